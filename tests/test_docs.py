@@ -36,6 +36,10 @@ def examples(page):
     ids=lambda page: page.name,
 )
 def test_examples_run(page, cli, tmp_path):  # noqa: F811
+    run_examples(page, cli, tmp_path)
+
+
+def run_examples(page, cli, tmp_path):  # noqa: F811
     shutil.copytree(ROOT / "replay_data", tmp_path / "replay_data")
     for example in examples(page):
         if isinstance(example, str):

@@ -13,6 +13,7 @@ from broker.rig import wait_for
 from streambandit.cli.kafka_options import Cluster
 from streambandit.stream.engine import Engine
 from streambandit.stream.events import Arrival, Reward
+from tests.compatibility.released import EXAMPLES
 from tests.kafka.conftest import get
 from tests.kafka.events import new_engine, users_in_clusters, visits
 
@@ -121,9 +122,12 @@ def test_the_routes_report_on_a_worker(quick_rig, caplog, open_page):
     assert {"lag", "cluster_size", "drift_alarms_total"} <= {name for name, *_ in found}
 
 
-def test_the_application_in_the_docs_runs(quick_rig, monkeypatch):
+@pytest.mark.parametrize(
+    "page", [ROOT / "docs/kafka.md", EXAMPLES / "kafka.txt"], ids=["now", "released"]
+)
+def test_the_application_in_the_docs_runs(quick_rig, page):
     rig = quick_rig
-    (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/kafka.md").read_text(), re.DOTALL)
+    (example,) = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
     example = example.replace("localhost:9092", rig.connection.bootstrap)
     rig.create_topics(4)
     with rig.serving():
