@@ -10,11 +10,12 @@ import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import MethodType
-from typing import Any, TypeVar, cast, get_origin
+from typing import Any, TypeVar, cast
 
 import numba
-import numpy as np
 from numba.core.caching import FunctionCache
+
+from streambandit.learning.annotations import element_type, evaluated
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _NUMBER_TYPES = {int: numba.int64, float: numba.float64}
@@ -28,7 +29,8 @@ def kernel(function: Function) -> Function:
     a batch would not decide as single calls do.
     """
     # numba lets a function return a view only where it counts references.
-    counted = get_origin(function.__annotations__.get("return")) is np.ndarray
+    returned = evaluated(inspect.get_annotations(function).get("return"), function.__module__)
+    counted = element_type(returned) is not None
     dispatcher = numba.njit(function, _nrt=counted, error_model="numpy", no_cfunc_wrapper=True)
     # A generator loaded from the cache cannot be iterated by a kernel that is compiled later.
     if not inspect.isgeneratorfunction(function):

@@ -62,6 +62,7 @@ def split_policy(text: str) -> tuple[str, dict[str, str]]:
 
 def build_policy(settings: Settings, truth: "Truth | None" = None, **objects: Any) -> "Policy":
     """The policy that `settings` names. `objects` are options that text cannot express."""
+    from streambandit.learning.annotations import evaluated
     from streambandit.learning.setup import Setup
 
     name, texts = split_policy(settings.policy)
@@ -74,7 +75,9 @@ def build_policy(settings: Settings, truth: "Truth | None" = None, **objects: An
     build = getattr(import_module(f"streambandit.learning.{module}"), attribute)
     _, *parameters = inspect.signature(build).parameters.values()
     named = [each for each in parameters if each.kind != each.VAR_KEYWORD]
-    kinds = _SETTINGS_AS_OPTIONS | {each.name: each.annotation for each in named}
+    kinds = _SETTINGS_AS_OPTIONS | {
+        each.name: evaluated(each.annotation, build.__module__) for each in named
+    }
     for key in [*texts, *objects]:
         if key not in kinds and len(named) == len(parameters):
             raise unknown_option(name, key, kinds)

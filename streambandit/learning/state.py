@@ -14,11 +14,12 @@ import contextlib
 import inspect
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, ClassVar, get_args
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from streambandit.learning.annotations import element_type, evaluated
 from streambandit.learning.numba_binding import array_words, bind, words_for
 
 Floats = NDArray[np.float64]
@@ -72,8 +73,8 @@ class State:
     def __init_subclass__(cls) -> None:
         cls._kinds, cls._specs, cls._defaults = {**cls._kinds}, {**cls._specs}, {**cls._defaults}
         for name, kind in inspect.get_annotations(cls).items():
-            if not str(kind).startswith("typing.ClassVar"):
-                cls._declare(name, kind, vars(cls).get(name, 0))
+            if not str(kind).removeprefix("typing.").startswith("ClassVar"):
+                cls._declare(name, evaluated(kind, cls.__module__), vars(cls).get(name, 0))
         cls._offsets, cls._word_count = {}, 0
         for name, kind in cls._kinds.items():
             cls._offsets[name] = cls._word_count
@@ -84,7 +85,9 @@ class State:
     @classmethod
     def _declare(cls, name: str, kind: Any, default: Any) -> None:
         if isinstance(default, ArraySpec):
-            dtype = default.dtype or get_args(get_args(kind)[1])[0]
+            dtype = default.dtype or element_type(kind)
+            if dtype is None:
+                raise TypeError(f"{cls.__name__}.{name} has no element type. Annotate it Floats.")
             cls._kinds[name] = (np.dtype(dtype), len(default.axes))
             cls._specs[name] = default
         else:
