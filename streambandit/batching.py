@@ -2,15 +2,16 @@
 
 import struct
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from functools import partial
 from itertools import count, repeat
 from operator import itemgetter
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
 
+from streambandit.arguments import as_list, checked_name, checked_user, is_missing
 from streambandit.coded_names import CodedNames
 from streambandit.directory import Directory
 from streambandit.errors import InputError, RowError, quoted
@@ -18,9 +19,11 @@ from streambandit.learning.batch import UNKNOWN, Batch
 from streambandit.learning.compiled import direct_call
 from streambandit.learning.state import Floats, Ints
 from streambandit.limits import MAX_ARMS
-from streambandit.roster import Roster, checked_name, checked_user
+from streambandit.roster import Roster
+from streambandit.settings import UNIT_RANGE
 
-Names = Sequence[str] | Sequence[int] | NDArray[Any]
+Column = Iterable[Any]
+"""A list, an array, a generator or a table of one column."""
 
 
 class BatchRun:
@@ -29,25 +32,32 @@ class BatchRun:
     def __init__(
         self,
         directory: Directory,
-        users: Names,
-        arms: Names | None = None,
-        rewards: ArrayLike = (),
+        users: Column,
+        arms: Column | None = None,
+        rewards: Column = (),
+        *,
+        reward_range: tuple[float, float] = UNIT_RANGE,
+        offered: Column | None = None,
     ) -> None:
+        """`offered` has the arms that each row allows, or None for a row that allows all."""
         self._directory = directory
         self.batch = batch = Batch()
         self._users, batch.user_codes = _encode("user", users, directory.users)
+        lengths = {"users": len(batch.user_codes)}
         self._arms: list[str] = []
         if arms is not None:
             self._arms, batch.arm_codes = _encode("arm", arms, directory.arms)
-            batch.rewards = _checked_rewards(rewards)
-            if not len(users) == len(arms) == len(batch.rewards):
-                raise InputError(
-                    f"There are {len(users):,} users, {len(arms):,} arms and "
-                    f"{len(batch.rewards):,} rewards. Give one of each for every visit."
-                )
-            self._check_arm_limit()
+            batch.rewards = _scaled_rewards(rewards, reward_range)
+            lengths |= {"arms": len(batch.arm_codes), "rewards": len(batch.rewards)}
+        self._offered = None if offered is None else _checked_offers(offered, directory)
+        if self._offered is not None:
+            lengths["lists of arms"] = len(self._offered)
+        if len(set(lengths.values())) > 1:
+            found = ", ".join(f"{length:,} {name}" for name, length in lengths.items())
+            raise InputError(f"There are {found}. Give one of each for every visit.")
+        self._check_arm_limit()
 
-    def run(self, *, decide: bool, offered: Sequence[list[str] | None] | None = None) -> list[str]:
+    def run(self, *, decide: bool) -> list[str]:
         """Go through the rows. Returns the arms chosen, if any."""
         batch, directory, policy = self.batch, self._directory, self._directory.policy
         rows = len(batch.user_codes)
@@ -56,66 +66,108 @@ class BatchRun:
             batch.probabilities = np.zeros(rows)
         batch.user_slots = _slots_of(self._users, directory.users)
         batch.arm_slots = _slots_of(self._arms, directory.arms)
-        if offered is not None:
+        if decide and rows and (self._offered is not None or not directory.arms.slots):
             batch.rows_with_menus = 0
         go_on = direct_call(batch.run, policy, 0)
         chosen: list[str] = []
-        row, departures = 0, directory.departures
+        row, self._departures = 0, directory.departures
         while (row := go_on(policy, row)) < rows or policy.needs_upkeep:
             if not policy.needs_upkeep:
-                self._admit(row, offered)
+                self._admit(row)
             else:
                 if directory.is_sweep_due():  # It may retire arms, and reuse their slots.
                     chosen += _named(batch.chosen[len(chosen) : row], directory.arms)
                 directory.upkeep()
-            if departures != directory.departures:
-                batch.user_slots[:] = batch.arm_slots[:] = UNKNOWN
-                departures = directory.departures
-        if offered is not None:
-            policy.menu.limited_count = 0
+            if directory.departures != self._departures:
+                self._forget_slots()
+        policy.menu.limited_count = 0
         return chosen + _named(batch.chosen[len(chosen) :], directory.arms)
 
-    def _admit(self, row: int, offered: Sequence[list[str] | None] | None) -> None:
+    def _admit(self, row: int) -> None:
+        """Do the next thing that the row waits for."""
         batch, directory = self.batch, self._directory
-        if self._arms and batch.arm_slots[code := batch.arm_codes[row]] == UNKNOWN:
-            batch.arm_slots[code] = directory.arm_slots([self._arms[code]])[0]
-        if offered is not None:
-            directory.offer(offered[row])
-            batch.rows_with_menus = row + 1
-        code = batch.user_codes[row]
-        batch.user_slots[code] = directory.user_slot(self._users[code])
+        if row >= batch.rows_with_menus:
+            self._offer(row)
+        elif batch.user_slots[code := batch.user_codes[row]] == UNKNOWN:
+            slot = directory.user_slot(self._users[code])
+            if directory.departures != self._departures:
+                self._forget_slots()
+            batch.user_slots[code] = slot
+        else:
+            code = batch.arm_codes[row]
+            batch.arm_slots[code] = directory.shown_slot(self._arms[code])
+
+    def _offer(self, row: int) -> None:
+        batch, directory = self.batch, self._directory
+        offered = self._offered[row] if self._offered else None
+        if offered is None and self._arms and not directory.arms.slots:
+            # With nothing else to choose from, the first row's own arm must do.
+            directory.shown_slot(self._arms[batch.arm_codes[row]])
+        directory.offer(offered)
+        batch.rows_with_menus = row + 1 if self._offered else len(batch.user_codes)
+
+    def _forget_slots(self) -> None:
+        self.batch.user_slots[:] = self.batch.arm_slots[:] = UNKNOWN
+        self._departures = self._directory.departures
 
     def _check_arm_limit(self) -> None:
-        try:
-            self._directory.unknown_arms(self._arms)
-        except InputError as error:
-            room = MAX_ARMS - len(self._directory.arms)
-            new = [c for c, arm in enumerate(self._arms) if arm not in self._directory.arms.slots]
-            raise RowError(int(np.argmax(self.batch.arm_codes == new[room])), str(error)) from None
+        directory, codes = self._directory, self.batch.arm_codes
+        every = set(self._arms).union(*filter(None, self._offered or ()))
+        if len(directory.arms) + len(every.difference(directory.arms.slots)) <= MAX_ARMS:
+            return
+        new_arms: list[str] = []
+        for row in range(len(self.batch.user_codes)):
+            named = [*((self._offered and self._offered[row]) or ())]
+            named += [self._arms[codes[row]]] if self._arms else []
+            if not directory.arms.slots.keys() >= set(named).difference(new_arms):
+                new_arms = _in_row(row, directory.unknown_arms, new_arms + named)
 
 
-def reward_error(reward: object) -> InputError:
-    return InputError(f"The reward {quoted(reward)} is not a number from 0 to 1. Scale it first.")
+def scaled_reward(reward: Any, reward_range: tuple[float, float]) -> float:
+    """The reward on the learner's scale, from 0 to 1."""
+    low, high = reward_range
+    with suppress(TypeError, ValueError, ArithmeticError):
+        if low <= reward <= high:
+            return (float(reward) - low) / (high - low)
+    if is_missing(reward):
+        raise InputError(
+            f"The reward is missing ({reward}). If the visit earned nothing, give 0; "
+            "if its reward is unknown, leave the visit out."
+        )
+    raise InputError(
+        f"The reward {quoted(reward)} is not a number from {low:g} to {high:g}. "
+        "For other units, make the Bandit with reward_range=(lowest, highest)."
+    )
 
 
-def _encode(kind: str, names: Names, known: Roster) -> tuple[list[str], Ints]:
+def _in_row(row: int, check: Callable[[Any], Any], value: Any) -> Any:
+    try:
+        return check(value)
+    except InputError as error:
+        raise RowError(row, str(error)) from None
+
+
+def _checked_offers(offered: Column, directory: Directory) -> list[list[str] | None]:
+    rows = offered.tolist() if isinstance(offered, np.ndarray) else as_list("arms", offered)
+    return [
+        None if arms is None else _in_row(row, directory.checked_offer, arms)
+        for row, arms in enumerate(rows)
+    ]
+
+
+def _encode(kind: str, names: Column, known: Roster) -> tuple[list[Any], Ints]:
     """The distinct names in order of appearance, and each row's place among them."""
-    if isinstance(names, str):
-        raise InputError(f"{kind}s is the text {quoted(names)}. Give a list of names.")
     if isinstance(names, CodedNames):
         return names.distinct, names.codes.astype(np.int64)
     check = checked_user if kind == "user" else partial(checked_name, kind)
-    listed = names.tolist() if hasattr(names, "tolist") else names
+    listed = as_list(f"{kind}s", names)
     code_of: defaultdict[Any, int] = defaultdict(count().__next__)
     try:
         codes = _look_up(code_of, listed)
         return [name if name in known.slots else check(name) for name in code_of], codes
     except (InputError, TypeError):
         for row, name in enumerate(listed):
-            try:
-                check(name)
-            except InputError as error:
-                raise RowError(row, str(error)) from None
+            _in_row(row, check, name)
         raise
 
 
@@ -126,18 +178,22 @@ def _look_up(table: dict[Any, int], keys: Sequence[Any]) -> Ints:
     return np.frombuffer(struct.pack(f"{len(keys)}q", *itemgetter(*keys)(table)), np.int64)
 
 
-def _checked_rewards(rewards: ArrayLike) -> Floats:
-    values = np.asarray(rewards)
-    if values.ndim != 1 or values.dtype.kind not in "biuf":
-        raise InputError("rewards is not a flat list of numbers. Give one from 0 to 1 a visit.")
-    is_bad = ~((values >= 0) & (values <= 1))
-    if is_bad.any():
-        row = int(np.argmax(is_bad))
-        raise RowError(row, str(reward_error(values[row].item())))
-    return values.astype(np.float64, copy=False)
+def _scaled_rewards(rewards: Column, reward_range: tuple[float, float]) -> Floats:
+    is_flat = isinstance(rewards, np.ndarray) and rewards.ndim == 1
+    listed: Any = rewards if is_flat else as_list("rewards", rewards)
+    (low, high), values = reward_range, np.empty(0, object)
+    with suppress(ValueError):
+        values = np.asarray(listed)
+    is_numeric = values.ndim == 1 and values.dtype.kind in "biuf"
+    if not (is_numeric and ((values >= low) & (values <= high)).all()):
+        scale = partial(scaled_reward, reward_range=reward_range)
+        cells = as_list("rewards", listed)
+        return np.array([_in_row(row, scale, reward) for row, reward in enumerate(cells)])
+    values = values.astype(np.float64, copy=False)
+    return values if reward_range == UNIT_RANGE else (values - low) / (high - low)
 
 
-def _slots_of(names: list[str], roster: Roster) -> Ints:
+def _slots_of(names: list[Any], roster: Roster) -> Ints:
     return np.fromiter(map(roster.slots.get, names, repeat(UNKNOWN)), np.int64, len(names))
 
 

@@ -1,15 +1,19 @@
 """Who and what a bandit knows: admits users and arms to its policy, and sees them off."""
 
 import math
-from collections.abc import Callable, Collection, Iterable
+from collections import Counter, OrderedDict
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 
+from streambandit.arguments import as_list, checked_name
 from streambandit.errors import InputError, quoted
-from streambandit.learning.policy import Policy
+from streambandit.learning.batch import RETIRED
+from streambandit.learning.policy import ANONYMOUS, Policy
 from streambandit.learning.state import Ints
-from streambandit.limits import MAX_ARMS
-from streambandit.roster import Roster, checked_name, checked_user
+from streambandit.limits import MAX_ARMS, MAX_RETIRED_ARMS
+from streambandit.roster import Roster
 from streambandit.settings import Settings
 from streambandit.sharing import Sharing
 
@@ -24,19 +28,25 @@ class Directory:
         self.settings = settings
         self.users = Roster()
         self.arms = Roster()
-        self.sharing = Sharing(policy, self.arms)
+        self.sharing = Sharing(policy, self.arms, settings)
         self.pinned_arms: set[str] = set()
         """Arms that were given at the start, and are never idle."""
+        self.retired_arms: OrderedDict[str, None] = OrderedDict()
+        """Those retired by name, oldest first. Being shown does not bring one back."""
+        self.unslotted_pending: Counter[str] = Counter()
+        """The open decisions on arms that are not in service."""
         self.departures = 0
         """Goes up whenever slots that were handed out lose their meaning."""
         idle_times = filter(None, [settings.user_idle_seconds, settings.arm_idle_seconds])
         self._sweep_seconds = min(idle_times, default=math.inf) / _SWEEPS_PER_IDLE_TIME
         policy.next_sweep = self._sweep_seconds
 
-    def user_slot(self, user: str | int) -> int:
+    def user_slot(self, user: str | int | None) -> int:
         """The user's slot, admitting them if they are new."""
+        if user is None:
+            return ANONYMOUS
         if not isinstance(user, str):
-            user = checked_user(user)
+            user = checked_name("user", user)
         slot = self.users.slots.get(user)
         if slot is None:
             user = checked_name("user", user)
@@ -51,33 +61,38 @@ class Directory:
     def enrol(self, user: str) -> int:
         """Give a new user a slot, whatever the limit."""
         policy, slot = self.policy, self.users.add(user)
-        if slot >= len(policy.user_seen_at):
-            policy.resize("user", slot * 9 // 8 + 256)
         policy.user_count = len(self.users.names)
+        policy.make_room_for_users()
         policy.user_seen_at[slot] = policy.clock.elapsed
         return slot
 
-    def spare_slot(self) -> int:
-        """A slot that belongs to no one: how a user who was never seen would look."""
-        slot = len(self.users.names)
-        if slot >= len(self.policy.user_seen_at):
-            self.policy.resize("user", slot + 64)
-        return slot
-
-    def arm_slots(self, arms: Collection[str]) -> Ints:
-        """The arms' slots, adding those that are new. An error adds none."""
-        new_arms = self.unknown_arms(arms)
-        if new_arms:
+    def arm_slots(self, arms: Iterable[Any]) -> Ints:
+        """The arms' slots, adding those that are new or retired. An error adds none."""
+        names = self.checked_arms(arms)
+        if new_arms := self.unknown_arms(names):
             self._add_arms(new_arms)
-        return np.fromiter(map(self.arms.slots.__getitem__, arms), np.int64, len(arms))
+        return np.fromiter(map(self.arms.slots.__getitem__, names), np.int64, len(names))
+
+    def shown_slot(self, arm: str) -> int:
+        """The slot of an arm that was shown, adding it if it is new; or else RETIRED."""
+        return RETIRED if arm in self.retired_arms else int(self.arm_slots([arm])[0])
+
+    def checked_arms(self, arms: Iterable[Any]) -> list[str]:
+        known = self.arms.slots
+        return [
+            arm if type(arm) is str and arm in known else checked_name("arm", arm)
+            for arm in as_list("arms", arms)
+        ]
+
+    def checked_offer(self, arms: Iterable[Any]) -> list[str]:
+        if names := self.checked_arms(arms):
+            return names
+        raise InputError("The list of arms is empty. Name one, or leave it out to allow all.")
 
     def unknown_arms(self, arms: Iterable[str]) -> list[str]:
-        """Those of `arms` that would be added, having checked that they can be."""
-        if isinstance(arms, str):
-            raise InputError(f"arms is the text {quoted(arms)}. Give a list of names.")
+        """Those of these checked names that would be added, if they are within the limit."""
         known = self.arms.slots
-        new = {checked_name("arm", a): None for a in arms if type(a) is not str or a not in known}
-        new_arms = [arm for arm in new if arm not in known]
+        new_arms = list({arm: None for arm in arms if arm not in known})
         if len(known) + len(new_arms) > MAX_ARMS:
             raise InputError(
                 f"The arm {quoted(new_arms[MAX_ARMS - len(known)])} would pass the limit of "
@@ -86,16 +101,16 @@ class Directory:
             )
         return new_arms
 
-    def offer(self, arms: Collection[str] | None) -> None:
+    def offer(self, arms: Iterable[Any] | None) -> None:
         """Limit the policy's choice to `arms`, until its menu offers all again."""
         if arms is None:
             self.require_arms()
             self.policy.menu.limited_count = 0
-        elif not len(arms):
-            raise InputError("The list of arms is empty. Name one, or leave it out to allow all.")
         else:
-            slots = self.arm_slots(arms)
-            self.policy.offer(np.array(sorted(set(slots.tolist()))))
+            self.policy.offer(self.offered_slots(self.checked_offer(arms)))
+
+    def offered_slots(self, arms: list[str]) -> Ints:
+        return np.array(sorted(set(self.arm_slots(arms).tolist())))
 
     def require_arms(self) -> None:
         if not self.arms.slots:
@@ -111,11 +126,21 @@ class Directory:
             self.users.remove(slots.tolist())
             self.departures += 1
 
-    def retire(self, arms: Iterable[str]) -> None:
+    def retire(self, arms: Iterable[Any]) -> None:
+        """Take arms out of service until they are added or offered again."""
+        names = self.checked_arms(arms)
+        self.retired_arms.update(dict.fromkeys(names))
+        while len(self.retired_arms) > MAX_RETIRED_ARMS:
+            self.retired_arms.popitem(last=False)
+        self._remove_arms(names)
+
+    def _remove_arms(self, arms: Iterable[str]) -> None:
         names = {arm for arm in arms if arm in self.arms.slots}
         if not names:
             return
         slots = np.array(sorted(self.arms.slots[arm] for arm in names), np.int64)
+        for slot in slots[self.policy.pending[slots] > 0].tolist():
+            self.unslotted_pending[self.arms.name_of(slot)] = int(self.policy.pending[slot])
         is_retired = np.zeros(len(self.policy.pending), np.bool_)
         is_retired[slots] = True
         self.policy.retire(is_retired)
@@ -153,7 +178,7 @@ class Directory:
             and not policy.pending[slot]  # Its open windows still have something to teach.
         ]
         if len(idle_arms) < len(self.arms):  # Otherwise it is the traffic that has paused.
-            self.retire(idle_arms)
+            self._remove_arms(idle_arms)
 
     def slots_where(self, is_wanted: Callable[[str], bool]) -> Ints:
         wanted = (slot for name, slot in self.users.slots.items() if is_wanted(name))
@@ -175,4 +200,8 @@ class Directory:
         policy.menu.put_in_service(self.arms.in_order())
         for arm, slot in zip(arms, slots, strict=True):
             policy.arm_seen_at[slot] = policy.clock.elapsed
+            policy.pending[slot] = self.unslotted_pending.pop(arm, 0)
             policy.name_arm(slot, arm)
+            if arm in self.retired_arms:
+                del self.retired_arms[arm]
+                self.departures += 1

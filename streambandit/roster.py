@@ -1,13 +1,6 @@
 """Names, and the slots that stand for them in arrays."""
 
 import heapq
-import re
-from numbers import Integral
-
-from streambandit.errors import InputError, quoted
-from streambandit.limits import MAX_ID_CHARACTERS
-
-_SURROGATE = re.compile("[\ud800-\udfff]")
 
 
 class Roster:
@@ -52,26 +45,3 @@ class Roster:
 
     def in_order(self) -> list[int]:
         return [slot for slot, name in enumerate(self.names) if name is not None]
-
-
-def checked_user(user: object) -> str:
-    """A whole number stands for its digits. Not so an arm, which would come back as text."""
-    if isinstance(user, Integral) and not isinstance(user, bool):
-        return str(user)
-    return checked_name("user", user)
-
-
-def checked_name(kind: str, name: object) -> str:
-    """`name` as plain text, if it can name a user, an arm or an event."""
-    if type(name) is str and name.isascii() and 0 < len(name) <= MAX_ID_CHARACTERS:
-        return name
-    if not isinstance(name, str):
-        raise InputError(f"The {kind} {quoted(name)} is not text. Pass it through str() first.")
-    if not 0 < len(name) <= MAX_ID_CHARACTERS:
-        raise InputError(
-            f"The {kind} {quoted(name)} has {len(name):,} characters. "
-            f"Give 1 to {MAX_ID_CHARACTERS:,}."
-        )
-    if _SURROGATE.search(name):
-        raise InputError(f"The {kind} {quoted(name)} is not valid Unicode. Check its encoding.")
-    return str.__str__(name)

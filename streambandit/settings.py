@@ -1,14 +1,17 @@
 """What a user can set. Importing this module is cheap, so the command line can."""
 
 import math
-from typing import Literal
+from numbers import Real
+from typing import Any, Literal
 
 import msgspec
+from msgspec.structs import force_setattr
 
 from streambandit.errors import InputError, quoted
 from streambandit.limits import MAX_CLUSTERS, MAX_PENDING
 
 DEFAULT_POLICY = "soft-kmeans-ucb"
+UNIT_RANGE = (0.0, 1.0)
 
 
 class Settings(msgspec.Struct, frozen=True, kw_only=True):
@@ -22,6 +25,7 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
     user_limit: int | None = None
     user_idle_seconds: float | None = None
     arm_idle_seconds: float | None = None
+    reward_range: tuple[float, float] = UNIT_RANGE
 
     def __post_init__(self) -> None:
         if not isinstance(self.policy, str):
@@ -40,6 +44,7 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
         ]:
             if seconds is not None:
                 _check_duration(name, seconds)
+        force_setattr(self, "reward_range", _checked_range(self.reward_range))
 
 
 class JoinRules(msgspec.Struct, frozen=True, kw_only=True):
@@ -47,8 +52,9 @@ class JoinRules(msgspec.Struct, frozen=True, kw_only=True):
 
     reward_window_seconds: float = 3600.0
     missing_reward: Literal["0", "ignore"] = "0"
-    reward_range: tuple[float, float] = (0.0, 1.0)
+    reward_range: tuple[float, float] = UNIT_RANGE
     pending_limit: int = MAX_PENDING
+    combine_rewards: Literal["first", "sum", "max"] = "first"
 
     def __post_init__(self) -> None:
         _check_duration("reward window", self.reward_window_seconds)
@@ -57,11 +63,26 @@ class JoinRules(msgspec.Struct, frozen=True, kw_only=True):
             raise InputError(
                 f"missing reward is {quoted(self.missing_reward)}. Give the text '0' or 'ignore'."
             )
-        low, high = self.reward_range
-        if not (_is_number(low) and _is_number(high) and 0 < high - low < math.inf):
+        if self.combine_rewards not in ("first", "sum", "max"):
             raise InputError(
-                f"reward range is {low}:{high}. Give the lowest reward, then a higher one."
+                f"combine rewards is {quoted(self.combine_rewards)}. Give 'first', 'sum' or 'max'."
             )
+        force_setattr(self, "reward_range", _checked_range(self.reward_range))
+
+
+def _checked_range(ends: Any) -> tuple[float, float]:
+    try:
+        low, high = ends
+    except (TypeError, ValueError):
+        raise InputError(f"reward range is {quoted(ends)}. Give two ends, as (0, 500).") from None
+    if not (
+        isinstance(low, Real) and isinstance(high, Real) and 0 < float(high) - float(low) < math.inf
+    ):
+        raise InputError(
+            f"reward range is {quoted(low)}:{quoted(high)}. "
+            "Give the lowest reward, then a higher one."
+        )
+    return float(low), float(high)
 
 
 def _is_number(value: object) -> bool:

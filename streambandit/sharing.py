@@ -1,16 +1,18 @@
 """Learning one model in many partitions: each adds the others' latest sums to its own."""
 
 import math
+import zlib
 
 import msgspec
 import numpy as np
 
-from streambandit.errors import StateError
-from streambandit.learning.policy import Policy, fading, merge_columns
+from streambandit.errors import StateError, quoted
+from streambandit.learning.policy import FADES_PER_HALF_LIFE, Policy, fading, merge_columns
 from streambandit.learning.state import ArraySpec, Floats
 from streambandit.roster import Roster
+from streambandit.settings import UNIT_RANGE, Settings
 
-VERSION = 1
+VERSION = 2
 
 
 class _Array(msgspec.Struct):
@@ -25,17 +27,24 @@ class Sums(msgspec.Struct):
     arms: list[str]
     arrays: dict[str, _Array]
     plan: bytes
+    policy: str | None = None
+    """Version 1 says neither its policy nor its time."""
+    time: float | None = None
+    reward_range: tuple[float, float] = UNIT_RANGE
 
 
 class Source(msgspec.Struct):
-    """Another partition's sums as they stand in ours, and our fades when they were added."""
+    """Another partition's sums as they stand in ours, and our fades when they were fresh."""
 
     sums: Sums
     fades: float
+    checksum: int | None = None
 
 
 class Sharing:
-    def __init__(self, policy: Policy, arms: Roster) -> None:
+    def __init__(self, policy: Policy, arms: Roster, settings: Settings) -> None:
+        self._policy_name = settings.policy.partition(":")[0]
+        self._reward_range = settings.reward_range
         self._policy = policy
         self._arms = arms
         self.sources: dict[str, Source] = {}
@@ -52,24 +61,36 @@ class Sharing:
             for name, spec, _ in self._shared_arrays()
         }
         names = list(map(self._arms.name_of, slots))
-        return msgspec.msgpack.encode(Sums(VERSION, names, arrays, self._policy.plan()))
+        time = None if math.isnan(self._policy.clock.latest) else self._policy.clock.latest
+        origin = (self._policy_name, time, self._reward_range)
+        return msgspec.msgpack.encode(Sums(VERSION, names, arrays, self._policy.plan(), *origin))
 
     def absorb(self, name: str, data: bytes) -> None:
-        """Put a source's latest sums in the place of its earlier ones."""
-        sums = self._decode(data)
+        """Put a source's latest sums in the place of its earlier ones, faded by their age."""
+        policy, sums, checksum = self._policy, self._decode(data), zlib.crc32(data)
+        fades, earlier = policy.fades, self.sources.get(name)
+        if sums.time is not None and not math.isnan(policy.clock.latest):
+            age_seconds = max(policy.clock.latest - sums.time, 0.0)
+            fades -= age_seconds * FADES_PER_HALF_LIFE / policy.half_life
+        elif earlier and earlier.checksum == checksum:
+            fades = earlier.fades
         self.withdraw(name)
-        numbers = self._policy.adopt_plan(sums.plan)
-        self._widen(sums.arrays["sums.sizes"].shape[0])
-        self._renumber(sums, numbers)
-        # An arm that we add later must not have these sums taken out of it.
-        self.sources[name] = Source(self._on_known_arms(sums), self._policy.fades)
-        self._add(self.sources[name], 1.0)
-        self._policy.refresh()
+        self._put_in(name, Source(sums, fades, checksum))
 
     def take_over(self, data: bytes) -> None:
-        """Make another partition's sums part of our own."""
-        self.absorb("", data)
+        """Make another partition's sums part of our own, as faded as its users' counts are."""
+        self._put_in("", Source(self._decode(data), self._policy.fades))
         del self.sources[""]
+
+    def _put_in(self, name: str, source: Source) -> None:
+        numbers = self._policy.adopt_plan(source.sums.plan)
+        self._widen(source.sums.arrays["sums.sizes"].shape[0])
+        self._renumber(source.sums, numbers)
+        # An arm that we add later must not have these sums taken out of it.
+        source.sums = self._on_known_arms(source.sums)
+        self.sources[name] = source
+        self._add(source, 1.0)
+        self._policy.refresh()
 
     def withdraw(self, name: str) -> None:
         if name in self.sources:
@@ -122,15 +143,25 @@ class Sharing:
             if msgspec.msgpack.decode(version, type=int) > VERSION:
                 raise StateError("These sums come from a newer release. Upgrade streambandit.")
             sums = msgspec.msgpack.decode(data, type=Sums)
-            arrays = {name: _unpacked(sums.arrays[name]) for name, _, _ in self._shared_arrays()}
+            arrays = {name: _unpacked(values) for name, values in sums.arrays.items()}
         except StateError:
             raise
         except (KeyError, ValueError) as error:
+            raise StateError(f"These sums are damaged ({error}). Export them again.") from None
+        ours = {name for name, _, _ in self._shared_arrays()}
+        if sums.policy not in (None, self._policy_name) or arrays.keys() != ours:
+            theirs = f"the policy {quoted(sums.policy)}" if sums.policy else "another policy"
             raise StateError(
-                f"These sums are damaged, or come from another policy ({error}). "
+                f"These sums come from {theirs}, and this is {self._policy_name}. "
                 "Run every worker with the same settings."
-            ) from None
-        if not all(math.isfinite(values.sum()) for values in arrays.values()):
+            )
+        if sums.reward_range != self._reward_range:
+            raise StateError(
+                f"These sums have the reward range {sums.reward_range}, and this bandit has "
+                f"{self._reward_range}. Run every worker with the same settings."
+            )
+        totals = [sums.time or 0.0, *(values.sum() for values in arrays.values())]
+        if not all(map(math.isfinite, totals)):
             raise StateError("These sums hold a number that is not finite. Leave them out.")
         return sums
 

@@ -17,6 +17,7 @@ class _Model(msgspec.Struct):
     numbers: dict[str, int | float | bool]
     shapes: dict[str, list[int]]
     sources: list[tuple[str, Source]]
+    retired_arms: list[str] = []
 
 
 def take_snapshot(directory: Directory) -> Sections:
@@ -28,6 +29,7 @@ def take_snapshot(directory: Directory) -> Sections:
         numbers=policy.numbers(),
         shapes={name: list(values.shape) for name, _, values in policy.arrays()},
         sources=list(directory.sharing.sources.items()),
+        retired_arms=list(directory.retired_arms),
     )
     sections: Sections = {
         "settings": msgspec.json.encode(directory.settings),
@@ -56,6 +58,8 @@ def restore_snapshot(sections: Sections, directory: Directory) -> None:
             values = np.frombuffer(sections[f"array:{name}"], blank.dtype)
         policy.assign(name, values.reshape(model.shapes[name]).copy())
     _check_axes(policy, {"user": len(model.users), "arm": len(model.arms)})
+    policy.make_room_for_users()
+    directory.retired_arms.update(dict.fromkeys(model.retired_arms))
     directory.users.load(model.users)
     directory.arms.load(model.arms)
     directory.pinned_arms = set(model.pinned_arms)

@@ -18,7 +18,7 @@ import msgspec
 from streambandit.errors import StateError
 from streambandit.files import locked, replacing, unwritable
 
-VERSION = 1
+VERSION = 2
 _MAGIC = b"streambandit state\n"
 _LEAD = struct.Struct("<IQ")
 _CHECKSUM_BYTES = 32

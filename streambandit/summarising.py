@@ -39,11 +39,8 @@ def summarise_user(directory: Directory, user: str) -> UserSummary:
     shares = policy.memberships(np.array([slot]))[0]
     left = fading(policy.fades - policy.user_fades[slot])
     pulls, successes = {}, {}
-    index = policy.users.first[slot]
-    while index:
-        entry = policy.users.entries[index]
+    for entry in policy.users.entries[policy.users.indices_of(slot)]:
         arm = directory.arms.name_of(entry["arm"])
         pulls[arm], successes[arm] = left * float(entry["pulls"]), left * float(entry["successes"])
-        index = entry["next"]
     membership = {int(cluster): float(shares[cluster]) for cluster in np.flatnonzero(shares)}
     return UserSummary(user, membership, pulls, successes)

@@ -1,7 +1,5 @@
-import copy
 import logging
 import math
-import pickle
 from collections import Counter
 
 import numpy as np
@@ -36,7 +34,7 @@ def test_a_new_arm_is_tried_promptly_in_every_cluster(policy):
     assert {decision.cluster for decision in decisions if decision.arm == "new"} == clusters
 
 
-@pytest.mark.parametrize("reward", [math.nan, math.inf, -0.1, 1.5, "1", None, [1]])
+@pytest.mark.parametrize("reward", [math.inf, -0.1, 1.5, "1", [1]])
 def test_a_bad_reward_is_refused_and_changes_nothing(reward):
     bandit = Bandit(ARMS)
     with pytest.raises(InputError, match="from 0 to 1"):
@@ -51,7 +49,7 @@ def test_any_kind_of_number_is_a_reward(reward):
     assert bandit.describe_user("u").successes == {"a": 1.0}
 
 
-@pytest.mark.parametrize("name", [7.5, True, None, "", "x" * 2000, "\ud800", ["a"], b"a"])
+@pytest.mark.parametrize("name", [7.5, True, math.nan, "", "x" * 2000, "\ud800", ["a"], b"a"])
 def test_a_bad_name_is_refused_and_changes_nothing(name):
     bandit = Bandit(ARMS)
     for call in [
@@ -78,7 +76,7 @@ def test_a_bad_name_is_refused_and_changes_nothing(name):
         ({"policy": "uniform:explore=2"}, "from 0 to 1"),
         ({"policy": "fixed"}, "fixed:ARM"),
         ({"policy": "ucb-on-types"}, "only in `simulate`"),
-        ({"arms": "abc"}, "list of names"),
+        ({"arms": "abc"}, "Give a list"),
         ({"clusters": 0}, "whole number"),
         ({"half_life": -1}, "above 0"),
     ],
@@ -95,8 +93,6 @@ def test_a_whole_number_names_the_user_with_those_digits():
     bandit.choose_many([7, "7", "007"])
     assert sum(bandit.describe_user("7").pulls.values()) == 2
     assert (bandit.user_count, bandit.forget(8)) == (3, True)
-    with pytest.raises(InputError, match="not text"):
-        bandit.learn(7, 0, 1)
 
 
 def test_choosing_needs_an_arm():
@@ -195,11 +191,3 @@ def test_drift_raises_an_alarm_and_one_warning(caplog):
         bandit.learn_many(users[:5000], arms[:5000], 1 - rewards[:5000])
     assert bandit.drift_alarms >= 1
     assert sum("Drift" in message for message in caplog.messages) == 1
-
-
-def test_a_bandit_refuses_to_be_pickled_but_can_be_copied():
-    bandit = Bandit(ARMS, explore=0.5)
-    serve(bandit, 50)
-    with pytest.raises(TypeError, match=r"Bandit\.save"):
-        pickle.dumps(bandit)
-    assert serve(copy.deepcopy(bandit), 50) == serve(bandit, 50)

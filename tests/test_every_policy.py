@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streambandit import Bandit, Engine
+from streambandit.stream.events import Arrival, Reward
 from streambandit.stream.tables import Table
 from tests.visits import ARMS, EVERY_POLICY, assert_sums_equal_recount, logged_visits, serve
 
@@ -32,7 +33,6 @@ def test_any_batching_and_any_reload_decide_as_single_calls_do(policy, cuts, opt
     single = Bandit(["a"], policy, explore=0.1, seed=seed, **options)
     expected = []
     for user, arm, reward in zip(users, arms, rewards, strict=True):
-        single.arm_slots([arm])
         expected.append(single.choose(user))
         single.learn(user, arm, reward)
 
@@ -119,3 +119,79 @@ def test_a_forgotten_user_is_in_no_byte_of_the_state(policy, tmp_path):
     bandit.save(tmp_path / "state")
     assert b"someone-private" not in (tmp_path / "state").read_bytes()
     assert sum(each.size for each in bandit.summary().clusters) == pytest.approx(bandit.user_count)
+
+
+@pytest.mark.parametrize("route", ["single", "batch", "table", "arrival", "reward", "window"])
+def test_a_retired_arm_stays_retired_until_it_is_offered_again(policy, route):
+    engine = Engine(Bandit([*ARMS, "x"], policy))
+    engine.handle(Arrival("open", "u", arms=["x"]))
+    engine.bandit.retire("x")
+    engine = Engine.from_bytes(engine.to_bytes())
+    bandit = engine.bandit
+    {
+        "single": lambda: bandit.learn("u", "x", 1),
+        "batch": lambda: bandit.learn_many(["u"], ["x"], [1]),
+        "table": lambda: engine.handle_table(Table(["u"], ["x"], np.ones(1))),
+        "arrival": lambda: engine.handle(Arrival("e", "u", shown="x")),
+        "reward": lambda: [
+            *map(engine.handle, [Arrival("e", "u"), Reward(id="e", reward=1, arm="x")])
+        ],
+        "window": lambda: engine.handle(Reward(id="open", reward=1.0)),
+    }[route]()
+    engine.finish()
+    assert (bandit.arms, bandit.describe_user("u").pulls, engine.pending) == (ARMS, {}, 0)
+    bandit.learn("u", bandit.choose("u", ["x"]).arm, 1)
+    assert bandit.describe_user("u").pulls == {"x": 1}
+
+
+def test_a_logged_arm_is_not_on_offer_before_its_decision(policy):
+    arms = [f"item{row}" for row in range(30)]
+    from_rows = Engine(Bandit((), policy)).handle_table(Table(["u"] * 30, arms, np.ones(30))).arms
+    engine = Engine(Bandit((), policy))
+    from_events = [engine.handle(Arrival(arm, "u", shown=arm))[0].arm for arm in arms]
+    for chosen in (from_rows, from_events):
+        assert all(arm in arms[: max(row, 1)] for row, arm in enumerate(chosen))
+
+
+@pytest.mark.parametrize("ask", [Bandit.probabilities, Bandit.predict])
+def test_a_question_changes_no_byte(policy, ask):
+    bandit = Bandit([*ARMS, "gone"], policy, half_life=50, arm_idle_seconds=1e6)
+    serve(bandit, 300)
+    bandit.retire("gone")
+    before = bandit.to_bytes()
+    for user in ("u1", "u2", "stranger", None):
+        for arms in (None, ["b", "a"], ["a", "typo", "gone", "another"]):
+            assert set(ask(bandit, user, arms)) == set(arms or ARMS)
+    assert bandit.to_bytes() == before
+
+
+def test_probabilities_are_those_of_the_next_decision_with_new_arms_too(policy):
+    bandit = Bandit(ARMS, policy, explore=0.3)
+    serve(bandit, 300)
+    probabilities = bandit.probabilities("u1", ["a", "new"])
+    decisions = bandit.choose_many(["u1"] * 100, ["a", "new"])
+    assert {each.arm: each.probability for each in decisions} == probabilities
+
+
+def test_predictions_approach_the_true_rates(policy):
+    bandit, random = Bandit(ARMS, policy), np.random.default_rng(0)
+    rates, shown = np.array([0.1, 0.3, 0.5, 0.9]), random.integers(4, size=4000)
+    users = random.integers(3, size=4000)
+    bandit.learn_many(users, np.array(ARMS)[shown], random.random(4000) < rates[shown])
+    assert list(bandit.predict(1).values()) == pytest.approx(rates, abs=0.08)
+
+
+def test_anonymous_visitors_teach_the_arms_and_take_no_memory(policy):
+    _, arms, rewards = logged_visits(1000, types=1)
+    single, batched = (Bandit(ARMS, policy, explore=0.1, half_life=900) for _ in range(2))
+    rows = len(single.model.user_seen_at)
+    for arm, reward in zip(arms, rewards, strict=True):
+        single.learn(None, arm, reward)
+    batched.learn_many([None] * 1000, arms, rewards)
+    assert [single.choose(None) for _ in range(20)] == list(batched.choose_many([None] * 20))
+    assert single.to_bytes() == batched.to_bytes()
+    model = single.model
+    assert (single.user_count, model.users.used, len(model.user_seen_at)) == (0, 2, rows)
+    for _, spec, values in model.arrays():
+        assert spec.axes[0] != "user" or (values == spec.fill).all()
+    assert model.sums.successes.sum(axis=1).argmax() == 0

@@ -24,8 +24,9 @@ def saved():
 
 
 @pytest.mark.parametrize("policy", STATE_POLICIES)
-def test_a_state_of_version_1_opens_whole_and_goes_on(policy):
-    engine = Engine.load(SAMPLES / "v1" / f"{policy.partition(':')[0]}.state")
+@pytest.mark.parametrize("version", range(1, state_file.VERSION + 1))
+def test_a_state_of_any_version_opens_whole_and_goes_on(policy, version):
+    engine = Engine.load(SAMPLES / f"v{version}" / f"{policy.partition(':')[0]}.state")
     fresh = sample_engine(policy)
     assert (engine.bandit.settings, engine.rules) == (fresh.bandit.settings, fresh.rules)
     assert engine.bandit.user_count == fresh.bandit.user_count
@@ -50,7 +51,7 @@ def test_a_newer_version_asks_for_an_upgrade(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(state_file, "VERSION", state_file.VERSION + 1)
         Bandit(ARMS).save(tmp_path / "state")
-    with pytest.raises(StateError, match=r"state: .*version 2.*Upgrade"):
+    with pytest.raises(StateError, match=r"state: .*version 3.*Upgrade"):
         Bandit.load(tmp_path / "state")
 
 

@@ -8,6 +8,7 @@ from streambandit.errors import InputError
 from streambandit.evaluation.coded_log import CodedLog
 from streambandit.logs.chunks import TableChunk
 from streambandit.logs.reading import Log
+from streambandit.stream.counts import Counts
 from streambandit.stream.joiner import Joiner
 from streambandit.stream.shadow import without_repeats
 from streambandit.stream.tables import Table
@@ -27,7 +28,7 @@ def survey(
     for chunk in log.tables():
         table = _with_probabilities(log, chunk) if needs_probabilities else chunk.table
         # A policy that had learned from a row would be flattered by its repeat.
-        fresh = without_repeats(table, recent_ids)
+        fresh = without_repeats(table, recent_ids, Counts())
         coded.repeated_rows += len(table) - len(fresh)
         coded.add(fresh)
         on_progress(log.position / log.size if log.size else 0.0)

@@ -12,7 +12,7 @@ from streambandit.evaluation.rejection import Sieve
 from streambandit.evaluation.weights import Weights
 from streambandit.learning.batch import UNKNOWN
 from streambandit.learning.compiled import direct_call, kernel
-from streambandit.learning.policy import Policy
+from streambandit.learning.policy import ANONYMOUS, Policy
 from streambandit.learning.state import Flags, Floats, Ints, State, array
 from streambandit.limits import MAX_ARMS
 from streambandit.settings import JoinRules
@@ -169,7 +169,7 @@ class Walk:
         directory = self.bandit.directory
         if self.steps.learns or user in directory.users.slots:
             return directory.user_slot(user)
-        return directory.spare_slot()  # A frozen model evicts no one to make room.
+        return ANONYMOUS  # A frozen model evicts no one to make room.
 
     def _refresh_slots(self, block: Block) -> None:
         if self.bandit.directory.departures:

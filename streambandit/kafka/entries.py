@@ -10,7 +10,7 @@ import pyarrow
 from streambandit.errors import StateError
 from streambandit.kafka.clients.interface import Record
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 CHUNK_BYTES = 512 * 1024
 
 Kind = Literal["manifest", "snapshot", "journal", "sums"]

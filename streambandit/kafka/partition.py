@@ -183,8 +183,8 @@ class Partition:
     def _encode(self, results: Results) -> list[Batch]:
         topics = self._topics
         outputs: dict[str, Sequence[tuple[bytes | None, bytes]]] = {
-            topics.decisions: [(each.user.encode(), _encode(each)) for each in results.decisions],
-            topics.outcomes: [(each.user.encode(), _encode(each)) for each in results.outcomes],
+            topics.decisions: [(_key_of(each), _encode(each)) for each in results.decisions],
+            topics.outcomes: [(_key_of(each), _encode(each)) for each in results.outcomes],
             topics.rejected: [(key, _encode(each)) for key, each in results.rejected],
         }
         rerouted = defaultdict(list)
@@ -198,3 +198,7 @@ class Partition:
     def _partition_in(self, topic: str) -> int | None:
         """With equal counts, our users' keys hash to our own number: no need to hash again."""
         return self._number if self._partition_counts[topic] == self._partitions else None
+
+
+def _key_of(record: DecisionEvent | Outcome) -> bytes:
+    return (record.user or record.id).encode()

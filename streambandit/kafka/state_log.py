@@ -40,8 +40,7 @@ class ArmChange(msgspec.Struct, tag="arms", frozen=True):
 
     def apply(self, bandit: Bandit) -> None:
         bandit.add_arms(self.added)
-        if in_service := set(self.retired).intersection(bandit.arms):
-            bandit.retire(*sorted(in_service))
+        bandit.retire(*self.retired)
 
 
 Step = Arrival | DecisionEvent | Reward | Forget | Advance | ArmChange

@@ -66,7 +66,7 @@ class Sender:
     def _key(self, event: Event) -> bytes | None:
         user = event.user
         if isinstance(event, Arrival):
-            self._users[event.id] = event.user
+            user = self._users[event.id] = event.user or event.id
             if len(self._users) > REMEMBERED_ARRIVALS:
                 self._users.popitem(last=False)
         elif isinstance(event, Reward):

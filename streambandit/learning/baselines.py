@@ -2,6 +2,7 @@
 
 from streambandit.errors import InputError
 from streambandit.learning.compiled import kernel
+from streambandit.learning.own_evidence import predict_from_own_evidence
 from streambandit.learning.policy import Policy
 from streambandit.learning.setup import Setup
 from streambandit.learning.state import Flags, array
@@ -41,6 +42,10 @@ class Fixed(Policy):
 
 class UCBPerUser(Policy):
     """A separate UCB for each user, who learns nothing from the others."""
+
+    @kernel
+    def predict(self, user: int) -> None:
+        predict_from_own_evidence(self, user)
 
     @kernel
     def weigh(self, user: int) -> int:

@@ -7,7 +7,9 @@ from streambandit.learning.compiled import kernel
 from streambandit.learning.policy import Policy
 from streambandit.learning.state import Floats, Ints, State, array
 
-UNKNOWN = -1
+UNKNOWN = -2
+RETIRED = -3
+"""In the place of a slot, for an arm that was shown but must not be learned about."""
 
 
 class Batch(State):
@@ -15,7 +17,7 @@ class Batch(State):
 
     A row gives its user and arm as codes, and `user_slots` and `arm_slots` give each code's slot.
     The loop stops at an UNKNOWN slot, so that users and arms are admitted exactly when single
-    calls would admit them.
+    calls would admit them: the arm that was shown, only after its row's decision.
     """
 
     user_codes: Ints = array("row")
@@ -29,6 +31,8 @@ class Batch(State):
     probabilities: Floats = array("row")
     clusters: Ints = array("row")
     rows_timed: int
+    rows_decided: int
+    retired_rows: int
     rows_with_menus: int = sys.maxsize
     """The loop also stops here, for the caller to offer the next row's arms."""
 
@@ -41,11 +45,18 @@ class Batch(State):
                 self.rows_timed = row + 1
                 policy.hear_time(self.times[row], self.longest_step)
             user = self.user_slots[self.user_codes[row]]
-            arm = self.arm_slots[self.arm_codes[row]] if learns else 0
-            if policy.needs_upkeep or UNKNOWN in (user, arm) or row >= self.rows_with_menus:
+            if policy.needs_upkeep or user == UNKNOWN or row >= self.rows_with_menus:
                 return row
-            if decides:
+            if decides and self.rows_decided <= row:
                 self.chosen[row], self.probabilities[row], self.clusters[row] = policy.decide(user)
+                self.rows_decided = row + 1
             if learns:
-                policy.learn(user, arm, self.rewards[row])
+                arm = self.arm_slots[self.arm_codes[row]]
+                if arm == UNKNOWN:
+                    return row
+                if arm == RETIRED:
+                    self.retired_rows += 1
+                else:
+                    policy.absorb(user, arm, self.rewards[row])
+                policy.tick()
         return len(self.user_codes)

@@ -7,11 +7,12 @@ array at each call. Here Python owns the memory and a kernel only borrows it.
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, imputils, types
 from numba.core.types.misc import unliteral
 from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_getattr
-from numba.extending import NativeValue, models, register_model, unbox
+from numba.extending import NativeValue, lower_builtin, models, register_model, type_callable, unbox
 from numba.np.arrayobj import populate_array
 from numpy.typing import NDArray
 
@@ -140,6 +141,31 @@ def _write(context: Any, builder: Any, signature: Any, arguments: Any, name: str
     builder.store(word, _field_pointer(builder, state, words, name))
 
 
+def clear_slot(state: Any, user: int) -> None:
+    """Return one user's row of every array in `state` to its fill. A kernel may call this."""
+    state.clear("user", np.array([user]))
+
+
+def _fill_row(values: NDArray[Any], row: int, fill: float) -> None:
+    values[row] = fill
+
+
+def _clear_slot(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+    (state, _), (words, user) = signature.args, arguments
+    cls = _classes[state.name]
+    for name in cls._kinds:
+        kind, spec = _field_type(state, name), cls._specs.get(name)
+        if isinstance(kind, StateType):
+            part = _read(context, builder, state, words, name)
+            _clear_slot(context, builder, types.none(kind, types.int64), (part, user))
+        elif spec and spec.axes[0] == "user":
+            row = (_read(context, builder, state, words, name), user, ir.DoubleType()(spec.fill))
+            filling = types.none(kind, types.int64, types.float64)
+            context.compile_internal(builder, _fill_row, filling, row)
+
+
+type_callable(clear_slot)(lambda context: lambda state, user: types.none(state, types.int64))
+lower_builtin(clear_slot, StateType, types.int64)(_clear_slot)
 unbox(StateType)(_unbox)
 imputils.lower_getattr_generic(StateType)(_read)
 imputils.lower_setattr_generic(StateType)(_write)

@@ -24,3 +24,11 @@ class OwnEvidence(State):
             self.shown[entry.arm] += entry.pulls
             self.pulls[entry.arm] += entry.counted_pulls
             self.successes[entry.arm] += entry.counted_successes
+
+
+@kernel
+def predict_from_own_evidence(policy: Policy, user: int) -> None:
+    """Fill the menu's scores with the user's own mean rewards, from a uniform prior."""
+    for arm in policy.menu.offered():
+        entry = policy.users.entries[policy.users.find(user, arm)]
+        policy.menu.scores[arm] = (entry.successes + 1.0) / (entry.pulls + 2.0)

@@ -12,11 +12,14 @@ from streambandit.learning.cluster_sums import ClusterSums
 from streambandit.learning.compiled import kernel
 from streambandit.learning.drift import DriftWatch
 from streambandit.learning.menu import Menu
+from streambandit.learning.numba_binding import clear_slot
 from streambandit.learning.setup import Setup
 from streambandit.learning.sparse_counts import SparseCounts
 from streambandit.learning.state import Flags, Floats, Ints, State, array
 
 FADES_PER_HALF_LIFE = 16
+ANONYMOUS = -1
+"""The last row of every array of users belongs to no one, and is blank between visits."""
 
 
 class Policy(State):
@@ -60,6 +63,7 @@ class Policy(State):
         self.menu.dice.start(setup.seed, stream=0)
         self.half_life = setup.half_life or math.inf
         self.resize("cluster", 1)
+        self.make_room_for_users()
 
     # To override.
 
@@ -67,6 +71,19 @@ class Policy(State):
     def weigh(self, user: int) -> int:
         """Fill the menu's chances and return the user's cluster. Must change nothing else."""
         raise NotImplementedError
+
+    @kernel
+    def predict(self, user: int) -> None:
+        """Fill the menu's scores with expected rewards. Must change nothing else."""
+        cluster, sums = self.weigh(user), self.sums
+        pulls = successes = 0.0
+        for arm in self.menu.in_service[: self.menu.in_service_count]:
+            pulls += sums.pulls[arm, cluster]
+            successes += sums.successes[arm, cluster]
+        overall = (successes + 0.5) / (pulls + 1.0)
+        for arm in self.menu.offered():
+            successes, pulls = sums.successes[arm, cluster], sums.pulls[arm, cluster]
+            self.menu.scores[arm] = (successes + overall) / (pulls + 1.0)
 
     @kernel
     def update(self, user: int, arm: int, reward: float) -> None:
@@ -134,6 +151,11 @@ class Policy(State):
 
     # For callers.
 
+    def make_room_for_users(self) -> None:
+        """A row for each of `user_count`, and one for ANONYMOUS."""
+        if self.user_count >= len(self.user_seen_at):
+            self.resize("user", self.user_count * 9 // 8 + 256)
+
     @kernel
     def offer(self, arms: Ints) -> None:
         """Limit the menu to these distinct arms, which are then not idle."""
@@ -148,11 +170,17 @@ class Policy(State):
         return self.weigh(user)
 
     @kernel
+    def predict_arms(self, user: int) -> None:
+        self.catch_up(user)
+        self.predict(user)
+
+    @kernel
     def decide(self, user: int) -> tuple[int, float, int]:
         """An arm, its probability and the user's cluster."""
         cluster = self.weigh_arms(user)
         arm = self.menu.draw()
-        self.user_seen_at[user] = self.clock.elapsed
+        if user != ANONYMOUS:
+            self.user_seen_at[user] = self.clock.elapsed
         return arm, self.menu.chance_of(arm), cluster
 
     @kernel
@@ -167,6 +195,9 @@ class Policy(State):
         self.catch_up(user)
         self.update(user, arm, reward)
         self.user_seen_at[user] = self.arm_seen_at[arm] = self.clock.elapsed
+        if user == ANONYMOUS:  # As a user of one visit who is then evicted.
+            self.users.remove_user(user)
+            clear_slot(self, user)
         self.needs_upkeep |= self.users.is_full() or self.drift.is_full()
         return self.needs_upkeep
 
@@ -194,7 +225,8 @@ class Policy(State):
     @kernel
     def expect(self, user: int, arm: int) -> bool:
         """Open a window: the arm was shown, and its reward is not yet known."""
-        self.waiting.entry(user, arm).pulls += 1.0
+        if user != ANONYMOUS:
+            self.waiting.entry(user, arm).pulls += 1.0
         self.pending[arm] += 1.0
         self.needs_upkeep |= self.waiting.is_full()
         return self.needs_upkeep
@@ -212,22 +244,28 @@ class Policy(State):
         return self.needs_upkeep if math.isnan(reward) else self.absorb(user, arm, reward)
 
     @kernel
-    def preview(self, user: int, arm: int, reward: float) -> None:
-        """Let a reward whose window is open bear on this user's choices, but on no one else's."""
+    def preview(self, user: int, arm: int, previewed: float, reward: float) -> None:
+        """Let a reward whose window is open bear on this user's choices, but on no one else's.
+
+        It takes the place of `previewed`, which is NaN the first time.
+        """
         index = self.waiting.find(user, arm)
         if index:
-            self.waiting.entries[index].counted_pulls += 1.0
-            self.waiting.entries[index].counted_successes += reward
+            entry, is_first = self.waiting.entries[index], math.isnan(previewed)
+            if is_first or entry.counted_pulls > 0.0:
+                entry.counted_pulls += is_first
+                change = reward if is_first else reward - previewed
+                entry.counted_successes = max(entry.counted_successes + change, 0.0)
 
     @kernel
     def _release(self, user: int, arm: int, previewed: float) -> None:
         """`previewed` is the reward given to `preview`, or NaN."""
+        self.pending[arm] -= 1.0
         index = self.waiting.find(user, arm)
-        if not index:
+        if not index:  # The user is anonymous, or was evicted meanwhile.
             return
         entry = self.waiting.entries[index]
         entry.pulls -= 1.0
-        self.pending[arm] -= 1.0
         if not math.isnan(previewed) and entry.counted_pulls > 0.0:
             entry.counted_pulls -= 1.0
             entry.counted_successes = max(entry.counted_successes - previewed, 0.0)
@@ -240,8 +278,6 @@ class Policy(State):
             if not keep_evidence:
                 self.catch_up(user)
                 self.count_user(user, -1.0)
-            for entry in self.waiting.of(user):
-                self.pending[entry.arm] -= entry.pulls
             self.waiting.remove_user(user)
             self.users.remove_user(user)
 
@@ -291,7 +327,7 @@ class Policy(State):
     @kernel
     def catch_up(self, user: int) -> None:
         """Fade a user's counts as far as the sums have faded. It is done when they are needed."""
-        if self.user_fades[user] != self.fades:
+        if self.user_fades[user] != self.fades and user != ANONYMOUS:
             self.fade_user(user, fading(self.fades - self.user_fades[user]))
             self.user_fades[user] = self.fades
 

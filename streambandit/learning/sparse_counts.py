@@ -10,6 +10,8 @@ from streambandit.learning.compiled import kernel
 from streambandit.learning.state import Flags, Floats, Ints, ShortInts, State, array
 
 _FAINTEST_PULLS = 1e-100
+_SPARE_ENTRIES = 8
+"""So that a call which Ctrl-C ends before its upkeep leaves room for the next."""
 
 
 class Entry(Protocol):
@@ -60,12 +62,20 @@ class SparseCounts(State):
         self.make_room()
 
     def make_room(self, extra: int = 1) -> None:
-        if self.used + extra > len(self.entries):
+        if self.used + extra + _SPARE_ENTRIES > len(self.entries):
             self.resize("entry", (self.used + extra) * 9 // 8 + 256)
 
     @kernel
     def is_full(self) -> bool:
-        return self.used >= len(self.entries)
+        return self.used + _SPARE_ENTRIES >= len(self.entries)
+
+    def indices_of(self, user: int) -> list[int]:
+        """Where the user's entries are."""
+        indices, index = [], int(self.first[user])
+        while index:
+            indices.append(index)
+            index = int(self.entries[index]["next"])
+        return indices
 
     @kernel
     def of(self, user: int) -> Iterator[Entry]:

@@ -6,7 +6,7 @@ arm's chance of winning that draw is computed, and the arm is drawn with those c
 
 from streambandit.learning.beta_race import BetaRace
 from streambandit.learning.compiled import kernel
-from streambandit.learning.own_evidence import OwnEvidence
+from streambandit.learning.own_evidence import OwnEvidence, predict_from_own_evidence
 from streambandit.learning.policy import Policy
 
 
@@ -15,6 +15,10 @@ class ThompsonPerUser(Policy):
 
     race: BetaRace
     own: OwnEvidence
+
+    @kernel
+    def predict(self, user: int) -> None:
+        predict_from_own_evidence(self, user)
 
     @kernel
     def weigh(self, user: int) -> int:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Hashable, Mapping
 from numbers import Real
+from threading import RLock
 from typing import Any, cast
 
 import numpy as np
@@ -11,7 +12,7 @@ from river import base
 from streambandit.bandit import Bandit
 from streambandit.errors import InputError, quoted
 from streambandit.learning import online_kmeans, soft_kmeans
-from streambandit.state_file import pack_sections, unpack_sections
+from streambandit.locking import synchronized
 
 Point = Mapping[Hashable, Any]
 
@@ -25,6 +26,11 @@ class _Clusterer(base.Clusterer):
         self._bandit = Bandit(policy=policy, clusters=clusters, seed=seed or 0, user_limit=memory)
         self._points = 0
 
+    @property
+    def lock(self) -> RLock:
+        return self._bandit.lock
+
+    @synchronized
     def learn_one(self, x: Point) -> None:
         values, directory = self._checked(x), self._bandit.directory
         arms = directory.arm_slots(values).tolist()
@@ -47,13 +53,6 @@ class _Clusterer(base.Clusterer):
                     f"Give a finite number from {low:g} to {high:g}."
                 )
         return dict(sorted((repr(name), float(value)) for name, value in x.items()))
-
-    def __getstate__(self) -> dict[str, Any]:
-        """River copies and stores its models by their attributes."""
-        return vars(self) | {"_bandit": pack_sections(self._bandit.to_sections())}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _bandit=unpack_sections(state["_bandit"], Bandit.from_sections))
 
 
 class OnlineKMeans(_Clusterer):
@@ -83,6 +82,7 @@ class OnlineKMeans(_Clusterer):
         # Features are not rewards, so there is no drift to warn of.
         self._bandit.model.drift.is_logged = False
 
+    @synchronized
     def predict_one(self, x: Point) -> int:
         model = cast(online_kmeans.OnlineKMeansUCB, self._bandit.model)
         point = np.zeros((1, len(model.pending)))
@@ -124,6 +124,7 @@ class SoftKMeans(_Clusterer):
         super().__init__("soft-kmeans-ucb", max_clusters, memory, seed)
         self.max_clusters, self.memory, self.seed = max_clusters, memory, seed
 
+    @synchronized
     def predict_one(self, x: Point) -> int:
         model = cast(soft_kmeans.SoftKMeans, self._bandit.model)
         weights = np.zeros(len(model.priors))

@@ -5,6 +5,7 @@ from typing import Any
 
 from river.bandit.base import ArmID, ContextualPolicy
 
+from streambandit.arguments import checked_user, is_missing
 from streambandit.bandit import Bandit
 from streambandit.errors import InputError, quoted
 from streambandit.settings import DEFAULT_POLICY
@@ -18,7 +19,8 @@ class ClusteredPolicy(ContextualPolicy):
     Parameters
     ----------
     user_key
-        The key of the context that holds the user's id. Visits with no context are one user's.
+        The key of the context that holds the user's id. Visits with no context are one user's,
+        and an id of None is an anonymous visitor.
     policy
         The policy's name, with any options.
     clusters
@@ -62,7 +64,7 @@ class ClusteredPolicy(ContextualPolicy):
         self.bandit.learn(self._user_in(context), str(arm_id), reward)
         super().update(arm_id, context, reward)  # type: ignore[no-untyped-call]
 
-    def _user_in(self, context: Context) -> str:
+    def _user_in(self, context: Context) -> str | None:
         if not context:
             return "anonymous"
         if self.user_key not in context:
@@ -70,4 +72,5 @@ class ClusteredPolicy(ContextualPolicy):
                 f"The context has no key {quoted(self.user_key)}. "
                 f"Set user_key to one of: {', '.join(map(quoted, context))}."
             )
-        return str(context[self.user_key])
+        user = context[self.user_key]
+        return checked_user(user) if is_missing(user) else str(user)

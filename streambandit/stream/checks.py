@@ -1,20 +1,27 @@
 """What the engine refuses. It checks first and acts after, so a refusal changes nothing."""
 
 import math
+from numbers import Real
+from typing import TypeVar
 
+import msgspec
 import numpy as np
 
+from streambandit.arguments import checked_text
 from streambandit.directory import Directory
 from streambandit.errors import InputError, RowError, quoted
-from streambandit.roster import checked_name
 from streambandit.settings import JoinRules
 from streambandit.stream.events import Arrival, Reward
 from streambandit.stream.tables import Table
 
+Checked = TypeVar("Checked", Arrival, Reward)
+_PLAIN = (float, type(None))
+
 
 def check_arrival(arrival: Arrival, directory: Directory) -> None:
-    checked_name("id", arrival.id)
-    checked_name("user", arrival.user)
+    checked_text("id", arrival.id)
+    if arrival.user is not None:
+        checked_text("user", arrival.user)
     check_time(arrival.time)
     if arrival.arms is not None or arrival.shown is not None:
         _check_arms(arrival.arms, arrival.shown, directory)
@@ -26,19 +33,19 @@ def check_arrival(arrival: Arrival, directory: Directory) -> None:
 
 
 def check_reward(reward: Reward, rules: JoinRules, directory: Directory) -> None:
-    checked_name("id", reward.id)
+    checked_text("id", reward.id)
     check_time(reward.time)
     if reward.user is not None:
-        checked_name("user", reward.user)
+        checked_text("user", reward.user)
     if reward.arm is not None:
-        directory.unknown_arms([reward.arm])
+        _check_arms(None, reward.arm, directory)
     low, high = rules.reward_range
-    if not low <= reward.reward <= high:
+    if not (isinstance(reward.reward, Real | np.bool_) and low <= float(reward.reward) <= high):
         raise InputError(_out_of_range(reward.reward, rules))
 
 
-def check_table(table: Table, rules: JoinRules, directory: Directory) -> None:
-    """Users and logged arms are left to `BatchRun`."""
+def check_table(table: Table, rules: JoinRules) -> None:
+    """Users and arms are left to `BatchRun`."""
     low, high = rules.reward_range
     is_bad = ~((table.rewards >= low) & (table.rewards <= high))
     if is_bad.any():
@@ -47,25 +54,30 @@ def check_table(table: Table, rules: JoinRules, directory: Directory) -> None:
     if table.times is not None and not np.isfinite(table.times).all():
         row = int(np.argmin(np.isfinite(table.times)))
         raise RowError(row, _not_a_time(float(table.times[row])))
-    new_arms: set[str] = set()
-    for row, offered in enumerate(table.offered or ()):
-        try:
-            found = _check_arms(offered, table.arms[row], directory)
-            if not new_arms.issuperset(found):
-                new_arms.update(directory.unknown_arms([*new_arms, *found]))
-        except InputError as error:
-            raise RowError(row, str(error)) from None
+
+
+def with_plain_floats(event: Checked, time: object, number: object) -> Checked:
+    """numpy's numbers could not be saved."""
+    if type(time) in _PLAIN and type(number) in _PLAIN:
+        return event
+    fields = msgspec.structs.asdict(event).items()
+    numbers = {name: float(value) for name, value in fields if isinstance(value, Real | np.bool_)}
+    return msgspec.structs.replace(event, **numbers)
 
 
 def check_time(time: float | None) -> None:
-    if time is not None and not math.isfinite(time):
+    if time is not None and not (isinstance(time, Real) and math.isfinite(time)):
         raise InputError(_not_a_time(time))
 
 
-def _check_arms(offered: list[str] | None, shown: str | None, directory: Directory) -> list[str]:
-    if offered is not None and (isinstance(offered, str) or not offered):
+def _check_arms(offered: list[str] | None, shown: str | None, directory: Directory) -> None:
+    if offered is not None and not (isinstance(offered, list | tuple) and offered):
         raise InputError(f"`arms` is {quoted(offered)}. List an arm, or leave it out to allow all.")
-    return directory.unknown_arms([*(offered or ()), *(() if shown is None else (shown,))])
+    names = [*(offered or ()), *(() if shown is None else (shown,))]
+    known = directory.arms.slots
+    directory.unknown_arms(
+        checked_text("arm", a) for a in names if type(a) is not str or a not in known
+    )
 
 
 def _not_a_time(time: float) -> str:

@@ -24,6 +24,16 @@ class Counts(msgspec.Struct):
     forgotten_users: int = 0
     time_jumps: int = 0
     """Times far ahead of their neighbours, which did not move the clock."""
+    differing_repeats: int = 0
+    """Those of the repeated arrivals that differ from the first with their id."""
+    differing_rewards: int = 0
+    """Those of the repeated rewards that differ from the first, which alone was used."""
+    combined_rewards: int = 0
+    """Further rewards for one decision, which went into its sum or its maximum."""
+    clipped_rewards: int = 0
+    """Sums that were cut to the reward range."""
+    retired_rewards: int = 0
+    """Rewards and silences that taught nothing, because their arm was retired."""
 
     def __sub__(self, earlier: "Counts") -> "Counts":
         pairs = zip(msgspec.structs.astuple(self), msgspec.structs.astuple(earlier), strict=True)

@@ -52,6 +52,8 @@ def _is_clean(event: Event, data: bytes) -> bool:
     if event.time is not None and not -MAX_EPOCH_SECONDS < event.time < MAX_EPOCH_SECONDS:
         return False
     if isinstance(event, Arrival):
+        if event.user is None:
+            return False
         if event.probability is not None and not 0 < event.probability <= 1:
             return False
         if event.arms is not None and not 0 < len(event.arms) <= MAX_ARMS:

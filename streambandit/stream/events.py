@@ -11,10 +11,10 @@ DropReason = Literal["late", "unmatched", "other-user"]
 
 
 class Arrival(msgspec.Struct, tag="arrival", omit_defaults=True, gc=False):
-    """A user needs an arm. In shadow mode, `shown` is the arm that another system chose."""
+    """A user needs an arm; None is an anonymous one. `shown` is what another system chose."""
 
     id: str
-    user: str
+    user: str | None
     time: float | None = None
     arms: list[str] | None = None
     shown: str | None = None
@@ -43,7 +43,7 @@ class DecisionEvent(msgspec.Struct, tag="decision", gc=False):
     """Our answer to an arrival."""
 
     id: str
-    user: str
+    user: str | None
     time: float | None
     arm: str
     probability: float
@@ -55,7 +55,7 @@ class Outcome(msgspec.Struct, tag="outcome", gc=False):
     """An arrival joined with its reward: one row of a table log, at the arrival's time."""
 
     id: str
-    user: str
+    user: str | None
     time: float | None
     arm: str
     reward: float

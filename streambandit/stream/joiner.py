@@ -7,14 +7,14 @@ from collections.abc import Callable, Iterator
 import msgspec
 
 from streambandit.state_file import Sections
-from streambandit.stream.closed_ids import ClosedIds
+from streambandit.stream.closed_ids import Closed, ClosedIds, checksum
 from streambandit.stream.events import Outcome, Reward
 
 
 class Window(msgspec.Struct, array_like=True, gc=False):
     """An arrival's window. It stays after its reward has come, so that a repeat counts once."""
 
-    user: str
+    user: str | None
     id: str
     deadline: float
     time: float | None
@@ -28,6 +28,16 @@ class Window(msgspec.Struct, array_like=True, gc=False):
     """A reward, from 0 to 1, that the clusters will learn when the window closes."""
     earlier_id: str | None = None
     """The same user's window before this one."""
+    rewards: tuple[tuple[float | None, float], ...] = ()
+    """The time and value of each reward that was joined."""
+
+    @property
+    def is_pending(self) -> bool:
+        """Whether the clusters have yet to learn from it."""
+        return not self.is_answered or self.held_reward is not None
+
+    def as_closed(self) -> Closed:
+        return Closed(self.is_answered, checksum(self.user, self.time))
 
     def outcome(self, reward: float) -> Outcome:
         return Outcome(
@@ -54,39 +64,55 @@ class Joiner:
 
     def __init__(self) -> None:
         self.windows: OrderedDict[str, Window] = OrderedDict()
-        self.early: OrderedDict[str, EarlyReward] = OrderedDict()
+        self.early: OrderedDict[str, list[EarlyReward]] = OrderedDict()
+        """Those with one id share a deadline."""
         self.closed = ClosedIds()
         self.next_deadline = math.inf
         """No deadline is before this."""
         self._latest_ids: dict[str, str] = {}
 
     def open(self, window: Window) -> None:
-        window.earlier_id = self._latest_ids.get(window.user)
-        self._latest_ids[window.user] = window.id
+        if window.user is not None:
+            window.earlier_id = self._latest_ids.get(window.user)
+            self._latest_ids[window.user] = window.id
         self.windows[window.id] = window
         if window.deadline < self.next_deadline:
             self.next_deadline = window.deadline
 
     def keep_early(self, reward: EarlyReward) -> None:
-        self.early[reward.id] = reward
+        self.early.setdefault(reward.id, []).append(reward)
         self.next_deadline = min(self.next_deadline, reward.deadline)
 
     def close_oldest(self) -> Window:
         _, window = self.windows.popitem(last=False)
-        if self._latest_ids[window.user] == window.id:
+        if window.user is not None and self._latest_ids[window.user] == window.id:
             del self._latest_ids[window.user]
-        self.closed.add(window.id, window.is_answered)
+        self.closed.add(window.id, window.as_closed())
         return window
 
-    def has_seen(self, event_id: str) -> bool:
-        return event_id in self.windows or event_id in self.closed.answered
+    def first_with(self, event_id: str) -> Closed | None:
+        """What is known of the arrival or row that has had this id, if one has."""
+        window = self.windows.get(event_id)
+        return window.as_closed() if window else self.closed.by_id.get(event_id)
+
+    def early_rewards(self) -> list[EarlyReward]:
+        return [reward for rewards in self.early.values() for reward in rewards]
+
+    def remove_early_rewards_of(self, user: str) -> int:
+        """Returns how many there were."""
+        theirs = [reward for reward in self.early_rewards() if reward.user == user]
+        for reward in theirs:
+            self.early[reward.id].remove(reward)
+            if not self.early[reward.id]:
+                del self.early[reward.id]
+        return len(theirs)
 
     def remove_windows_of(self, user: str) -> Iterator[Window]:
         event_id = self._latest_ids.pop(user, "")
         while event_id in self.windows and self.windows[event_id].user == user:
             window = self.windows.pop(event_id)
             # So that an event still on its way does not bring the user back.
-            self.closed.add(event_id, window.is_answered)
+            self.closed.add(event_id, Closed(window.is_answered))
             event_id = window.earlier_id or ""
             yield window
 
@@ -95,22 +121,22 @@ class Joiner:
         windows = list(self.windows.values()) + [
             msgspec.structs.replace(window, deadline=window.deadline + shift)
             for window in other.windows.values()
-            if is_wanted(window.user)
+            if is_wanted(window.user or window.id)
         ]
-        early = list(self.early.values()) + [
+        early = self.early_rewards() + [
             msgspec.structs.replace(reward, deadline=reward.deadline + shift)
-            for reward in other.early.values()
+            for reward in other.early_rewards()
             if is_wanted(reward.user or reward.id)
         ]
         self._fill(windows, early)
-        for event_id, is_answered in other.closed.answered.items():
-            self.closed.add(event_id, is_answered)
+        for event_id, closed in other.closed.by_id.items():
+            self.closed.add(event_id, closed)
 
     def to_sections(self) -> Sections:
         return {
             "by-user:windows": msgspec.msgpack.encode(list(self.windows.values())),
-            "by-user:early-rewards": msgspec.msgpack.encode(list(self.early.values())),
-            "closed-ids": msgspec.msgpack.encode(list(self.closed.answered.items())),
+            "by-user:early-rewards": msgspec.msgpack.encode(self.early_rewards()),
+            "closed-ids": msgspec.msgpack.encode(list(self.closed.by_id.items())),
         }
 
     def restore(self, sections: Sections) -> None:
@@ -118,8 +144,12 @@ class Joiner:
             msgspec.msgpack.decode(sections["by-user:windows"], type=list[Window]),
             msgspec.msgpack.decode(sections["by-user:early-rewards"], type=list[EarlyReward]),
         )
-        closed = msgspec.msgpack.decode(sections["closed-ids"], type=list[tuple[str, bool]])
-        self.closed.answered.update(closed)
+        # Version 1 kept only whether each was answered.
+        closed = msgspec.msgpack.decode(
+            sections["closed-ids"], type=list[tuple[str, Closed | bool]]
+        )
+        for event_id, each in closed:
+            self.closed.add(event_id, Closed(each) if isinstance(each, bool) else each)
 
     def _fill(self, windows: list[Window], early: list[EarlyReward]) -> None:
         self.windows.clear()

@@ -1,9 +1,11 @@
 """How a window ends: with its reward, or in silence."""
 
 import math
+from collections.abc import Collection
 
 from streambandit.directory import Directory
-from streambandit.errors import InputError
+from streambandit.errors import InputError, quoted
+from streambandit.limits import MAX_REWARDS_PER_DECISION
 from streambandit.settings import JoinRules
 from streambandit.stream.counts import Counts
 from streambandit.stream.events import DroppedReward, DropReason, Output, Reward
@@ -29,10 +31,9 @@ class Settlement:
 
     def _join(self, window: Window, reward: Reward) -> list[Output]:
         counts, opened = self.counts, window.time
-        if reward.user is not None and reward.user != window.user:
+        if None not in (reward.user, window.user) and reward.user != window.user:
             return [self._drop("other-user", reward)]
-        if window.is_answered:
-            counts.repeated_rewards += 1
+        if window.is_answered and self._is_repeat(reward, window.rewards):
             return []
         if opened is not None and reward.time is not None and reward.time > self._deadline(opened):
             return [self._drop("late", reward)]
@@ -40,15 +41,49 @@ class Settlement:
             self._correct_arm(window, reward.arm)
         elif reward.arm is not None and window.is_shown_by_us and self._is_shadowing():
             window.probability = None
+        earned = self._earned(window) if window.is_answered else 0.0
+        window.rewards += ((reward.time, reward.reward),)
+        counts.reward_total += self._earned(window) - earned
+        self._count_joined(window, reward)
         window.is_answered = True
+        if self.rules.combine_rewards != "first":  # More may come.
+            self._feedback.hold(window, self._scaled(self._earned(window)))
+            return []
+        self._learn_or_hold(window, reward.reward)
+        return [window.outcome(reward.reward)]
+
+    def _is_repeat(self, reward: Reward, earlier: Collection[tuple[float | None, float]]) -> bool:
+        """Whether to pass over a further reward for one decision. If so, it is counted."""
+        differs = bool(earlier) and (reward.time, reward.reward) not in earlier
+        if differs and self.rules.combine_rewards != "first":
+            if len(earlier) >= MAX_REWARDS_PER_DECISION:
+                raise InputError(
+                    f"The id {quoted(reward.id)} has {len(earlier):,} rewards, which is the limit. "
+                    "Add them up before sending them."
+                )
+            return False
+        self.counts.repeated_rewards += 1
+        self.counts.differing_rewards += differs
+        return True
+
+    def _count_joined(self, window: Window, reward: Reward) -> None:
+        counts = self.counts
+        if window.is_answered:
+            counts.combined_rewards += 1
+            return
         counts.rewards += 1
-        counts.reward_total += reward.reward
         if window.is_shown_by_us and reward.arm is None:
             counts.rewards_for_ours += 1
         else:
             counts.rewards_agreeing += window.shown == window.decided
-        self._learn_or_hold(window, reward.reward)
-        return [window.outcome(reward.reward)]
+
+    def _combined(self, window: Window) -> float:
+        values = [value for _, value in window.rewards]
+        return sum(values) if self.rules.combine_rewards == "sum" else max(values)
+
+    def _earned(self, window: Window) -> float:
+        low, high = self.rules.reward_range
+        return float(min(max(self._combined(window), low), high))
 
     def _is_shadowing(self) -> bool:
         """Rewards that name our arm may echo our decision, or agree with it by chance."""
@@ -57,7 +92,6 @@ class Settlement:
 
     def _correct_arm(self, window: Window, shown: str) -> None:
         self._feedback.settle(window)
-        self._directory.arm_slots([shown])
         window.shown, window.is_shown_by_us, window.probability = shown, False, None
         self._feedback.expect(window.user, shown)
 
@@ -68,22 +102,27 @@ class Settlement:
         if self.rules.missing_reward == "0" and silence.is_silence_common(self.counts):
             self._feedback.hold(window, self._scaled(reward))
         else:
-            self._feedback.settle(window, self._scaled(reward))
+            self._learn(window, self._scaled(reward))
+
+    def _learn(self, window: Window, scaled_reward: float) -> None:
+        self.counts.retired_rewards += not self._feedback.settle(window, scaled_reward)
 
     def _keep_stray(self, reward: Reward, now: float) -> list[Output]:
         """A reward with no window is a repeat, late, or ahead of its arrival."""
         joiner = self.joiner
-        was_answered = joiner.closed.answered.get(reward.id)
-        if was_answered or reward.id in joiner.early:
+        closed, early = joiner.closed.by_id.get(reward.id), joiner.early.get(reward.id)
+        if closed and closed.is_answered and self.rules.combine_rewards == "first":
             self.counts.repeated_rewards += 1
             return []
-        if was_answered is not None:
+        if early and self._is_repeat(reward, [(each.time, each.reward) for each in early]):
+            return []
+        if closed:
             return [self._drop("late", reward)]
-        deadline = self._deadline(now)
+        deadline = early[0].deadline if early else self._deadline(now)
         joiner.keep_early(
             EarlyReward(reward.user, reward.id, deadline, reward.time, reward.reward, reward.arm)
         )
-        return [self._drop_oldest_early()] if len(joiner.early) > self.rules.pending_limit else []
+        return self._drop_oldest_early() if len(joiner.early) > self.rules.pending_limit else []
 
     def _make_room(self, now: float) -> list[Output]:
         oldest = next(iter(self.joiner.windows.values()))
@@ -101,8 +140,8 @@ class Settlement:
             joiner.windows and (next_window := next(iter(joiner.windows.values())).deadline) < now
         ):
             outputs += self._close_oldest()
-        while joiner.early and (next_early := next(iter(joiner.early.values())).deadline) < now:
-            outputs.append(self._drop_oldest_early())
+        while joiner.early and (next_early := next(iter(joiner.early.values()))[0].deadline) < now:
+            outputs += self._drop_oldest_early()
         joiner.next_deadline = min(next_window, next_early)
         return outputs
 
@@ -111,17 +150,24 @@ class Settlement:
         self._silence.note_closing(window.is_answered)
         if window.is_answered:
             if window.held_reward is not None:
-                self._feedback.settle(window, window.held_reward)
-            return []
+                self._learn(window, window.held_reward)
+            if self.rules.combine_rewards == "first":
+                return []
+            # Prices that add up to the top of the range may pass it by a rounding error.
+            self.counts.clipped_rewards += not math.isclose(
+                self._earned(window), self._combined(window)
+            )
+            return [window.outcome(self._earned(window))]
         self.counts.missing_rewards += 1
         if self.rules.missing_reward == "ignore":
             self._feedback.settle(window)
             return []
-        self._feedback.settle(window, self._scaled(self._silent_reward()))
+        self._learn(window, self._scaled(self._silent_reward()))
         return [window.outcome(self._silent_reward())]
 
-    def _drop_oldest_early(self) -> DroppedReward:
-        return self._drop("unmatched", self.joiner.early.popitem(last=False)[1].as_event())
+    def _drop_oldest_early(self) -> list[Output]:
+        _, rewards = self.joiner.early.popitem(last=False)
+        return [self._drop("unmatched", reward.as_event()) for reward in rewards]
 
     def _drop(self, reason: DropReason, reward: Reward) -> DroppedReward:
         if reason == "late":

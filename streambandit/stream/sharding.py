@@ -50,6 +50,9 @@ def merge_engines(engines: Sequence[Engine]) -> Engine:
     for engine in engines[1:]:
         part = Engine.from_bytes(engine.to_bytes())
         directory.arm_slots(part.bandit.arms)
+        directory.retire(
+            a for a in part.bandit.directory.retired_arms if a not in directory.arms.slots
+        )
         # Both must mean the same by each cluster's number.
         policy.adopt_plan(part.bandit.model.plan())
         part.bandit.model.adopt_plan(policy.plan())
@@ -68,6 +71,7 @@ def _without_users(engine: Engine) -> bytes:
     directory.users.load([])
     policy.user_count = 0
     policy.resize("user", 0)
+    policy.make_room_for_users()
     policy.users.empty()
     policy.waiting.empty()
     blank.joiner = Joiner()
@@ -84,6 +88,7 @@ def _move_users(source: Engine, target: Engine, is_wanted: Callable[[str], bool]
     ours.policy.user_seen_at[new] += shift
     ours.policy.user_fades[new] += ours.policy.fades - theirs.policy.fades
     target.joiner.add_from(source.joiner, shift, is_wanted)
+    target.recount_pending()
     return new
 
 
@@ -98,7 +103,3 @@ def _copy_rows(theirs: Directory, old: Ints, ours: Directory, new: Ints) -> None
     for given_counts, counts in [(source.users, target.users), (source.waiting, target.waiting)]:
         counts.make_room(given_counts.count_entries(old) + 1)
         counts.copy_users(new, given_counts, old, arms)
-    entries = target.waiting.entries
-    is_open = entries["pulls"] > 0
-    target.pending[:] = 0.0
-    np.add.at(target.pending, entries["arm"][is_open], entries["pulls"][is_open])

@@ -26,7 +26,7 @@ def test_an_entry_that_lacks_its_start_or_end_is_dropped():
 
 
 @pytest.mark.parametrize(
-    ("change", "words"), [({"version": 2}, "Upgrade"), ({"data": b"other"}, "offset 0.*damaged")]
+    ("change", "words"), [({"version": 3}, "Upgrade"), ({"data": b"other"}, "offset 0.*damaged")]
 )
 def test_a_newer_or_damaged_record_is_an_error(change, words):
     ((key, value),) = pack("sums", 1, b"body")

@@ -167,8 +167,9 @@ def test_only_recent_arms_keep_a_time_series():
     assert metrics.rewards_by_arm["0"] == (2, 2.0) and "1" not in metrics.rewards_by_arm
 
 
-def test_version_1_of_the_topics_is_still_read():
-    sample = json.loads((SAMPLES / "topics-v1.json").read_text())
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_version_of_the_topics_is_read(version):
+    sample = json.loads((SAMPLES / f"topics-v{version}.json").read_text())
     state, sums = (assemble((None, b64decode(each)) for each in sample[t]) for t in sample)
     log = Stored.gather(state, "sample").restore({})
     assert (log.next_offset, log.manifest.partitions, log.manifest.settings.explore) == (7, 4, 0.02)

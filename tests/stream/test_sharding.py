@@ -82,11 +82,11 @@ def test_absorbing_again_is_harmless_and_arms_match_by_name():
 
 def test_sums_that_cannot_be_used_are_refused():
     sums = Bandit(ARMS).export_sums()
-    newer = msgspec.msgpack.encode(msgspec.msgpack.decode(sums) | {"version": 2})
+    newer = msgspec.msgpack.encode(msgspec.msgpack.decode(sums) | {"version": 3})
     for data, message in [
         (newer, "newer release"),
         (sums[:-5], "damaged"),
-        (Bandit(ARMS, "uniform").export_sums(), "another policy"),
+        (Bandit(ARMS, "uniform").export_sums(), "the policy 'uniform'"),
     ]:
         with pytest.raises(StateError, match=message):
             Bandit(ARMS).absorb_sums("them", data)

@@ -4,6 +4,8 @@ from hypothesis import strategies as st
 from pytest import MonkeyPatch
 
 from streambandit.stream import closed_ids, joiner
+from streambandit.stream.closed_ids import closed_row
+from streambandit.stream.counts import Counts
 from streambandit.stream.shadow import without_repeats
 from streambandit.stream.tables import Table
 
@@ -16,8 +18,11 @@ def test_whole_tables_of_ids_are_remembered_as_single_ids_are(batches):
         for ids in batches:
             fresh = []
             for each in ids:
-                if not single.has_seen(each):
-                    single.closed.add(each, is_answered=True)
+                if not single.first_with(each):
+                    single.closed.add(each, closed_row(Table([each], [each], np.ones(1)), 0))
                     fresh.append(each)
-            assert without_repeats(Table(ids, ids, np.ones(len(ids)), ids), whole).ids == fresh
-        assert whole.closed.answered == single.closed.answered
+            assert (
+                without_repeats(Table(ids, ids, np.ones(len(ids)), ids), whole, Counts()).ids
+                == fresh
+            )
+        assert whole.closed.by_id == single.closed.by_id
