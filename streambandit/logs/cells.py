@@ -26,6 +26,8 @@ from streambandit.stream.decoding import check_version, read_arms
 from streambandit.stream.spellings import AmbiguousError, is_blank, read_name
 from streambandit.stream.tables import Table
 
+_NULLS = ("null", "none", "na", "n/a", "\\n", "nan", "nat", "<na>")
+
 
 @dataclass(kw_only=True)
 class Cells:
@@ -41,15 +43,16 @@ class Cells:
     """Rows that could not even be split into cells."""
     protected: bool = False
     """Whether names went through `formulas.protect`."""
+    sample_weights: Floats | None = None
 
 
 def read_tables(
     runs: Iterable[Cells], origin: Origin, options: ReadOptions, refuse: Callable[[BadRow], None]
 ) -> Iterator[TableChunk]:
     """The good rows of each run. The others go to `refuse`, in the order of their lines."""
-    timeline, decimal = Timeline(origin.name, options.date_order), options.decimal
+    timeline, decimal = Timeline(origin.name, options), options.decimal
     for cells in runs:
-        reader = _ColumnReader(cells, timeline, decimal)
+        reader = _ColumnReader(cells, timeline, decimal, options.anonymous)
         table = reader.table(options.reward_range)
         decimal = reader.decimal
         for bad_row in heapq.merge(cells.bad_rows, reader.bad_rows(), key=lambda row: row.line):
@@ -69,8 +72,11 @@ def read_tables(
 
 
 class _ColumnReader:
-    def __init__(self, cells: Cells, timeline: Timeline, decimal: str | None) -> None:
+    def __init__(
+        self, cells: Cells, timeline: Timeline, decimal: str | None, anonymous: bool
+    ) -> None:
         self._cells = cells
+        self._anonymous = anonymous
         self._timeline = timeline
         self.decimal = decimal
         self.errors: dict[int, InputError] = {}
@@ -82,14 +88,16 @@ class _ColumnReader:
             return Table([], [], np.empty(0))
         if "version" in columns:
             self._read("version", *arrays.distinct(columns["version"][0]), check_version)
+            self._timeline.time_format = "epoch"  # The file is one that we wrote.
         return Table(
-            users=self._names("user"),
+            users=self._names("user") if "user" in columns else [None] * len(self._cells.lines),
             arms=self._names("arm"),
             rewards=self._rewards(reward_range or (-sys.float_info.max, sys.float_info.max)),
             ids=self._names("id") if "id" in columns else None,
             times=self._times() if "time" in columns else None,
             probabilities=self._probabilities() if "probability" in columns else None,
             offered=self._offered() if "arms" in columns else None,
+            sample_weights=self._cells.sample_weights,
         )
 
     def bad_rows(self) -> Iterator[BadRow]:
@@ -97,20 +105,28 @@ class _ColumnReader:
             if (text := self._cells.text_of(row)) is not None:
                 yield BadRow(int(self._cells.lines[row]), self.errors[row], text)
 
-    def _names(self, name: str) -> list[str]:
+    def _names(self, name: str) -> list[Any]:
         parts = [self._plain_names(name, column) for column in self._cells.columns[name]]
         if len(parts) == 1:
             return parts[0]
-        values, codes = arrays.distinct(list(map(cache(join_names), *parts)))
-        return self._read(name, values, codes, partial(read_name, name), "")
+        join = cache(lambda *names: None if None in names else join_names(*names))
+        values, codes = arrays.distinct(list(map(join, *parts)))
+        return self._read(name, values, codes, partial(self._read_name, name), "")
 
-    def _plain_names(self, name: str, column: Column) -> list[str]:
-        if not self._cells.protected and arrays.are_names(column):
+    def _plain_names(self, name: str, column: Column) -> list[Any]:
+        may_be_blank = name == "user" and self._anonymous
+        if not (self._cells.protected or may_be_blank) and arrays.are_names(column):
             return arrays.to_list(column) if name == "id" else arrays.as_coded_names(column)
         values, codes = arrays.distinct(column)
         if self._cells.protected:
             values = list(map(unprotect, values))
-        return self._read(name, values, codes, partial(read_name, name), "")
+        return self._read(name, values, codes, partial(self._read_name, name), "")
+
+    def _read_name(self, name: str, value: object) -> str | None:
+        if name != "user":
+            return read_name(name, value)
+        is_our_null = "version" in self._cells.columns and spellings.is_missing(value)
+        return spellings.read_user(value, self._anonymous or is_our_null)
 
     def _rewards(self, reward_range: tuple[float, float]) -> Floats:
         (column,), (low, high) = self._cells.columns["reward"], reward_range
@@ -141,15 +157,16 @@ class _ColumnReader:
         column, *others = self._cells.columns["time"]
         if others:
             parts = [arrays.to_list(part) for part in (column, *others)]
-            column = [" ".join(str(part or "") for part in row) for row in zip(*parts, strict=True)]
+            rows = zip(*parts, strict=True)
+            column = [" ".join(map(_part_of_time, row)) for row in rows]
         numbers = arrays.as_floats(column)
-        times = arrays.as_moments(column) if numbers is None else _epoch_seconds(numbers)
+        timeline = self._timeline
+        times = arrays.as_moments(column) if numbers is None else timeline.epoch_seconds(numbers)
         if times is not None:
             return times
         values, codes = arrays.distinct(column)
-        self._timeline.learn_date_order(values)
-        read = _optional(partial(spellings.read_time, date_order=self._timeline.date_order))
-        return np.array(self._read("time", values, codes, read, math.nan))
+        timeline.learn(values)
+        return np.array(self._read("time", values, codes, _optional(timeline.read), math.nan))
 
     def _offered(self) -> list[list[str] | None] | None:
         shared: dict[tuple[str, ...], list[str]] = {}
@@ -195,17 +212,15 @@ def _with_way_out(name: str, error: InputError) -> InputError:
     return error.with_traceback(None)
 
 
-def _epoch_seconds(numbers: Floats) -> Floats | None:
-    """Times that are all in seconds, or all in milliseconds."""
-    sizes, limit = np.abs(numbers), spellings.MAX_EPOCH_SECONDS
-    if sizes.max() < limit:
-        return numbers
-    return numbers / 1e3 if limit <= sizes.min() and sizes.max() < 100 * limit else None
+def _part_of_time(part: object) -> str:
+    if isinstance(part, float) and part.is_integer():  # One blank turns a frame's column to floats.
+        part = int(part)
+    return "" if is_blank(part) or not part else str(part)
 
 
 def _optional(read: Callable[[object], float]) -> Callable[[object], float]:
     def read_if_given(value: object) -> float:
-        is_null = isinstance(value, str) and value.lower() in ("null", "none", "na", "n/a", "\\n")
+        is_null = isinstance(value, str) and value.lower() in _NULLS
         return math.nan if is_null or is_blank(value) else read(value)
 
     return read_if_given

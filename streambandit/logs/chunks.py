@@ -59,6 +59,10 @@ class TableChunk(_Chunk):
     def times(self) -> Floats | None:
         return self.table.times
 
+    @property
+    def names_a_user(self) -> bool:
+        return any(self.table.users)
+
     def record(self, row: int) -> object:
         """A row, with the fields that the log has."""
         table = self.table
@@ -80,11 +84,6 @@ class TableChunk(_Chunk):
     def join(chunks: Sequence["TableChunk"]) -> "TableChunk":
         """One chunk from several that all have times."""
         tables = [chunk.table for chunk in chunks]
-        chances = [
-            np.full(len(table), np.nan) if table.probabilities is None else table.probabilities
-            for table in tables
-        ]
-        has_chances = any(table.probabilities is not None for table in tables)
         offered = chain.from_iterable(table.offered or [None] * len(table) for table in tables)
         table = Table(
             users=list(chain.from_iterable(table.users for table in tables)),
@@ -92,8 +91,9 @@ class TableChunk(_Chunk):
             rewards=np.concatenate([table.rewards for table in tables]),
             ids=list(chain.from_iterable(table.ids or () for table in tables)) or None,
             times=_join_times(chunks),
-            probabilities=np.concatenate(chances) if has_chances else None,
+            probabilities=_join_optional(tables, [each.probabilities for each in tables], np.nan),
             offered=list(offered) if any(table.offered for table in tables) else None,
+            sample_weights=_join_optional(tables, [each.sample_weights for each in tables], 1.0),
         )
         return TableChunk(
             origin=chunks[0].origin,
@@ -110,6 +110,10 @@ class EventChunk(_Chunk):
     events: list[Event]
     times: Floats | None
     """Where each event sorts: at its own time, or else at that of the event before."""
+
+    @property
+    def names_a_user(self) -> bool:
+        return any(event.user for event in self.events)
 
     def record(self, row: int) -> object:
         return self.events[row]
@@ -132,6 +136,15 @@ class EventChunk(_Chunk):
             events=list(chain.from_iterable(chunk.events for chunk in chunks)),
             times=_join_times(chunks),
         )
+
+
+def _join_optional(tables: list[Table], parts: list[Floats | None], fill: float) -> Floats | None:
+    if all(part is None for part in parts):
+        return None
+    pairs = zip(tables, parts, strict=True)
+    return np.concatenate(
+        [np.full(len(table), fill) if part is None else part for table, part in pairs]
+    )
 
 
 def _join_times(chunks: Sequence[TableChunk | EventChunk]) -> Floats:

@@ -89,7 +89,7 @@ def _cells(runs: Iterable[dict[int, Column]], layout: Layout) -> Iterator[Cells]
     first_row = 1
     for run in runs:
         columns = {field: [run[position] for position in each] for field, each in layout.items()}
-        row_count = len(columns["user"][0])
+        row_count = len(columns["arm"][0])
         yield Cells(
             columns=columns,
             lines=np.arange(first_row, first_row + row_count),

@@ -1,12 +1,9 @@
 """CSV and TSV. Arrow splits a block that has one whole row on each line; Python splits the rest."""
 
 import csv
-import io
-import re
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator
 from functools import cache
-from itertools import chain, islice
+from itertools import chain, compress, count, repeat
 
 import numpy as np
 import pyarrow as pa
@@ -17,57 +14,27 @@ from streambandit.errors import InputError
 from streambandit.limits import MAX_LINE_BYTES
 from streambandit.logs.cells import Cells
 from streambandit.logs.chunks import BadRow, Origin
-from streambandit.logs.layout import Layout, find_layout, plain
+from streambandit.logs.header import ONE_BYTE, PADDING, Header, find_header, split_line
+from streambandit.logs.options import ReadOptions
 from streambandit.logs.text import Block, as_text
 
-_DELIMITERS = ",\t;|"
-_PADDING = " \t\xa0"
-_MAX_TITLE_LINES = 50
 _MAX_ROW_LINES = 200
+_SHORTEST_ROW_BYTES = 4
 _BAD_QUOTES = 'a quote is stray or never closed. Write a quote inside a quoted cell as "".'
 
 
-@dataclass(frozen=True)
-class _Header:
-    delimiter: str
-    names: list[str]
-    layout: Layout
-
-    def is_filler(self, text: str) -> bool:
-        """Whether a line is an empty row, a comment or the header again."""
-        if not text.strip(f'{self.delimiter}{_PADDING}"\r\n\x1a'):
-            return True
-        if text.startswith("#"):
-            return text.startswith("# ") or self.delimiter not in text
-        first_name = plain(text.partition(self.delimiter)[0])
-        return first_name == plain(self.names[0]) and plain(text) == plain("".join(self.names))
-
-
 def read_delimited(
-    first: Block, blocks: Iterator[Block], origin: Origin, columns: Mapping[str, str]
+    first: Block, blocks: Iterator[Block], origin: Origin, options: ReadOptions
 ) -> Iterator[Cells]:
     """Find the header at once, and give the rows below it as they are asked for."""
     csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
-    number, header = _find_header(first, origin, columns)
-    return _read_rows(chain([first.after(number - first.first_line + 1)], blocks), header)
+    header = find_header(first, origin, options)
+    if header.line is not None:
+        first = first.after(header.line - first.first_line + 1)
+    return _read_rows(chain([first], blocks), header)
 
 
-def _find_header(block: Block, origin: Origin, columns: Mapping[str, str]) -> tuple[int, _Header]:
-    """The first line that names the columns, whatever title stands above it."""
-    failures = []
-    numbered = enumerate(io.BytesIO(block.data), block.first_line)
-    for number, line in islice((each for each in numbered if each[1].strip()), _MAX_TITLE_LINES):
-        for delimiter in _DELIMITERS:
-            names = _split_line(as_text(line), delimiter) or []
-            try:
-                return number, _Header(delimiter, names, find_layout(names, columns))
-            except InputError as error:
-                failures.append((len(names), number, error))
-    _, number, failure = max(failures, key=lambda each: (each[0], -each[1]))
-    raise failure.at(origin.place(number))
-
-
-def _read_rows(blocks: Iterator[Block], header: _Header) -> Iterator[Cells]:
+def _read_rows(blocks: Iterator[Block], header: Header) -> Iterator[Cells]:
     unfinished = None
     for block in blocks:
         if not unfinished and (cells := _split_quickly(block, header)):
@@ -77,7 +44,7 @@ def _read_rows(blocks: Iterator[Block], header: _Header) -> Iterator[Cells]:
             if unfinished:
                 line_count = unfinished.line_count + piece.line_count
                 piece = Block(unfinished.data + piece.data, unfinished.first_line, line_count)
-            elif piece.data.isspace():
+            elif not piece.data.strip(header.blanks.encode("ascii", "ignore")):
                 continue
             cells, unfinished = _split_quickly(piece, header), None
             if cells is None:
@@ -87,11 +54,15 @@ def _read_rows(blocks: Iterator[Block], header: _Header) -> Iterator[Cells]:
         yield _split_carefully(unfinished, header, more_to_come=False)[0]
 
 
-def _split_quickly(block: Block, header: _Header) -> Cells | None:
-    data = block.data
-    if not data or data.isspace():
+def _split_quickly(block: Block, header: Header) -> Cells | None:
+    data, delimiter = block.data, header.delimiter
+    if not data or len(data) < _SHORTEST_ROW_BYTES * block.line_count:
         return None
-    if b'"' in data and not _quotes_are_regular(data, header.delimiter):
+    if len(delimiter) > 1:
+        if b'"' in data or ONE_BYTE.encode() in data:
+            return None
+        data, delimiter = data.replace(delimiter.encode(), ONE_BYTE.encode()), ONE_BYTE
+    if b'"' in data and not _quotes_are_regular(data, delimiter):
         return None
     used = sorted({str(position) for each in header.layout.values() for position in each})
     try:
@@ -102,7 +73,7 @@ def _split_quickly(block: Block, header: _Header) -> Cells | None:
                 block_size=len(data) + 1,
                 use_threads=False,
             ),
-            pyarrow.csv.ParseOptions(delimiter=header.delimiter, ignore_empty_lines=False),
+            pyarrow.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
             pyarrow.csv.ConvertOptions(
                 column_types=dict.fromkeys(used, pa.string()),
                 include_columns=used,
@@ -115,7 +86,11 @@ def _split_quickly(block: Block, header: _Header) -> Cells | None:
         return None
     found = {int(name): table[name].chunk(0) for name in used}
     if b" " in data or not data.isascii() or (header.delimiter != "\t" and b"\t" in data):
-        found = {key: pyarrow.compute.utf8_trim(column, _PADDING) for key, column in found.items()}
+        found = {key: pyarrow.compute.utf8_trim(column, PADDING) for key, column in found.items()}
+    # An empty row costs as much here as a bad one, while the careful path just steps over it.
+    sizes = np.from_dlpack(pyarrow.compute.binary_length(found[header.layout["reward"][0]]))
+    if np.count_nonzero(sizes) < 0.9 * len(sizes):
+        return None
     lines = cache(block.lines)
 
     def text_of(row: int) -> str | None:
@@ -141,25 +116,27 @@ def _quotes_are_regular(data: bytes, delimiter: str) -> bool:
 
 
 def _split_carefully(
-    block: Block, header: _Header, *, more_to_come: bool
+    block: Block, header: Header, *, more_to_come: bool
 ) -> tuple[Cells, Block | None]:
     """The block's rows, and its last lines if they stop inside a quoted cell."""
-    lines = [line + "\n" for line in as_text(block.data).split("\n")[:-1]]
+    lines = as_text(block.data).split("\n")[:-1]
     rows, numbers, texts, bad_rows = [], [], [], []
-    start, width = 0, len(header.names)
-    while start < len(lines):
+    end, width, unfinished = 0, len(header.names), None
+    for start in compress(count(), map(str.strip, lines, repeat(header.blanks))):
+        if start < end:
+            continue
         row, line_count = _split_row(lines, start, header.delimiter)
         if line_count == 0 and more_to_come and sum(map(len, lines[start:])) < MAX_LINE_BYTES:
+            unfinished = block.after(start)
             break
-        line_count = max(line_count, 1)
-        number, text = block.first_line + start, "".join(lines[start : start + line_count])
-        start += line_count
+        end = start + max(line_count, 1)
+        number, text = block.first_line + start, "\n".join(lines[start:end])
         if row is not None and _fits(row, header.names):
             rows.append(row + [""] * (width - len(row)))
             numbers.append(number)
             texts.append(text.rstrip("\r\n"))
         elif not header.is_filler(text):
-            reason = _BAD_QUOTES if row is None else _explain_width(len(row), width)
+            reason = _BAD_QUOTES if row is None else _explain_width(len(row), header)
             bad_rows.append(BadRow(number, InputError(reason), text.rstrip("\r\n")))
     cells = Cells(
         columns={
@@ -172,35 +149,20 @@ def _split_carefully(
         bad_rows=bad_rows,
         protected="version" in header.layout,
     )
-    return cells, block.after(start) if start < len(lines) else None
+    return cells, unfinished
 
 
 def _split_row(lines: list[str], start: int, delimiter: str) -> tuple[list[str] | None, int]:
     """The row that begins on a line, and how many lines it takes: 0 if they run out."""
-    row = _split_line(lines[start], delimiter)
-    if row is not None:
+    row = split_line(lines[start], delimiter)
+    if row is not None or len(delimiter) > 1:
         return row, 1
-    ahead = lines[start : start + _MAX_ROW_LINES]
+    ahead = [line + "\n" for line in lines[start : start + _MAX_ROW_LINES]]
     reader = csv.reader(ahead, delimiter=delimiter, skipinitialspace=True, strict=True)
     try:
-        return [cell.strip(_PADDING) for cell in next(reader)], reader.line_num
+        return [cell.strip(PADDING) for cell in next(reader)], reader.line_num
     except csv.Error as error:
         return None, 0 if "end of data" in str(error) and len(ahead) < _MAX_ROW_LINES else 1
-
-
-def _split_line(line: str, delimiter: str) -> list[str] | None:
-    line = line.rstrip("\r\n")
-    if '"' not in line:
-        return [cell.strip(_PADDING) for cell in line.split(delimiter)]
-    for attempt in (line, re.sub(rf'" +(?=[{delimiter}]|$)', '"', line)):
-        try:
-            row = next(
-                csv.reader([attempt], delimiter=delimiter, skipinitialspace=True, strict=True)
-            )
-        except csv.Error:
-            continue
-        return [cell.strip(_PADDING) for cell in row]
-    return None
 
 
 def _fits(row: list[str], names: list[str]) -> bool:
@@ -208,6 +170,7 @@ def _fits(row: list[str], names: list[str]) -> bool:
     return not any(row[len(names) :]) and not any(names[len(row) :])
 
 
-def _explain_width(found: int, expected: int) -> str:
+def _explain_width(found: int, header: Header) -> str:
+    expected, model = len(header.names), "the header has" if header.line else "most rows have"
     cure = "Quote any cell that holds the separator." if found > expected else "Complete the row."
-    return f"the header has {expected} cells, but this row has {found}. {cure}"
+    return f"{model} {expected} cells, but this row has {found}. {cure}"

@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -42,13 +41,13 @@ def read_events(
     blocks: Iterable[Block], origin: Origin, options: ReadOptions, refuse: Callable[[BadRow], None]
 ) -> Iterator[EventChunk]:
     """The events of each block. Bad lines go to `refuse`, and decisions are passed over."""
-    timeline = Timeline(origin.name, options.date_order)
+    timeline = Timeline(origin.name, options)
     for block in blocks:
-        run = parse_lines(block, _decoder(options.columns, timeline.date_order))
-        if timeline.date_order is None and any(map(_is_ambiguous, run.bad_rows)):
-            records = sample_records(block, block.line_count)
-            timeline.learn_date_order(record.get("time") for record in records)
-            run = parse_lines(block, _decoder(options.columns, timeline.date_order))
+        run = parse_lines(block, _decoder(options, timeline))
+        if any(map(_is_ambiguous, run.bad_rows)):
+            key = options.columns.get("time", "time").strip().lower()
+            timeline.learn(record.get(key) for record in sample_records(block, block.line_count))
+            run = parse_lines(block, _decoder(options, timeline))
         for bad_row in run.bad_rows:
             refuse(bad_row)
         if run.rows:
@@ -65,15 +64,16 @@ def _is_ambiguous(bad_row: BadRow) -> bool:
     return isinstance(bad_row.error, AmbiguousError)
 
 
-def _decoder(columns: Mapping[str, str], date_order: str | None) -> Callable[[bytes], Event | None]:
-    if not columns and date_order is None:
-        return decode_event
-    return partial(_decode_renamed, columns, date_order)
+def _decoder(options: ReadOptions, timeline: Timeline) -> Callable[[bytes], Event | None]:
+    anonymous, time_format = options.anonymous or options.has_no_users, timeline.time_format
+    if not options.columns and timeline.date_order is None:
+        return lambda line: decode_event(line, anonymous, time_format)
 
+    def decode_renamed(line: bytes) -> Event | None:
+        record = decode_object(line)
+        renamed = {field: record.get(key) for field, key in options.columns.items()}
+        if options.has_no_users and "forget" in str(record.get("type")).lower():
+            del renamed["user"]  # A saved state may still hold the user.
+        return event_from_fields(record | renamed, timeline.date_order, time_format, anonymous)
 
-def _decode_renamed(
-    columns: Mapping[str, str], date_order: str | None, line: bytes
-) -> Event | None:
-    record = decode_object(line)
-    renamed = {field: record.get(key) for field, key in columns.items()}
-    return event_from_fields(record | renamed, date_order)
+    return decode_renamed

@@ -11,6 +11,8 @@ from streambandit.logs.options import FIELDS
 Layout = dict[str, list[int]]
 """For each field that the log has, the position of its column, or of those joined to make it."""
 
+NO_USERS = "If the log has no users, --columns user=none makes every row anonymous. "
+
 _REQUIRED = ("user", "arm", "reward")
 _JOINABLE = ("user", "arm", "id", "time")
 _OTHER_NAMES = {"time": ["timestamp"], "probability": ["propensity", "propensity_score"]}
@@ -42,7 +44,7 @@ def find_layout(header: Sequence[str], columns: Mapping[str, str]) -> Layout:
     layout: Layout = {}
     missing = []
     for field in FIELDS:
-        if columns.get(field) == "none" and field not in _REQUIRED:
+        if columns.get(field) == "none" and field not in ("arm", "reward"):
             continue
         names = [columns[field]] if field in columns else [field, *_OTHER_NAMES.get(field, [])]
         found = next(filter(None, (_positions(name, header, keys) for name in names)), None)
@@ -55,6 +57,10 @@ def find_layout(header: Sequence[str], columns: Mapping[str, str]) -> Layout:
     if set(keys) >= _OUR_COLUMNS and {"arms", "cluster"} & set(keys):
         layout["version"] = [keys.index("version")]
     return _without_clashes(layout, columns)
+
+
+def has_column(name: str, header: Sequence[str]) -> bool:
+    return _positions(name, header, [plain(each) for each in header]) is not None
 
 
 def _positions(name: str, header: Sequence[str], keys: list[str]) -> list[int] | None:
@@ -91,6 +97,7 @@ def _explain_missing(missing: list[str], header: Sequence[str], columns: Mapping
     to_type = ",".join(f"{field}={name}" for field, name in {**columns, **guesses}.items())
     return (
         f"there is no column {wanted}. The columns are {listed(header)}. "
+        f"{NO_USERS if 'user' in missing else ''}"
         f"Say which to use, for example: --columns {shlex.quote(to_type)}"
     )
 

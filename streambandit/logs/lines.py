@@ -6,6 +6,7 @@ list, an array, a range of numbers to write as text, or one value that every row
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import msgspec
@@ -89,10 +90,11 @@ def _json_cells(column: Any) -> bytes:
 
 def _csv_cells(column: Any) -> bytes:
     if isinstance(column[0], str):
-        text = ("\n".join(column) + "\n").encode()
-        if _is_plain(text, len(column)):
-            return text.translate(_TO_CSV_END)
-    elif not isinstance(column, list) or list not in set(map(type, column)):
+        with suppress(TypeError):  # An anonymous user is None.
+            text = ("\n".join(column) + "\n").encode()
+            if _is_plain(text, len(column)):
+                return text.translate(_TO_CSV_END)
+    elif not isinstance(column, list) or {list, str}.isdisjoint(map(type, column)):
         # With no text among the numbers, these letters can only be those of null.
         return _json_cells(column).translate(_TO_CSV_END, b"nul")
     values, codes = arrays.distinct(column)

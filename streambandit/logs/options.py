@@ -19,15 +19,21 @@ class ReadOptions:
     format: str | None = None
     encoding: str | None = None
     date_order: str | None = None
+    time_format: str | None = None
     decimal: str | None = None
+    no_header: bool = False
+    anonymous: bool = False
     reward_range: tuple[float, float] | None = None
     """A table row whose reward lies outside this is bad. None allows any finite reward."""
 
     def __post_init__(self) -> None:
+        # In Python, a column's position is naturally given as a number.
+        object.__setattr__(self, "columns", {key: str(name) for key, name in self.columns.items()})
         for name in self.columns:
             _check_choice("--columns field", name, FIELDS)
         _check_choice("--format", self.format, FORMATS)
         _check_choice("--date-order", self.date_order, ("dmy", "mdy"))
+        _check_choice("--time-format", self.time_format, ("epoch", "date"))
         _check_choice("--decimal", self.decimal, ("point", "comma"))
         if self.encoding is not None:
             try:
@@ -38,6 +44,11 @@ class ReadOptions:
                     f"There is no --encoding {quoted(self.encoding)}. "
                     "Give a name such as utf-8, cp1252 or shift-jis."
                 ) from None
+
+    @property
+    def has_no_users(self) -> bool:
+        """Whether every row is anonymous."""
+        return self.columns.get("user") == "none"
 
 
 def _check_choice(flag: str, value: str | None, choices: Collection[str]) -> None:

@@ -1,5 +1,6 @@
 """Open a log of any format, and read it once through, in time order."""
 
+import logging
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -15,7 +16,7 @@ from streambandit.logs.cells import Cells, read_tables
 from streambandit.logs.chunks import BadRow, EventChunk, Origin, TableChunk
 from streambandit.logs.delimited import read_delimited
 from streambandit.logs.options import ReadOptions
-from streambandit.logs.ordering import in_time_order
+from streambandit.logs.ordering import Chunk, in_time_order
 from streambandit.logs.records import parse_lines, python_records, record_cells
 from streambandit.logs.source import Source, open_source
 from streambandit.logs.text import Block, read_blocks
@@ -65,7 +66,13 @@ class Log:
         return self._rows_read if self._text is None else self._text.position
 
     def chunks(self) -> Iterator[TableChunk | EventChunk]:
-        return self.tables() if self.is_table else self.events()
+        """The tables or the events, with a warning if there are none."""
+        is_empty = True
+        for chunk in self.tables() if self.is_table else self.events():
+            is_empty = False
+            yield chunk
+        if is_empty:
+            self._warn("has no rows that can be used. Check that it is the right file, and whole.")
 
     def tables(self) -> Iterator[TableChunk]:
         if not self.is_table:
@@ -74,13 +81,15 @@ class Log:
                 "Make one with: streambandit replay LOG --outcomes outcomes.csv"
             )
         chunks = read_tables(self._counted_cells(), self._origin, self._options, self._refuse)
-        return in_time_order(chunks)
+        return self._checked_for_users(in_time_order(chunks))
 
     def events(self) -> Iterator[EventChunk]:
         if self._event_blocks is None:
             raise InputError(f"{self.name} is a table log, and this needs an event log.")
-        blocks, options = self._event_blocks, self._options
-        return in_time_order(json_lines.read_events(blocks, self._origin, options, self._refuse))
+        chunks = json_lines.read_events(
+            self._event_blocks, self._origin, self._options, self._refuse
+        )
+        return self._checked_for_users(in_time_order(chunks))
 
     def reject(self, chunk: TableChunk | EventChunk, row: int, error: InputError | str) -> None:
         """Treat a row that was read well, but cannot be used, as the readers treat a bad one."""
@@ -95,19 +104,40 @@ class Log:
         name, reason, text = map(_encodable, (self.name, str(bad_row.error), bad_row.text))
         self.rejects.write([RejectedRow(name, bad_row.line, reason, text)])
 
+    def _checked_for_users(self, chunks: Iterator[Chunk]) -> Iterator[Chunk]:
+        """`--anonymous` must not hide that the users are under another name."""
+        is_in_doubt, has_rows = self._options.anonymous and not self._options.has_no_users, False
+        for chunk in chunks:
+            is_in_doubt, has_rows = is_in_doubt and not chunk.names_a_user, True
+            yield chunk
+        if is_in_doubt and has_rows:
+            self._warn(
+                "names no user, so every row was anonymous. If it has users, say where with "
+                "--columns user=NAME; if not, give --columns user=none."
+            )
+
+    def _warn(self, text: str) -> None:
+        logging.getLogger("streambandit").warning(f"{self.name} {text}")
+
+    def _check_has_header(self) -> None:
+        if self._options.no_header:
+            raise InputError(f"--no-header is for CSV and TSV, not {self.name}. Leave it out.")
+
     def _counted_cells(self) -> Iterator[Cells]:
         for cells in self._cells:
             self._rows_read += len(cells.lines)
             yield cells
 
     def _open(self, source: Any, stack: ExitStack) -> None:
-        columns = self._options.columns
+        columns, anonymous = self._options.columns, self._options.anonymous
         if isinstance(source, str | os.PathLike):
             self._open_file(stack.enter_context(open_source(source)), stack)
-        elif columnar.is_frame(source):
+            return
+        self._check_has_header()
+        if columnar.is_frame(source):
             self.size, self._cells = columnar.read_frame(source, self.name, columns)
         elif isinstance(source, Iterable):
-            self._cells = record_cells(python_records(source), self._origin, columns)
+            self._cells = record_cells(python_records(source), self._origin, columns, anonymous)
         else:
             raise InputError(f"The log is {quoted(source)}. Give a path, a data frame or rows.")
 
@@ -115,6 +145,7 @@ class Log:
         kind = self._options.format
         if kind == "parquet" or (kind is None and source.start.startswith(b"PAR1")):
             self._origin = Origin(source.name, "row")
+            self._check_has_header()
             file = stack.enter_context(source.seekable())
             self.size, self._cells = columnar.read_parquet(file, self.name, self._options.columns)
             return
@@ -126,19 +157,24 @@ class Log:
         self._open_text(kind or _text_format(first, source.name), first, blocks)
 
     def _open_text(self, kind: str, first: Block, rest: Iterator[Block]) -> None:
-        origin, columns = self._origin, self._options.columns
-        blocks = chain.from_iterable(map(Block.pieces, chain([first], rest)))
+        origin, options = self._origin, self._options
         if kind in ("csv", "tsv"):
-            self._cells = read_delimited(first, rest, origin, columns)
-        elif kind == "vw":
-            self._cells = record_cells(vowpal.read_text(first, blocks, origin, columns), origin, {})
+            self._cells = read_delimited(first, rest, origin, options)
+            return
+        self._check_has_header()
+        blocks = chain.from_iterable(map(Block.pieces, chain([first], rest)))
+        if kind == "vw":
+            runs = vowpal.read_text(first, blocks, origin, options)
         elif kind == "dsjson":
-            self._cells = record_cells(vowpal.read_dsjson(blocks, origin, columns), origin, {})
-        elif json_lines.holds_events(json_lines.sample_records(first), columns):
+            runs = vowpal.read_dsjson(blocks, origin, options)
+        elif json_lines.holds_events(json_lines.sample_records(first), options.columns):
             self._event_blocks = blocks
+            return
         else:
             runs = (parse_lines(block, decode_object) for block in blocks)
-            self._cells = record_cells(runs, origin, columns)
+        # Vowpal Wabbit's readers have already found the fields among the features.
+        columns = options.columns if kind == "jsonl" else {}
+        self._cells = record_cells(runs, origin, columns, options.anonymous or options.has_no_users)
 
 
 @contextmanager

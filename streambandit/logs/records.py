@@ -9,8 +9,8 @@ import numpy as np
 
 from streambandit.errors import InputError, quoted
 from streambandit.logs.cells import Cells
-from streambandit.logs.chunks import BadRow, Origin
-from streambandit.logs.layout import find_layout
+from streambandit.logs.chunks import BadRow, Floats, Origin
+from streambandit.logs.layout import find_layout, has_column
 from streambandit.logs.text import Block, as_text
 
 Record = Mapping[str, Any]
@@ -28,6 +28,7 @@ class Records:
     lines: list[int] = field(default_factory=list)
     originals: list[Any] = field(default_factory=list)
     bad_rows: list[BadRow] = field(default_factory=list)
+    sample_weights: Floats | None = None
 
     def add(self, line: int, original: Any, parse: Callable[[Any], object]) -> None:
         """Parse a row. It is left out if `parse` gives None, and bad if that raises."""
@@ -45,10 +46,9 @@ class Records:
 def parse_lines(block: Block, parse: Callable[[bytes], object]) -> Records:
     """A row from each line that is not blank or a comment."""
     records = Records(len(block.data))
-    if not block.data.isspace():
-        for number, line in block.filled_lines():
-            if not line.startswith((b"#", b"//", b"\x1a")):
-                records.add(number, line, parse)
+    for number, line in block.filled_lines():
+        if not line.startswith((b"#", b"//", b"\x1a")):
+            records.add(number, line, parse)
     return records
 
 
@@ -71,7 +71,7 @@ def _as_mapping(row: Any) -> Record:
 
 
 def record_cells(
-    runs: Iterable[Records], origin: Origin, columns: Mapping[str, str]
+    runs: Iterable[Records], origin: Origin, columns: Mapping[str, str], anonymous: bool
 ) -> Iterator[Cells]:
     """The cells of each run. Rows may leave keys out, so the columns are those seen so far."""
     keys: list[Any] = []
@@ -80,8 +80,12 @@ def record_cells(
         found: dict[str, list[Any]] = {}
         if run.rows:
             keys = list(dict.fromkeys(chain(keys, chain.from_iterable(run.rows))))
+            header = [str(key) for key in keys]
             try:
-                layout = find_layout([str(key) for key in keys], columns)
+                no_user_yet = anonymous and not has_column(columns.get("user", "user"), header)
+                layout = find_layout(
+                    header, {**columns, "user": "none"} if no_user_yet else columns
+                )
             except InputError as error:
                 raise error.at(origin.place(run.lines[0])) from None
             has_ids = "id" in layout if has_ids is None else has_ids
@@ -101,6 +105,7 @@ def _cells(run: Records, columns: dict[str, list[Any]]) -> Cells:
         size_bytes=run.size_bytes,
         text_of=lambda row: _as_written(run.originals[row]),
         bad_rows=run.bad_rows,
+        sample_weights=run.sample_weights,
     )
 
 

@@ -28,9 +28,12 @@ class Replay:
     engine: Engine
     decisions: Writer | None = None
     outcomes: Writer | None = None
-    outcome_count: int = 0
+    outcome_count: float = 0.0
+    """How many visits the outcomes stand for."""
     outcome_total: float = 0.0
     """The sum of the outcomes' rewards, in the log's own units."""
+    is_sample: bool = False
+    """Whether the logger dropped some visits, so that the two figures above are weighted."""
     _untimed: OrderedDict[str, Outcome | None] = field(default_factory=OrderedDict)
     """Outcomes with no time wait for earlier arrivals', since only their order dates them."""
 
@@ -57,8 +60,10 @@ class Replay:
             for start in range(0, len(others), _CAREFUL_ROWS):
                 self._take_rows(chunk.take(others[start : start + _CAREFUL_ROWS]))
             return
-        self.outcome_count += len(decided.rows)
-        self.outcome_total += float(decided.rows.rewards.sum())
+        rewards, weights = decided.rows.rewards, decided.rows.sample_weights
+        self.is_sample |= weights is not None
+        self.outcome_count += len(rewards) if weights is None else float(weights.sum())
+        self.outcome_total += float((rewards if weights is None else rewards * weights).sum())
         if self.decisions:
             self.decisions.write_decisions(decided)
         if self.outcomes:

@@ -7,6 +7,7 @@ import codecs
 import io
 import re
 from collections.abc import Callable, Iterable, Iterator
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -39,8 +40,10 @@ class Block(NamedTuple):
 
     def filled_lines(self) -> Iterator[tuple[int, bytes]]:
         """The lines that are not blank, with their numbers."""
-        numbered = enumerate(map(bytes.strip, io.BytesIO(self.data)), self.first_line)
-        return ((number, line) for number, line in numbered if line)
+        data = self.data.lstrip()
+        first_line = self.first_line + self.data.count(b"\n", 0, len(self.data) - len(data))
+        lines = map(bytes.strip, io.BytesIO(data.rstrip()))
+        return filter(itemgetter(1), enumerate(lines, first_line))
 
     def pieces(self) -> Iterator["Block"]:
         """Smaller blocks, for reading that makes Python objects of every line."""
@@ -90,7 +93,7 @@ def _with_line_feeds(pieces: Iterable[bytes]) -> Iterator[bytes]:
     """Mend a file whose lines end in a carriage return alone, as Excel for Mac writes them."""
     returns_only: bool | None = None
     for piece in pieces:
-        if returns_only is None and (end := re.search(rb"\r*+\n|\r++(?=.)", piece)):
+        if returns_only is None and (end := re.search(rb"\r*+\n|\r++(?=.)|\r{9}", piece)):
             returns_only = (
                 not end[0].endswith(b"\n") and piece.count(b"\n") < piece.count(b"\r") / 2
             )

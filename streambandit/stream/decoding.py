@@ -10,18 +10,21 @@ from itertools import accumulate
 from typing import Any
 
 import msgspec
+import numpy as np
 
 from streambandit.errors import InputError, quoted, suggestion
 from streambandit.limits import MAX_ARMS, MAX_ID_CHARACTERS, MAX_LINE_BYTES, MAX_NESTING
 from streambandit.stream.events import RECORD_VERSION, Arrival, Event, Forget, Reward
 from streambandit.stream.spellings import (
     MAX_EPOCH_SECONDS,
+    date_digits,
     is_blank,
     marked_encoding,
     read_name,
     read_number,
     read_probability,
     read_time,
+    read_user,
 )
 
 EVENT_TYPES = ("arrival", "reward", "forget")
@@ -32,8 +35,12 @@ _KEY_IN_CAPITALS = re.compile(rb'"[TASUP](?i:ime|rms?|hown|ser|robability)"')
 _ALL_BUT_BRACKETS = re.compile(rb'"(?:[^"\\]|\\.)*+"?|[^][{}"]+', re.DOTALL)
 
 
-def decode_event(data: bytes) -> Event | None:
+def decode_event(
+    data: bytes, anonymous: bool = False, time_format: str | None = None
+) -> Event | None:
     """The event in one JSON object, or an InputError. None for a decision, which is not input.
+
+    `anonymous` allows an arrival with no user. `time_format` is that of `read_time`.
 
     >>> decode_event(b'{"type": "forget", "user": 7, "time": "2025-12-20T00:00:00Z"}')
     Forget(user='7', time=1766188800.0)
@@ -43,16 +50,20 @@ def decode_event(data: bytes) -> Event | None:
     try:
         event: Event = _decode_clean(data)
     except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
-        return event_from_fields(decode_object(data))
-    return event if _is_clean(event, data) else event_from_fields(decode_object(data))
+        pass
+    else:
+        if _is_clean(event, data, anonymous, time_format):
+            return event
+    return event_from_fields(decode_object(data), None, time_format, anonymous)
 
 
-def _is_clean(event: Event, data: bytes) -> bool:
+def _is_clean(event: Event, data: bytes, anonymous: bool, time_format: str | None) -> bool:
     """Whether the careful path would give the same event. Most doubts are sent there."""
-    if event.time is not None and not -MAX_EPOCH_SECONDS < event.time < MAX_EPOCH_SECONDS:
+    time = event.time
+    if time is not None and not 1e8 < time < 1.9e9 and not _is_seconds(time, time_format):
         return False
     if isinstance(event, Arrival):
-        if event.user is None:
+        if is_blank(event.user) if anonymous else event.user is None:
             return False
         if event.probability is not None and not 0 < event.probability <= 1:
             return False
@@ -61,6 +72,12 @@ def _is_clean(event: Event, data: bytes) -> bool:
     if not data.islower() and _KEY_IN_CAPITALS.search(data):
         return False
     return len(data) <= MAX_ID_CHARACTERS and b'""' not in data
+
+
+def _is_seconds(time: float, time_format: str | None) -> bool:
+    if time_format == "date" or abs(time) >= MAX_EPOCH_SECONDS:
+        return False
+    return time_format == "epoch" or not date_digits(time)
 
 
 def check_size(data: bytes) -> None:
@@ -105,7 +122,12 @@ def _explain(data: bytes, error: Exception | None) -> str:
     return f"broken JSON ({cause}). Write one whole JSON object a line."
 
 
-def event_from_fields(record: Mapping[str, Any], date_order: str | None = None) -> Event | None:
+def event_from_fields(
+    record: Mapping[str, Any],
+    date_order: str | None = None,
+    time_format: str | None = None,
+    anonymous: bool = False,
+) -> Event | None:
     """The event that a mapping holds, whatever the case of its keys. None for a decision."""
     fields = {str(key).strip().lower(): value for key, value in record.items()} | dict(record)
     kind = str(fields.get("type") or "").strip().lower()
@@ -116,21 +138,23 @@ def event_from_fields(record: Mapping[str, Any], date_order: str | None = None) 
         found = quoted(fields["type"]) if kind else "missing"
         raise InputError(f"type is {found}. {suggestion(kind[:20], EVENT_TYPES)}")
     written_time, chance = fields.get("time"), fields.get("probability")
-    time = None if is_blank(written_time) else read_time(written_time, date_order)
+    time = None if is_blank(written_time) else read_time(written_time, date_order, time_format)
     if kind == "forget":
         return Forget(read_name("user", fields.get("user")), time)
     event_id = read_name("id", fields.get("id"))
     if kind == "reward":
         return Reward(
             id=event_id,
-            user=_optional_name("user", fields),
+            user=read_user(fields.get("user"), True)
+            if anonymous
+            else _optional_name("user", fields),
             time=time,
             reward=read_number("reward", fields.get("reward")),
             arm=_optional_name("arm", fields),
         )
     return Arrival(
         id=event_id,
-        user=read_name("user", fields.get("user")),
+        user=read_user(fields.get("user"), anonymous),
         time=time,
         arms=read_arms(fields.get("arms")),
         shown=_optional_name("shown", fields),
@@ -140,6 +164,8 @@ def event_from_fields(record: Mapping[str, Any], date_order: str | None = None) 
 
 def read_arms(value: object) -> list[str] | None:
     """The arms allowed: a list of names, or such a list as JSON text. None allows all."""
+    if isinstance(value, np.ndarray):  # As pandas holds a list that came from Parquet.
+        value = value.tolist()
     if is_blank(value):
         return None
     if isinstance(value, str) and value.lstrip().startswith("["):

@@ -14,6 +14,8 @@ from streambandit.limits import MAX_ID_CHARACTERS
 
 # Read as seconds this is the year 5138, and as milliseconds 1973: no real time is in doubt.
 MAX_EPOCH_SECONDS = 1e11
+DATE_RANGES = {n: (1970 * 10.0 ** (n - 4), 2100 * 10.0 ** (n - 4)) for n in (8, 10, 12, 14, 17)}
+"""Where dates from YYYYMMDD to YYYYMMDDhhmmssfff lie as numbers, by their digits."""
 TRUTH_VALUES = dict.fromkeys(["true", "yes", "t", "y"], 1.0)
 TRUTH_VALUES |= dict.fromkeys(["false", "no", "f", "n"], 0.0)
 
@@ -28,6 +30,7 @@ _CLOCK = re.compile(
     r" ?(?:z|utc|gmt)? ?(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?(?: utc| \(.*\))?)?",
     re.ASCII,
 )
+_PLAIN_TIME = re.compile(r"[-+]?\d+([.,]\d*)?([eE][-+]?\d+)?")
 _WEEKDAY = re.compile(r"\b(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\b")
 
 
@@ -49,14 +52,26 @@ def marked_encoding(start: bytes) -> str | None:
     return "utf-16-be" if zeros == [True, False, True, False] else None
 
 
+def is_missing(value: object) -> bool:
+    """Whether a value is None, empty text, or a data frame's NaN, NA or NaT."""
+    if value is None or isinstance(value, str):
+        return not value
+    try:
+        return bool(value != value)
+    except (TypeError, ArithmeticError):  # pandas.NA is neither true nor false.
+        return True
+    except ValueError:  # An array.
+        return False
+
+
 def is_blank(value: object) -> bool:
-    """Whether a field was left empty."""
-    return value is None or (isinstance(value, str) and not value.strip())
+    """Whether a field is missing, or is only spaces."""
+    return not value.strip() if isinstance(value, str) else is_missing(value)
 
 
 def read_name(field: str, value: object) -> str:
     """An id, user or arm. It is text: `007` is not `7`, and `NA` is a name."""
-    if value is None or (isinstance(value, str) and not value):
+    if is_missing(value):
         raise InputError(f"{field} is missing. Fill it in.")
     if isinstance(value, Decimal):
         value = str(value)
@@ -77,6 +92,15 @@ def read_name(field: str, value: object) -> str:
             f"{field} is not UTF-8 text. Save it as UTF-8, or name its code page with --encoding."
         )
     return name
+
+
+def read_user(value: object, anonymous: bool) -> str | None:
+    """A user's name. With `anonymous`, a blank is None: a visitor about whom nothing is kept."""
+    if anonymous and is_blank(value):
+        return None
+    if is_missing(value):
+        raise InputError("user is missing. Fill it in, or give --anonymous to allow blank users.")
+    return read_name("user", value)
 
 
 def read_number(field: str, value: object, decimal: str | None = None) -> float:
@@ -134,10 +158,16 @@ def read_probability(value: object, decimal: str | None = None) -> float:
     return chance
 
 
-def read_time(value: object, date_order: str | None = None) -> float:
+def read_time(
+    value: object, date_order: str | None = None, time_format: str | None = None
+) -> float:
     """Epoch seconds, from an epoch number or a written date. A date with no zone is UTC.
 
-    >>> {read_time(time) for time in (1766188800000, "2025-12-20T01:00+01:00", "20 Dec 2025")}
+    `time_format` says how a log means a number such as 20251220: "epoch", "date" or "unknown".
+    None is for an event that stands alone.
+
+    >>> times = (1766188800000, "2025-12-20T01:00+01:00", "20 Dec 2025", 20251220)
+    >>> {read_time(time) for time in times}
     {1766188800.0}
     """
     if isinstance(value, datetime):
@@ -145,18 +175,69 @@ def read_time(value: object, date_order: str | None = None) -> float:
     if isinstance(value, date):
         return datetime(value.year, value.month, value.day, tzinfo=UTC).timestamp()
     if isinstance(value, str) and 0 < len(text := value.strip()) < 100:
-        if not re.fullmatch(r"[-+]?\d+([.,]\d*)?([eE][-+]?\d+)?", text):
+        if not _PLAIN_TIME.fullmatch(text):
             return read_time(_written_date(text, date_order))
-        value = text.replace(",", ".")
+        value = int(text) if text.isdigit() else text.replace(",", ".")
     if isinstance(value, bool):
         raise InputError(f"time is {value}. Give epoch seconds or ISO 8601.")
     number = read_number("time", value, "point")
-    if 1.99e13 < number < 2.1e13:  # As milliseconds, YYYYMMDDhhmmss would be 600 years away.
-        return read_time(f"{number // 1e6:.0f}T{number % 1e6:06.0f}")
+    if digits := date_digits(number):
+        if digits > 12:  # As an epoch time, it would be 600 years away.
+            text = str(value if isinstance(value, int) else int(number))
+            return read_time(f"{text[:8]}T{text[8:14]}.{text[14:] or 0}") + number % 1
+        if (moment := _as_date(number, time_format, isinstance(value, int))) is not None:
+            return moment
+    if time_format == "date" and is_in_doubt(number):
+        raise InputError(
+            f"time is {number:.15g}, which is not a date such as 20251220. Correct it or, if the "
+            "log's times are all seconds, give --time-format epoch."
+        )
     for per_second in (1, 1e3, 1e6, 1e9):
         if abs(number) < MAX_EPOCH_SECONDS * per_second:
             return number / per_second
     raise InputError(f"time is {quoted(value)}, which is too large. Give epoch seconds.")
+
+
+def time_number(value: object) -> float:
+    """The number that a time was written as, or NaN if it is not one."""
+    with contextlib.suppress(InputError):
+        return read_number("time", value, "point")
+    return math.nan
+
+
+def date_digits(number: float) -> int:
+    """8 for a number of the size of YYYYMMDD, 10 for YYYYMMDDhh, and so on. Otherwise 0."""
+    for digits, (low, high) in DATE_RANGES.items():
+        if number < high:
+            return digits if number >= low else 0
+    return 0
+
+
+def is_in_doubt(number: float) -> bool:
+    """Whether a time has the size of a date in digits, or of seconds from a log's own start."""
+    return number < 1e8 or 0 < date_digits(number) <= 12
+
+
+def compact_date(number: float) -> float | None:
+    """Epoch seconds, if a number is a true date as YYYYMMDD, YYYYMMDDhh or YYYYMMDDhhmm."""
+    if number % 1 == 0 and 0 < date_digits(number) <= 12:
+        text = f"{number:.0f}"
+        with contextlib.suppress(ValueError):
+            return datetime.fromisoformat(f"{text[:8]}T{text[8:] or '00'}Z").timestamp()
+    return None
+
+
+def _as_date(number: float, time_format: str | None, is_integer: bool) -> float | None:
+    if time_format is None:
+        # We write seconds with a point, and ten digits are also epoch seconds of the 2030s.
+        time_format = "date" if is_integer and date_digits(number) != 10 else "epoch"
+    moment = None if time_format == "epoch" else compact_date(number)
+    if moment is not None and time_format == "unknown":
+        raise AmbiguousError(
+            f"time is {number:.0f}, which may be a date or a count of seconds. "
+            "Give --time-format date or --time-format epoch."
+        )
+    return moment
 
 
 def date_order_of(value: object) -> str | None:

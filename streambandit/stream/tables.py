@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 class Table:
     """Consecutive rows of a table log, one joined outcome a row. A missing column is None."""
 
-    users: list[str]
+    users: list[str | None]
+    """None for an anonymous visitor."""
     arms: list[str]
     rewards: NDArray[np.float64]
     """In the log's own units."""
@@ -20,6 +21,8 @@ class Table:
     """NaN for a row that has none."""
     offered: list[list[str] | None] | None = None
     """The arms that each row allowed; None for a row that allowed all."""
+    sample_weights: NDArray[np.float64] | None = None
+    """In a log that kept only a sample of its rows, how many each row stands for."""
 
     def __len__(self) -> int:
         return len(self.users)
@@ -35,6 +38,7 @@ class Table:
             times=None if self.times is None else self.times[rows],
             probabilities=None if self.probabilities is None else self.probabilities[rows],
             offered=None if self.offered is None else [self.offered[row] for row in positions],
+            sample_weights=None if self.sample_weights is None else self.sample_weights[rows],
         )
 
 

@@ -149,3 +149,19 @@ def test_any_bytes_give_rows_or_a_clear_error(tmp_path_factory, data, kind, with
         for chunk in chunks if log.is_table else ():
             assert (abs(chunk.table.rewards) <= 1).all()
             assert all(name.encode() for name in chunk.table.users + chunk.table.arms)
+
+
+@pytest.mark.parametrize(
+    ("content", "name"),
+    [
+        ("ccb shared | user=u\nccb action | a\nccb slot 0:-1:0.5 | top\n", "CCB"),
+        ("slates shared 0.8 | user=u\nslates action 0 | a\nslates slot 0:0.5 | top\n", "slates"),
+        ("ca 185.1:0.6:0.02 | user=u\n", "CATS"),
+        ('{"c": {"_slots": [{}]}, "_outcomes": [{"_label_cost": 0, "_a": [0], "_p": [1]}]}', "CCB"),
+        ('{"_label_cost": 1, "_outcomes": [{"_a": [0], "_p": [1]}], "c": {}}', "slates"),
+        ('{"_label_ca": {"cost": 1, "action": 2.5}, "c": {}}', "CATS"),
+    ],
+)
+def test_vowpal_wabbits_other_formats_are_named(saved, content, name):
+    with pytest.raises(InputError, match=f"line 1: this is Vowpal Wabbit's .*{name}"):
+        rows_of(saved(content, "log"))
