@@ -13,9 +13,13 @@ from typing import IO
 import numpy as np
 
 from streambandit.errors import InputError
+from streambandit.evaluation.weights import Weights
 from streambandit.learning.state import Flags, Floats, Ints
 from streambandit.limits import MAX_ARMS
 from streambandit.stream.tables import Table
+
+NO_USER = -1
+"""The code of an anonymous visitor."""
 
 _BLOCK_ROWS = 32_768
 _BLOCK_CELLS = 1_000_000
@@ -24,6 +28,7 @@ _ROW = np.dtype(
         ("user", "i4"),
         ("arm", "i4"),
         ("offered", "i4"),
+        ("sample_weight", "f4"),
         ("reward", "f8"),
         ("probability", "f8"),
         ("time", "f8"),
@@ -41,6 +46,8 @@ class Block:
     """From 0 to 1."""
     probabilities: Floats
     times: Floats
+    sample_weights: Floats
+    """How many visits each row stands for: 1, unless the logger dropped some."""
     offered_counts: Ints
     """0 for a row that allows every arm."""
     offered: Flags
@@ -66,9 +73,12 @@ class CodedLog:
 
     def __init__(self, spool: IO[bytes], reward_range: tuple[float, float]) -> None:
         self.reward_range = reward_range
-        self.rows = 0
+        self.rows = self.anonymous_rows = 0
+        self.sample_weights = Weights()
         self.repeated_rows = self.rejected_rows = 0
         """These were left out, and are not among `rows`."""
+        self.differing_rows = 0
+        """The repeated rows that differ from the first with their id."""
         self.user_codes = Codes()
         self.users: list[str] = []
         self.arms = Codes()
@@ -88,7 +98,9 @@ class CodedLog:
         self._meet_arms(table.arms, menus)
         low, high = self.reward_range
         rows = np.zeros(len(table), _ROW)
-        rows["user"], rows["arm"] = self.user_codes.of(table.users), self.arms.of(table.arms)
+        rows["user"] = [NO_USER if user is None else self.user_codes[user] for user in table.users]
+        rows["arm"] = self.arms.of(table.arms)
+        rows["sample_weight"] = 1.0 if table.sample_weights is None else table.sample_weights
         rows["offered"] = [len(menu) for menu in menus] or 0
         rows["reward"] = (table.rewards - low) / (high - low)
         rows["probability"] = np.nan if table.probabilities is None else table.probabilities
@@ -99,6 +111,8 @@ class CodedLog:
         if not self.rows and table.times is not None:
             self.first_time = float(table.times[0])
         self.rows += len(table)
+        self.anonymous_rows += int(np.count_nonzero(rows["user"] == NO_USER))
+        self.sample_weights.add(np.ones(len(rows)), rows["sample_weight"].astype(np.float64))
         self._is_shown[rows["arm"]] = True
         self.certain_rows += int(np.count_nonzero(rows["probability"] == 1))
 
@@ -110,6 +124,11 @@ class CodedLog:
                 f"There are more than {MAX_ARMS:,} arms, which is the limit. "
                 "Check which column holds the arm, and name it with --columns arm=COLUMN."
             )
+
+    @property
+    def is_sample(self) -> bool:
+        """Whether the logger dropped some visits, and said so."""
+        return self.sample_weights.largest > 1
 
     @property
     def never_shown(self) -> Flags:
@@ -142,6 +161,7 @@ class CodedLog:
             rewards=rows["reward"].copy(),
             probabilities=rows["probability"].copy(),
             times=rows["time"].copy(),
+            sample_weights=rows["sample_weight"].astype(np.float64),
             offered_counts=counts,
             offered=offered,
         )

@@ -30,6 +30,16 @@ def log_doubts(log: CodedLog, propensities: Propensities, users: float) -> Itera
     """Those that bear on every policy. `users` is the effective number."""
     if log.repeated_rows:
         yield Doubt(f"Rows that repeat an earlier row's id were left out: {log.repeated_rows:,}.")
+    if log.differing_rows:
+        yield Doubt(
+            f"Rows that share an id differ, and only the first was used: {log.differing_rows:,} "
+            "were left out. If they are separate visits, give --columns id=none."
+        )
+    if log.is_sample:
+        yield Doubt(
+            f"The logger dropped events (pdrop), so its {log.rows:,} rows are weighted to stand "
+            f"for {log.sample_weights.visits:,.0f} visits."
+        )
     if log.rejected_rows:
         yield Doubt(
             f"Bad rows were set aside in the --rejects file: {log.rejected_rows:,}. "
@@ -52,7 +62,7 @@ def log_doubts(log: CodedLog, propensities: Propensities, users: float) -> Itera
             f"{log.certain_rows / log.rows:.0%} of rows, so the log says nothing of other choices. "
             "Log some random ones, as with --explore 0.02."
         )
-    if len(log.users) == 1:
+    if len(log.users) == 1 and not log.anonymous_rows:
         yield Doubt("All rows have one user, so the intervals treat rows as independent.")
     elif users < FEW_USERS:
         yield Doubt(
@@ -77,7 +87,7 @@ def row_doubts(weights: Weights) -> Iterator[Doubt]:
 def weight_doubts(weights: Weights) -> Iterator[Doubt]:
     if weights.is_empty:
         return
-    share = weights.largest / weights.total
+    share = weights.heaviest_share
     if share > HEAVY_SHARE and weights.largest > 10 * max(weights.mean, 1):
         yield Doubt(
             f"One huge weight: a single row counts {weights.largest:,.0f} times, which is "
@@ -106,7 +116,7 @@ def _cause(weights: Weights) -> str:
 
 def never_shown_share(walk: Walk, log: CodedLog) -> float:
     """The share of the policy's choices that went to arms which the log never shows."""
-    return min(1.0, float(walk.choices[log.never_shown].sum()) / log.rows)
+    return min(1.0, float(walk.choices[log.never_shown].sum()) / walk.weights.visits)
 
 
 def arm_doubts(walk: Walk, log: CodedLog) -> Iterator[Doubt]:
@@ -127,12 +137,37 @@ def learning_doubts(walk: Walk, log: CodedLog) -> Iterator[Doubt]:
             "Drift: rewards parted from the policy's predictions during the log. If tastes "
             "changed, the value may not hold now: see the report's curves, and try --half-life."
         )
-    if walk.kept_rows < 0.9 * log.rows:
-        users = len(log.users)
+    if log.is_sample:
         yield Doubt(
-            f"The policy learned from {walk.kept_rows / users:,.1f} visits per user, where the log "
-            f"has {log.rows / users:,.1f}. That understates a policy that learns about each user."
+            "The policy learned from the rows that the logger kept, unweighted. If rows were "
+            "dropped by their reward, it may choose differently on whole traffic."
         )
+    if walk.kept_rows >= 0.9 * log.rows:
+        return
+    if log.users:
+        kept, logged = visits_per_user(walk, log), visits_per_user(None, log)
+        yield Doubt(
+            f"The policy learned from {kept:,.1f} visits per user, where the log "
+            f"has {logged:,.1f}. That understates a policy that learns about each user."
+        )
+    else:
+        yield Doubt(f"The policy learned from only {walk.kept_rows:,} of the {log.rows:,} rows.")
+
+
+def visits_per_user(walk: Walk | None, log: CodedLog) -> float:
+    """Those that a walk learned from, or else all. Anonymous rows are no one's history."""
+    rows = walk.kept_rows - walk.kept_anonymous_rows if walk else log.rows - log.anonymous_rows
+    return rows / max(len(log.users), 1)
+
+
+def range_doubt(estimator: str, value: float, log: CodedLog) -> Doubt:
+    low, high = log.reward_range
+    return Doubt(
+        f"Out of range: {estimator} gives {value:.6g}, but rewards run from {low:g} to {high:g}, "
+        "so neither that value nor its difference can be true. Heavy or uneven weights cause "
+        "this. Use --estimator snips, which stays in range, or a longer log.",
+        overrules=True,
+    )
 
 
 def listed(arms: list[str]) -> str:

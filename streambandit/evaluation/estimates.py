@@ -1,10 +1,11 @@
 """From a finished tally to intervals, and to differences between them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from streambandit.evaluation.intervals import Interval, bounded_interval, difference
 from streambandit.evaluation.results import Verdict
 from streambandit.evaluation.tally import Tally
+from streambandit.evaluation.weights import ROUNDING
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,10 +39,19 @@ class Estimate:
             return Interval(0.0, 0.0, 0.0)
         correlation = self.tally.correlation(self.number, other.number)
         variance = self.tally.variance_apart(self.number, other.number)
-        gap = difference(self.sampled, other.sampled, correlation, variance)
+        gap = difference(self._in_range, other._in_range, correlation, variance)
         low = gap.low - self._room_below - other._room_above
         high = gap.high + self._room_above + other._room_below
-        return Interval(gap.value, max(low, -1.0), min(high, 1.0))
+        return Interval(self.sampled.value - other.sampled.value, max(low, -1.0), min(high, 1.0))
+
+    @property
+    def is_out_of_range(self) -> bool:
+        return abs(self.sampled.value - self._in_range.value) > ROUNDING
+
+    @property
+    def _in_range(self) -> Interval:
+        """About the nearest possible value, which is what the ends were measured from."""
+        return replace(self.sampled, value=min(max(self.sampled.value, 0.0), 1.0))
 
     @property
     def _room_below(self) -> float:

@@ -42,7 +42,7 @@ def evaluate(
 
     `log` is a path, a pandas, polars or Arrow table, or an iterable of dicts. `options` are the
     other flags of `streambandit evaluate`: the settings of `Bandit`, such as `explore` and `seed`,
-    and `columns`, `format`, `encoding`, `date_order` and `decimal`.
+    and those of `ReadOptions`, such as `columns`, `no_header` and `anonymous`.
 
     >>> rows = [
     ...     {"user": visit, "arm": arm, "reward": arm == "sale", "probability": 0.5}

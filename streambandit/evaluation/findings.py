@@ -32,20 +32,18 @@ class Findings:
         self._trial, self._log, self._tally = trial, trial.log, trial.tally
         self._lowest, highest = self._log.reward_range
         self._span = highest - self._lowest
-        self._logged = Estimate.read(self._tally, LOGGED, heaviest_share=1 / self._log.rows)
+        self._logged = Estimate.read(self._tally, LOGGED, self._log.sample_weights.heaviest_share)
 
     def evaluation(self) -> Evaluation:
         log, source = self._log, self._trial.propensities.source
-        findings = [
-            _Finding(entry, self._estimate(entry), list(self._doubts(entry)))
-            for entry in self._trial.entries
-        ]
+        findings = list(map(self._finding, self._trial.entries))
         results = [self._result(finding) for finding in findings]
         logged = self._logged.interval
         found = Evaluation(
             verdict="",
             rows=log.rows,
             users=len(log.users),
+            anonymous_rows=log.anonymous_rows,
             arms=int((~log.never_shown).sum()),
             probabilities=source,
             reward_range=log.reward_range,
@@ -58,18 +56,24 @@ class Findings:
         )
         return replace(found, verdict=overall_verdict(found))
 
+    def _finding(self, entry: Entry) -> _Finding:
+        estimate, doubts = self._estimate(entry), list(self._doubts(entry))
+        if estimate and estimate.is_out_of_range:
+            value = self._reward(estimate.sampled.value)
+            doubts.insert(0, diagnostics.range_doubt(entry.estimator.name, value, self._log))
+        return _Finding(entry, estimate, doubts)
+
     def _estimate(self, entry: Entry) -> Estimate | None:
         weights, scored = entry.walk.weights, _scored(entry)
         if weights.all_one:  # The policy is the logger, so the log's mean needs no estimating.
             return self._logged
         if scored.is_empty:
             return None
-        heaviest_share = scored.largest / scored.total
         unseen_share = max(
             diagnostics.never_shown_share(entry.walk, self._log),
             1 - weights.mean if weights.is_mean_off else 0.0,
         )
-        return Estimate.read(self._tally, entry.number, heaviest_share, unseen_share)
+        return Estimate.read(self._tally, entry.number, scored.heaviest_share, unseen_share)
 
     def _doubts(self, entry: Entry) -> Iterator[Doubt]:
         log, walk = self._log, entry.walk
@@ -103,8 +107,7 @@ class Findings:
             difference_high=self._span * gap.high,
             verdict=judge(gap, reliable=finding.is_reliable),
             effective_rows=_scored(entry).effective_rows,
-            visits_per_user=(self._log.rows if is_frozen else walk.kept_rows)
-            / len(self._log.users),
+            visits_per_user=diagnostics.visits_per_user(None if is_frozen else walk, self._log),
             mean_weight=walk.weights.mean,
             largest_weight=walk.weights.largest,
             warnings=[doubt.text for doubt in finding.doubts],

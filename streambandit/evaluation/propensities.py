@@ -50,6 +50,11 @@ class Propensities:
         self.supplied_rows = int(shown.sum())
         if not self.supplied_rows:
             return
+        if self._log.is_sample:
+            raise InputError(
+                "Some rows have no probability, and the log dropped events (pdrop), so the arms' "
+                "counts cannot stand in for it. Log _label_probability or p in every event."
+            )
         if source == "assumed uniform":
             _check_uniform(list(self._log.arms), shown, expected)
             return

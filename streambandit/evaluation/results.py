@@ -31,7 +31,7 @@ class Result(msgspec.Struct, frozen=True, kw_only=True):
     """Against the logging policy. "unreliable" means that a warning overrules the interval."""
     effective_rows: float
     visits_per_user: float
-    """How long a history each user had built up by the end, on average."""
+    """How long a history each user had built up by the end, on average. 0 with no users."""
     mean_weight: float
     largest_weight: float
     warnings: list[str]
@@ -59,6 +59,8 @@ class Evaluation(msgspec.Struct, frozen=True, kw_only=True):
     verdict: str
     rows: int
     users: int
+    anonymous_rows: int = 0
+    """These are among `rows`, and add nothing to `users`."""
     arms: int
     probabilities: ProbabilitySource
     reward_range: tuple[float, float]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streambandit.evaluation.coded_log import Block
+from streambandit.evaluation.coded_log import NO_USER, Block
 from streambandit.learning.compiled import kernel
 from streambandit.learning.state import Floats, Ints, State, array
 
@@ -30,17 +30,20 @@ class RewardModel(State):
     def predict_then_learn(self, block: Block) -> Floats:
         """Rows × arms."""
         predictions = np.empty(block.offered.shape)
-        self._run(block.users, block.arms, block.rewards, predictions)
+        self._run(block.users, block.arms, block.rewards, block.sample_weights, predictions)
         return predictions
 
     @kernel
-    def _run(self, users: Ints, arms: Ints, rewards: Floats, predictions: Floats) -> None:
+    def _run(
+        self, users: Ints, arms: Ints, rewards: Floats, weights: Floats, predictions: Floats
+    ) -> None:
         for row in range(len(users)):
-            user = users[row]
-            surplus = self.user_surpluses[user] / (self.user_rows[user] + _PRIOR_ROWS)
+            user, surplus = users[row], 0.0
+            if user != NO_USER:
+                surplus = self.user_surpluses[user] / (self.user_rows[user] + _PRIOR_ROWS)
             for arm in range(len(self.arm_rows)):
                 predictions[row, arm] = min(max(self._arm_mean(arm) + surplus, 0.0), 1.0)
-            self._learn(user, arms[row], rewards[row])
+            self._learn(user, arms[row], rewards[row], weights[row])
 
     @kernel
     def _arm_mean(self, arm: int) -> float:
@@ -50,10 +53,11 @@ class RewardModel(State):
         return total / rows
 
     @kernel
-    def _learn(self, user: int, arm: int, reward: float) -> None:
-        self.user_surpluses[user] += reward - self._arm_mean(arm)
-        self.user_rows[user] += 1.0
-        self.arm_totals[arm] += reward
-        self.arm_rows[arm] += 1.0
-        self.total += reward
-        self.rows += 1.0
+    def _learn(self, user: int, arm: int, reward: float, weight: float) -> None:
+        if user != NO_USER:
+            self.user_surpluses[user] += weight * (reward - self._arm_mean(arm))
+            self.user_rows[user] += weight
+        self.arm_totals[arm] += weight * reward
+        self.arm_rows[arm] += weight
+        self.total += weight * reward
+        self.rows += weight

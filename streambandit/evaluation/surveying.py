@@ -24,17 +24,17 @@ def survey(
     log: Log, coded: CodedLog, *, needs_probabilities: bool, on_progress: Callable[[float], None]
 ) -> None:
     """Add the log's usable rows to `coded`."""
-    recent_ids = Joiner()
+    recent_ids, counts = Joiner(), Counts()
     for chunk in log.tables():
         table = _with_probabilities(log, chunk) if needs_probabilities else chunk.table
         # A policy that had learned from a row would be flattered by its repeat.
-        fresh = without_repeats(table, recent_ids, Counts())
+        fresh = without_repeats(table, recent_ids, counts)
         coded.repeated_rows += len(table) - len(fresh)
         coded.add(fresh)
         on_progress(log.position / log.size if log.size else 0.0)
     if not coded.rows:
         raise InputError(f"{log.name} has no rows that can be used. Give a log that has some.")
-    coded.rejected_rows = log.rejected
+    coded.rejected_rows, coded.differing_rows = log.rejected, counts.differing_repeats
 
 
 def _with_probabilities(log: Log, chunk: TableChunk) -> Table:

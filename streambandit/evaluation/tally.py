@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streambandit.evaluation.coded_log import NO_USER
 from streambandit.evaluation.intervals import small_sample_factor
 from streambandit.learning.state import Floats, Ints
 
@@ -31,18 +32,30 @@ class Tally:
         self._by_user = np.zeros((2 * estimates, users))
         self._by_stretch = np.zeros((2 * estimates, CURVE_STRETCHES))
         self._row_products = np.zeros((2 * estimates, 2 * estimates))
+        # Each anonymous row is a unit of its own, so only their totals are needed.
+        self._anonymous_products = np.zeros_like(self._row_products)
+        self._anonymous_visits = self._anonymous_squares = 0.0
 
-    def add(self, users: Ints, scores: Sequence[Scores]) -> None:
+    def add(
+        self, users: Ints, scores: Sequence[Scores], sample_weights: Floats | float = 1.0
+    ) -> None:
         """Take the next rows of the log, with their scores for every estimate."""
-        terms = np.array([term for pair in scores for term in pair])
+        visits = np.broadcast_to(sample_weights, len(users))
+        terms = np.array([term for pair in scores for term in pair]) * visits
         rows = self._rows_added + np.arange(len(users))
         stretches = rows * CURVE_STRETCHES // self._log_rows
         self._rows_added += len(users)
-        np.add.at(self._visits, users, 1.0)
-        for term, by_user, by_stretch in zip(terms, self._by_user, self._by_stretch, strict=True):
-            np.add.at(by_user, users, term)
+        for term, by_stretch in zip(terms, self._by_stretch, strict=True):
             np.add.at(by_stretch, stretches, term)
         self._row_products += _products(terms)
+        if (anonymous := users == NO_USER).any():
+            self._anonymous_products += _products(terms[:, anonymous])
+            self._anonymous_visits += float(visits[anonymous].sum())
+            self._anonymous_squares += float(np.square(visits[anonymous]).sum())
+            users, visits, terms = users[~anonymous], visits[~anonymous], terms[:, ~anonymous]
+        np.add.at(self._visits, users, visits)
+        for term, by_user in zip(terms, self._by_user, strict=True):
+            np.add.at(by_user, users, term)
 
     def value(self, estimate: int) -> float | None:
         earned, counted = self._stretches(estimate).sum(axis=1)
@@ -71,7 +84,8 @@ class Tally:
     @cached_property
     def effective_users(self) -> float:
         """How many equally active users the log is worth."""
-        return float(self._visits.sum() ** 2 / np.square(self._visits).sum())
+        visits = self._visits.sum() + self._anonymous_visits
+        return float(visits**2 / (np.square(self._visits).sum() + self._anonymous_squares))
 
     def _stretches(self, estimate: int) -> Floats:
         return self._by_stretch[2 * estimate : 2 * estimate + 2]
@@ -91,7 +105,7 @@ class Tally:
 
     @cached_property
     def _user_products(self) -> Floats:
-        return _products(self._by_user)
+        return _products(self._by_user) + self._anonymous_products
 
 
 def _products(terms: Floats) -> Floats:

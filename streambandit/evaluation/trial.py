@@ -69,7 +69,8 @@ class Trial:
             entry.estimator.score(self._evidence(block, entry.walk, predictions))
             for entry in self.entries
         ]
-        self.tally.add(block.users, [Scores(block.rewards, np.ones(len(block))), *scores])
+        logged = Scores(block.rewards, np.ones(len(block)))
+        self.tally.add(block.users, [logged, *scores], block.sample_weights)
 
     def _evidence(self, block: Block, walk: Walk, predictions: Floats | None) -> Evidence:
         low, high = self.log.reward_range

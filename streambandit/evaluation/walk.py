@@ -6,7 +6,7 @@ from dataclasses import fields
 import numpy as np
 
 from streambandit.bandit import Bandit
-from streambandit.evaluation.coded_log import Block, CodedLog
+from streambandit.evaluation.coded_log import NO_USER, Block, CodedLog
 from streambandit.evaluation.estimators import Diet
 from streambandit.evaluation.rejection import Sieve
 from streambandit.evaluation.weights import Weights
@@ -30,6 +30,7 @@ class Steps(State):
     rewards: Floats = array("row")
     probabilities: Floats = array("row")
     times: Floats = array("row")
+    sample_weights: Floats = array("row")
     offered_counts: Ints = array("row")
     offered: Flags = array("row", "code")
     chances: Floats = array("row", "code")
@@ -53,7 +54,8 @@ class Steps(State):
             if self.learns and self.rows_timed <= row and not math.isnan(self.times[row]):
                 self.rows_timed = row + 1
                 policy.hear_time(self.times[row], self.longest_step)
-            user, arm = self.user_slots[self.users[row]], self.arm_slots[self.arms[row]]
+            user = ANONYMOUS if self.users[row] == NO_USER else self.user_slots[self.users[row]]
+            arm = self.arm_slots[self.arms[row]]
             if policy.needs_upkeep or user == UNKNOWN:
                 return row
             if self.rows_scored <= row:
@@ -113,7 +115,7 @@ class Walk:
         self.bandit = bandit
         bandit.model.drift.is_logged = False  # Alarms are reported with the policy's result.
         self.weights, self.kept = Weights(), Weights()
-        self.kept_rows = 0
+        self.kept_rows = self.kept_anonymous_rows = 0
         self.choices = np.zeros(len(log.arms))
         """How often the policy would have chosen each arm."""
         self._user_names, self._arm_names = log.users, list(log.arms)
@@ -140,10 +142,11 @@ class Walk:
             if departures != directory.departures:
                 departures = directory.departures
                 self._refresh_slots(block)
-        self.weights.add(steps.weights)
-        self.kept.add(steps.kept)
+        self.weights.add(steps.weights, block.sample_weights)
+        self.kept.add(steps.kept, block.sample_weights)
         self.kept_rows += int(np.count_nonzero(steps.kept))
-        self.choices += steps.chances.sum(axis=0)
+        self.kept_anonymous_rows += int(np.count_nonzero(steps.kept[block.users == NO_USER]))
+        self.choices += np.einsum("r,ra->a", block.sample_weights, steps.chances)
 
     def _load(self, block: Block) -> None:
         steps = self.steps
@@ -157,7 +160,7 @@ class Walk:
     def _admit(self, block: Block, row: int) -> None:
         """Introduce the user or the arms that stopped the loop."""
         steps, directory, user = self.steps, self.bandit.directory, block.users[row]
-        if steps.user_slots[user] == UNKNOWN:
+        if user != NO_USER and steps.user_slots[user] == UNKNOWN:
             steps.user_slots[user] = self._user_slot(self._user_names[user])
             return
         is_scored = steps.rows_scored > row
@@ -173,7 +176,7 @@ class Walk:
 
     def _refresh_slots(self, block: Block) -> None:
         if self.bandit.directory.departures:
-            self.steps.user_slots[block.users] = UNKNOWN
+            self.steps.user_slots[block.users[block.users != NO_USER]] = UNKNOWN
         self._refresh_arm_slots()
 
     def _refresh_arm_slots(self) -> None:

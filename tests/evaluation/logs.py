@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from tests.logs.helpers import as_json_lines
+
 CHANCES = {"a": (0.7, 0.2), "b": (0.2, 0.6), "c": (0.3, 0.3)}
 """Each arm's chance of reward for even and for odd users."""
 
@@ -27,3 +29,16 @@ def without(field, rows):
 
 def says(result, words):
     return any(words in warning for warning in result.warnings)
+
+
+def write_dsjson(folder, visits):
+    """A uniform log of the arms a and b, from each visit's arm number, reward and pdrop."""
+    actions, path = [{"_tag": "a"}, {"_tag": "b"}], folder / "log.json"
+    events = (
+        {"_label_cost": -reward, "a": [1 + arm, 2 - arm], "p": [0.5, 0.5]}
+        | {"c": {"user": f"u{number}", "_multi": actions}}
+        | ({"pdrop": pdrop} if pdrop else {})
+        for number, (arm, reward, pdrop) in enumerate(visits)
+    )
+    path.write_text(as_json_lines(events))
+    return path
