@@ -70,7 +70,7 @@ def inspect(
     if person is None:
         model_text.show_arms(summary, reward_range)
     else:
-        model_text.show_user(person, reward_range)
+        model_text.show_user(person, summary, reward_range)
 
 
 def _load(state: Path | None, cluster: Cluster) -> tuple["Engine", str]:

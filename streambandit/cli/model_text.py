@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from streambandit.cli import printing
 from streambandit.cli.printing import printable
+from streambandit.report.cluster_notes import EVIDENCE, OWN_PULLS, cluster_notes
 
 if TYPE_CHECKING:
     from streambandit.summary import ModelSummary, UserSummary
@@ -24,10 +25,13 @@ def show_clusters(summary: "ModelSummary", reward_range: Range) -> None:
             f"{_short(arm)} ({_reward(cluster.means[position[arm]], reward_range)})"
             for arm in cluster.best_arms
         ]
-        rows.append([str(cluster.number), f"{cluster.size:,.0f}", ", ".join(best)])
-    _show_some(["Cluster", "Users", "Best arms (mean reward)"], rows, _MOST_CLUSTERS, (0, 2))
-    if sum(cluster.size for cluster in summary.clusters) > summary.users + 0.5:
-        printing.show("Sizes include evicted users, once for each time that they were evicted.")
+        name = str(cluster.number) if len(summary.clusters) > 1 else "all"
+        rows.append([name, f"{cluster.size:,.0f}", ", ".join(best)])
+    _show_some(
+        ["Cluster", "Users", "Best arms (weighted mean reward)"], rows, _MOST_CLUSTERS, (0, 2)
+    )
+    for note in cluster_notes(summary):
+        printing.show_paragraph(note)
 
 
 def show_arms(summary: "ModelSummary", reward_range: Range) -> None:
@@ -37,23 +41,30 @@ def show_arms(summary: "ModelSummary", reward_range: Range) -> None:
         cells = [(each.pulls[index], each.means[index] or 0.0) for each in summary.clusters]
         pulls = sum(weight for weight, _ in cells)
         totals.append((arm, pulls, sum(weight * mean for weight, mean in cells)))
-    _show_evidence(totals, reward_range)
+    _show_evidence("Evidence", totals, reward_range, EVIDENCE)
 
 
-def show_user(user: "UserSummary", reward_range: Range) -> None:
+def show_user(user: "UserSummary", summary: "ModelSummary", reward_range: Range) -> None:
     """One user's membership, and their own evidence."""
     shares = sorted(user.membership.items(), key=lambda item: -item[1])
     listed = [f"{share:.0%} in cluster {number}" for number, share in shares if share >= 0.005]
+    if listed and len(summary.clusters) == 1:
+        listed = ["in the only cluster"]
     printing.show(f"\nUser {printable(user.user)}: {', '.join(listed) or 'in no cluster'}.")
-    _show_evidence([(arm, n, user.successes[arm]) for arm, n in user.pulls.items()], reward_range)
+    totals = [(arm, pulls, user.successes[arm]) for arm, pulls in user.pulls.items()]
+    _show_evidence("Pulls", totals, reward_range, OWN_PULLS)
 
 
-def _show_evidence(totals: list[tuple[str, float, float]], reward_range: Range) -> None:
+def _show_evidence(
+    label: str, totals: list[tuple[str, float, float]], reward_range: Range, note: str
+) -> None:
     rows = [
         [_short(arm), f"{pulls:,.0f}", _reward(successes / pulls if pulls else None, reward_range)]
         for arm, pulls, successes in sorted(totals, key=lambda total: -total[1])
     ]
-    _show_some(["Arm", "Pulls", "Mean reward"], rows, _MOST_ARMS, (0,))
+    _show_some(["Arm", label, "Mean reward"], rows, _MOST_ARMS, (0,))
+    if rows:
+        printing.show_paragraph(note)
 
 
 def _show_some(headers: list[str], rows: list[list[str]], most: int, left: tuple[int, ...]) -> None:

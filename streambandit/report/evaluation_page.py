@@ -15,6 +15,7 @@ def evaluation_page(evaluation: Evaluation, title: str = "Evaluation") -> str:
     ends = [end for result in drawn for end in (result.low, result.high)]
     heights = [value for result in drawn for value in result.curve]
     first = [result for result in results if result.estimator == results[0].estimator]
+    anonymous = evaluation.anonymous_rows
     return render(
         "evaluation.html",
         title=title,
@@ -24,10 +25,12 @@ def evaluation_page(evaluation: Evaluation, title: str = "Evaluation") -> str:
         facts={
             "Rows": f"{evaluation.rows:,}",
             "Users": f"{evaluation.users:,}",
+            **({"Anonymous rows": f"{anonymous:,}"} if anonymous else {}),
             "Arms": f"{evaluation.arms:,}",
             "Logged mean reward": figures.value(evaluation.logged_value),
             "Probabilities": evaluation.probabilities,
         },
+        logged_visits_per_user=(evaluation.rows - anonymous) / max(evaluation.users, 1),
         across=Axis.spanning([evaluation.logged_low, evaluation.logged_high, *ends]),
         upward=Axis.spanning([*evaluation.logged_curve, *heights]),
         heat_maps=[

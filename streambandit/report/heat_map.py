@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from streambandit.report.cluster_notes import cluster_notes
 from streambandit.summary import ClusterSummary, ModelSummary
 
 SHADES = 9
@@ -41,6 +42,7 @@ class HeatMap:
     clusters_left_out: int
     arms_left_out: int
     few_pulls: int
+    notes: list[str]
 
 
 def heat_map(summary: ModelSummary, reward_range: tuple[float, float] = (0.0, 1.0)) -> HeatMap:
@@ -65,6 +67,7 @@ def heat_map(summary: ModelSummary, reward_range: tuple[float, float] = (0.0, 1.
         clusters_left_out=len(summary.clusters) - len(clusters),
         arms_left_out=len(summary.arms) - len(arms),
         few_pulls=FEW_PULLS,
+        notes=list(cluster_notes(summary)),
     )
 
 

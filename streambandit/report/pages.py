@@ -8,6 +8,7 @@ import jinja2
 from markupsafe import Markup
 
 from streambandit import __version__
+from streambandit.report import cluster_notes
 
 # Control characters, lone surrogates, and the marks that reverse the direction of later text.
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\u202a-\u202e\u2066-\u2069]")
@@ -51,6 +52,7 @@ def _environment() -> jinja2.Environment:
         lstrip_blocks=True,
     )
     environment.globals["version"] = __version__
+    environment.globals["notes"] = cluster_notes
     environment.filters["figure"] = figure
     environment.filters["count"] = "{:,.0f}".format
     environment.filters["percent"] = "{:.0%}".format

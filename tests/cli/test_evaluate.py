@@ -92,3 +92,40 @@ def test_the_report_in_a_browser(cli, open_page):
     places = [dot.bounding_box()["x"] for dot in page.locator(".whisker circle").all()]
     assert places[0] > places[1] > places[-1]
     assert page.evaluate("document.documentElement.scrollWidth") <= 390
+
+
+@pytest.mark.parametrize("width", [320, 390, 860, 1024])
+def test_every_verdict_shows_without_scrolling_sideways(cli, open_page, width):
+    policies = ["--policy", "fixed:a", "--policy", "uniform:explore=0.25"]
+    cli("evaluate", write_log(logged_rows()), *policies, "--report", "report.html")
+    page = open_page(Path("report.html"), viewport={"width": width, "height": 800})
+    boxes = [cell.bounding_box() for cell in page.locator("td.unclear, td.same").all()]
+    assert len(boxes) == 2
+    for box in boxes:
+        assert 0 <= box["x"] < box["x"] + box["width"] <= width
+    assert page.eval_on_selector("#intervals .scroll", "e => e.scrollWidth <= e.clientWidth")
+
+
+@pytest.mark.parametrize(("estimator", "reward"), [("dr", 0), ("dr-ns", 0), ("ips", 1)])
+def test_an_estimate_out_of_range_gives_no_verdict(cli, estimator, reward):
+    usual = {"user": "u", "arm": "a", "reward": 1, "probability": 0.9}
+    rows = [usual] * 5 + [usual | {"reward": reward, "probability": 0.02}, usual | {"arm": "b"}]
+    words = ["evaluate", write_log(rows), "--policy", "fixed:a", "--estimator", estimator]
+    [result] = cli(*words, "--json").json["results"]
+    assert not 0 <= result["value"] <= 1
+    assert -1 <= result["difference_low"] < result["difference_high"] <= 1
+    assert result["warnings"][0].startswith(f"Out of range: {estimator} gives")
+    assert "Out of range" in cli(*words, "--report", "report.html").err
+    assert "Out of range" in Path("report.html").read_text()
+
+
+def test_out_of_range_overrules_even_with_many_rows(cli):
+    # Each arm is shown 52% or 48% of the time, which is within chance of its probability.
+    rows = [
+        {"user": n, "arm": "ab"[n % 25 >= 13], "reward": int(n % 25 < 13), "probability": 0.5}
+        for n in range(3000)
+    ]
+    words = ["--policy", "fixed:a", "--policy", "fixed:b", "--estimator", "ips", "--json"]
+    found = cli("evaluate", write_log(rows), *words).json
+    assert (found["results"][0]["value"], found["results"][0]["verdict"]) == (1.04, "unreliable")
+    assert found["comparisons"] == []

@@ -12,7 +12,7 @@ def state(cli):
 def test_clusters_and_arms_are_in_the_logs_units(cli):
     lines = [line.split() for line in cli("inspect", "s").out.splitlines()]
     assert ["Users", "2"] in lines
-    assert ["0", "2", "<script>", "(5.000),", "plain", "(1.000)"] in lines
+    assert ["all", "2", "<script>", "(5.000),", "plain", "(1.000)"] in lines
     assert ["plain", "4", "1.000"] in lines
 
 
@@ -21,7 +21,7 @@ def test_one_user(cli):
     user = cli("inspect", "clustered", "--user", "ann", "--json").json["user"]
     assert user["pulls"] == {"<script>": 4}
     assert sum(user["membership"].values()) == pytest.approx(1)
-    assert "% in cluster" in cli("inspect", "clustered", "--user", "ann").out
+    assert "in the only cluster" in cli("inspect", "clustered", "--user", "ann").out
     assert cli("inspect", "clustered", "--user", "nobody").status == 2
 
 
@@ -39,3 +39,15 @@ def test_an_export_holds_the_same_model(cli):
 def test_bad_usage(cli, words):
     result = cli("inspect", *words)
     assert (result.status, result.out, result.err[:7]) == (2, "", "Error: ")
+
+
+def test_discounted_counts_are_not_called_pulls(cli):
+    Path("log.csv").write_text("user,arm,reward\n" + "ann,a,1\nann,a,0\n" * 500)
+    assert "weighted mean reward" in cli("replay", "log.csv", "--state", "default").out
+    out = cli("inspect", "default", "--report", "page.html").out
+    for text in (out, Path("page.html").read_text()):
+        assert "Pulls" not in text
+        assert "discounts a user's repeats" in text.replace("&#39;", "'")
+    assert ["a", "1,000", "0.500"] in map(
+        str.split, cli("inspect", "default", "--user", "ann").out.splitlines()
+    )

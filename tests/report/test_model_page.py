@@ -1,5 +1,8 @@
 import numpy as np
+import pytest
+from msgspec.structs import replace
 
+from streambandit.cli.model_text import show_clusters
 from streambandit.report.heat_map import heat_map
 from streambandit.report.model_page import model_page
 from streambandit.summary import ClusterSummary, ModelSummary, UserSummary
@@ -78,3 +81,16 @@ def test_a_huge_model_says_what_is_left_out():
 
 def test_an_empty_model_says_so():
     assert "Nothing has been learned yet" in model_page(summary_of([], 0), title="Empty")
+
+
+@pytest.mark.parametrize(
+    ("numbers", "said", "unsaid"),
+    [([2], "one cluster", "Cluster 2"), ([3, 0], "gaps", "one cluster"), ([1, 0], "", "gaps")],
+)
+def test_cluster_numbers_are_explained_where_they_have_gaps(capsys, numbers, said, unsaid):
+    summary = summary_of(["a"], len(numbers))
+    summary.clusters[:] = [replace(summary.clusters[0], number=number) for number in numbers]
+    show_clusters(summary, (0, 1))
+    for text in (capsys.readouterr().out, model_page(summary, title="Model")):
+        assert said in text
+        assert unsaid not in text
