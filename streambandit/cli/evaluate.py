@@ -122,8 +122,10 @@ def _show(evaluation: "Evaluation") -> None:
     from streambandit.evaluation.wording import Figures
 
     figures = Figures(evaluation)
+    anonymous = f" ({evaluation.anonymous_rows:,} anonymous)" if evaluation.anonymous_rows else ""
     show(
-        f"The log has {counted(evaluation.rows, 'row')}, {counted(evaluation.users, 'user')} and "
+        f"The log has {counted(evaluation.rows, 'row')}{anonymous}, "
+        f"{counted(evaluation.users, 'user')} and "
         f"{counted(evaluation.arms, 'arm')}. The logging policy earned "
         f"{figures.value(evaluation.logged_value)} a visit "
         f"({figures.span(evaluation.logged_low, evaluation.logged_high)})."

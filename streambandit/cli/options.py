@@ -119,6 +119,14 @@ class Joining:
             "--missing-reward", "0|ignore", "What a window with no reward means.  [default: 0]"
         ),
     ] = None
+    combine_rewards: Annotated[
+        str | None,
+        text_option(
+            "--combine-rewards",
+            "first|sum|max",
+            "What several reward events for one arrival earn.  [default: first]",
+        ),
+    ] = None
     pending_limit: Annotated[
         int | None,
         text_option("--pending-limit", "N", "The most decisions that may wait for their rewards."),
@@ -147,6 +155,7 @@ class Joining:
             reward_range=self.reward_range and parse_range(self.reward_range),
             reward_window_seconds=parse_seconds("--reward-window", self.reward_window),
             missing_reward=self.missing_reward and self.missing_reward.strip().lower(),
+            combine_rewards=self.combine_rewards and self.combine_rewards.strip().lower(),
             pending_limit=self.pending_limit,
         )
 
@@ -160,9 +169,16 @@ class Reading:
         text_option(
             "--columns",
             "FIELD=COLUMN,...",
-            "Where to find user, arm, reward, id, time and probability. A+B joins two columns.",
+            "Where to find user, arm, reward, id, time and probability. A+B joins two columns, "
+            "and user=none makes every row anonymous.",
         ),
     ] = None
+    no_header: Annotated[
+        bool, Option("--no-header", help="The first row is data. --columns counts from 1.")
+    ] = False
+    anonymous: Annotated[
+        bool, Option("--anonymous", help="A blank or missing user is an anonymous visitor.")
+    ] = False
     log_format: Annotated[
         str | None,
         text_option("--format", "NAME", "csv, jsonl, parquet, vw or dsjson.  [default: detected]"),
@@ -172,6 +188,10 @@ class Reading:
     ] = None
     date_order: Annotated[
         str | None, text_option("--date-order", "dmy|mdy", "How to read a date such as 01/02/2025.")
+    ] = None
+    time_format: Annotated[
+        str | None,
+        text_option("--time-format", "epoch|date", "How to read a time such as 20251220."),
     ] = None
     decimal: Annotated[
         str | None, text_option("--decimal", "point|comma", "How to read a number such as 1,234.")
@@ -190,7 +210,10 @@ class Reading:
             format=self.log_format,
             encoding=self.encoding,
             date_order=self.date_order,
+            time_format=self.time_format,
             decimal=self.decimal,
+            no_header=self.no_header,
+            anonymous=self.anonymous,
             reward_range=reward_range,
         )
 

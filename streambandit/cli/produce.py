@@ -59,9 +59,10 @@ def _send_log(
     from streambandit.kafka.clients import connect
     from streambandit.kafka.topics import await_topic
     from streambandit.kafka.traffic import Pace, Sender, shadow_events
+    from streambandit.logs.chunks import TableChunk
     from streambandit.logs.reading import open_log
 
-    topic = cluster.names().topics.events
+    topic, is_sample = cluster.names().topics.events, False
     with (
         open_log(source, reading.options(), reading.rejects) as log,
         closing(connect(cluster.connection())) as client,
@@ -69,17 +70,23 @@ def _send_log(
         await_topic(client, topic)
         with closing(client.writer()) as writer, progress(log.name, log.size) as done:
             sender, pace = Sender(writer, topic), Pace(rate)
-            runs = (
-                (shadow_events(chunk.table) for chunk in log.tables())
-                if log.is_table
-                else (iter(chunk.events) for chunk in log.events())
-            )
             try:
-                for events in runs:
-                    sender.send_at(pace, events)
+                for chunk in log.chunks():
+                    if isinstance(chunk, TableChunk):
+                        is_sample |= chunk.table.sample_weights is not None
+                        sender.send_at(pace, shadow_events(chunk.table))
+                    else:
+                        sender.send_at(pace, chunk.events)
                     done(log.position)
             except InputError as error:
                 raise InputError(f"{error} {counted(sender.sent, 'event')} went first.") from None
+    if is_sample:
+        note(
+            "Warning: The logger dropped events (pdrop). Events carry no weights, so the "
+            "deployment's mean rewards and outcomes do not allow for that."
+        )
+    if reading.anonymous or reading.options().has_no_users:
+        note("Workers take anonymous arrivals only if they run with serve --anonymous.")
     if as_json:
         show_json({"events": sender.sent, "rejected": log.rejected})
     else:

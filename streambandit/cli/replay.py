@@ -76,6 +76,11 @@ def replay(
         before = engine.counts + Counts()
         options = reading.options(engine.rules.reward_range)
         run = Replay(files.enter_context(open_log(log, options, reading.rejects)), engine)
+        if joining.combine_rewards and run.log.is_table:
+            printing.note(
+                "Warning: --combine-rewards applies to event logs. "
+                "This is a table log, where each row has its one reward."
+            )
         run.decisions = files.enter_context(open_writer(out, DecisionEvent)) if out else None
         run.outcomes = files.enter_context(open_writer(outcomes, Outcome)) if outcomes else None
         with printing.progress(run.log.name, run.log.size) as report_position:

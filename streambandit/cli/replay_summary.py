@@ -25,12 +25,8 @@ def show_replay(
         "arms": len(bandit.arms),
     }
     oddities = _oddities(counts)
-    if clicks := count_early_clicks(run.engine):
-        logging.getLogger("streambandit").warning(
-            f"{counted(clicks, 'reward')} came in windows that are still open, whose silences are "
-            "not yet counted. So the mean reward and the last outcomes are too high until a later "
-            "run closes them. To evaluate the outcomes now, replay without --state."
-        )
+    for warning in _warnings(run, counts):
+        logging.getLogger("streambandit").warning(warning)
     if as_json:
         printing.show_json(
             figures
@@ -54,9 +50,44 @@ def show_replay(
 def _oddities(counts: Counts) -> dict[str, int]:
     names = (
         "missing_rewards late_rewards unmatched_rewards repeated_arrivals repeated_rewards "
+        "differing_repeats differing_rewards combined_rewards clipped_rewards retired_rewards "
         "forgotten_users time_jumps"
     )
     return {name: getattr(counts, name) for name in names.split()}
+
+
+def _warnings(run: Replay, counts: Counts) -> Iterator[str]:
+    """What may make the figures wrong."""
+    if clicks := count_early_clicks(run.engine):
+        yield (
+            f"{counted(clicks, 'reward')} came in windows that are still open, whose silences are "
+            "not yet counted. So the mean reward and the last outcomes are too high until a later "
+            "run closes them. To evaluate the outcomes now, replay without --state."
+        )
+    if counts.differing_repeats:
+        kind = "Rows" if run.log.is_table else "Arrivals"
+        cure = "--columns id=none" if run.log.is_table else "each arrival its own id"
+        yield (
+            f"{kind} that share an id differ, and only the first was used: "
+            f"{counts.differing_repeats:,} left out. If they are separate visits, give {cure}."
+        )
+    if counts.differing_rewards:
+        yield (
+            f"Further rewards for an arrival were dropped: {counts.differing_rewards:,}. "
+            "To count them, give --combine-rewards sum or --combine-rewards max."
+        )
+    if counts.clipped_rewards:
+        low, high = run.engine.rules.reward_range
+        yield (
+            f"Sums of rewards were clipped to the range {low:g} to {high:g}: "
+            f"{counts.clipped_rewards:,}. Give a --reward-range that holds the sums."
+        )
+    if run.is_sample:
+        yield (
+            "The logger dropped events (pdrop). The mean reward allows for that, but the model "
+            "learned from the rows unweighted, so its means may be off. --outcomes does not keep "
+            "the weights either: run evaluate on this log itself."
+        )
 
 
 def _meaning(run: Replay, counts: Counts) -> Iterator[str]:
@@ -89,6 +120,8 @@ def _loose_ends(
             "Late and unmatched rewards were not used. If they belong to these arrivals, give a "
             f"--reward-window longer than {rules.reward_window_seconds:g} seconds."
         )
+    if counts.retired_rewards:
+        yield "Retired rewards are rewards or silences for retired arms, and were not learned."
     if run.log.rejected:
         yield f"{counted(run.log.rejected, 'bad row')} went to {rejects}, with the reasons."
     if state and (waiting := count_waiting(run.engine)):
