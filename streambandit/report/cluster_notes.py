@@ -26,6 +26,6 @@ def cluster_notes(summary: "ModelSummary") -> Iterator[str]:
         )
     if sum(cluster.size for cluster in summary.clusters) > summary.users + 0.5:
         yield (
-            "Sizes include anonymous visits, and evicted users once for each time that they were "
-            "evicted."
+            "Sizes include evicted users, once for each time that they were evicted, and "
+            "anonymous visits."
         )
