@@ -2,6 +2,8 @@
 
 import logging
 import math
+from collections import defaultdict, deque
+from collections.abc import Iterable
 from typing import Any
 
 from streambandit.learning.compiled import kernel
@@ -14,6 +16,9 @@ _CONFIDENCE = 1e-3
 _LEAST_ERROR = 1.0
 """In standard errors of a block. With enough traffic ADWIN finds shifts too small to matter."""
 _QUIET_CHECKS = 100
+_CUSUM_SLACK, _CUSUM_THRESHOLD = 0.75, 8.0
+"""The slack is below `_LEAST_ERROR`, so errors that could raise an alarm make the CUSUM climb."""
+_WINDOW_BLOCKS = 512
 
 
 class DriftWatch(State):
@@ -34,7 +39,7 @@ class DriftWatch(State):
     def __init__(self) -> None:
         super().__init__()
         self.is_logged = True
-        self._detectors: dict[int, Any] = {}
+        self._detectors: defaultdict[int, _Detector] = defaultdict(_Detector)
         self._checks_since_warning = _QUIET_CHECKS
 
     @kernel
@@ -68,13 +73,7 @@ class DriftWatch(State):
         self._checks_since_warning += 1
         blocks = zip(self.queued_clusters.tolist(), self.queued_errors.tolist(), strict=True)
         for cluster, error in blocks:
-            if cluster not in self._detectors:
-                self._detectors[cluster] = _new_adwin()
-            detector = self._detectors[cluster]
-            if (
-                detector.update(error)
-                and abs(detector.get_total()) > _LEAST_ERROR * detector.get_width()
-            ):
+            if self._detectors[cluster].update(error):
                 del self._detectors[cluster]
                 self._raise_alarm(cluster)
 
@@ -95,10 +94,47 @@ class DriftWatch(State):
             )
 
 
-def _new_adwin() -> Any:
-    # The core of river.drift.ADWIN. That module imports scipy.stats, which takes over a second.
-    from river._river_rust.drift import AdaptiveWindowing
+class _Detector:
+    """ADWIN behind a two-sided CUSUM (Page, 1954).
 
-    return AdaptiveWindowing(
-        delta=_CONFIDENCE, clock=1, max_buckets=5, min_window_length=3, grace_period=10
-    )
+    Importing River takes over a second, which steady traffic should not pay. So errors wait in a
+    window, and ADWIN catches up on them when the CUSUM shows that an alarm may be near.
+    """
+
+    def __init__(self) -> None:
+        self._window: deque[float] = deque(maxlen=_WINDOW_BLOCKS)
+        self._rise = self._fall = 0.0
+        self._adwin: Any = None
+
+    def update(self, error: float) -> bool:
+        """Whether this block's error raises an alarm."""
+        self._window.append(error)
+        rise, fall = self._rise + error - _CUSUM_SLACK, self._fall - error - _CUSUM_SLACK
+        # Conditional expressions, as two calls of `max` would double the cost of a block.
+        self._rise, self._fall = rise if rise > 0.0 else 0.0, fall if fall > 0.0 else 0.0
+        if self._adwin is None:
+            return (rise > _CUSUM_THRESHOLD or fall > _CUSUM_THRESHOLD) and self._start_adwin()
+        if rise <= 0.0 and fall <= 0.0:
+            self._adwin = None
+            return False
+        return self._feed([error])
+
+    def _start_adwin(self) -> bool:
+        from river.drift import ADWIN
+
+        self._adwin = ADWIN(delta=_CONFIDENCE, clock=1, min_window_length=3)
+        return self._feed(self._window)
+
+    def _feed(self, errors: Iterable[float]) -> bool:
+        adwin, unseen = self._adwin, deque(errors)
+        while unseen:
+            adwin.update(unseen.popleft())
+            if adwin.drift_detected:
+                if abs(adwin.estimation) > _LEAST_ERROR:
+                    return True
+                # River's ADWIN starts afresh after a detection, and would miss a shift that is
+                # still growing. So it is given the part of the window that it meant to keep.
+                while len(self._window) > adwin.width + len(unseen):
+                    self._window.popleft()
+                unseen = self._window.copy()
+        return False
