@@ -4,7 +4,7 @@ from pathlib import Path
 PACKAGE = Path(__file__).parent.parent / "streambandit"
 PLAIN_DATA, LEARNING, BANDIT, STREAM, USES, CLI = range(6)
 LAYERS = {
-    **dict.fromkeys(["errors", "limits", "settings", "summary"], PLAIN_DATA),
+    **dict.fromkeys(["errors", "limits", "memory_limit", "settings", "summary"], PLAIN_DATA),
     "learning": LEARNING,
     "stream": STREAM,
     **dict.fromkeys(["kafka", "evaluation", "simulation", "logs", "report", "river"], USES),

@@ -15,6 +15,7 @@ from streambandit import __version__
 from streambandit.cli import printing
 from streambandit.cli.command import Command, Program, with_shared_options
 from streambandit.errors import InputError, StreambanditError
+from streambandit.memory_limit import limits_in_force, load_blas_within_limits
 
 # The command NAME is the function NAME of the module cli/NAME.py. Its docstring is its help.
 COMMANDS: list[str] = [
@@ -33,6 +34,10 @@ def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     # We make few cycles, and looking for them so often means walking every batch's long lists.
     gc.set_threshold(50_000)
+    if limits_in_force():
+        # By default these reserve 84 MB for each core, and 1 GB, and use little of it.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     status = run(sys.argv[1:])
     try:
         sys.stdout.flush()
@@ -59,15 +64,23 @@ def run(arguments: Sequence[str]) -> int:
     except KeyboardInterrupt:
         return _fail("Interrupted.")
     except MemoryError:
-        return _fail("Out of memory. Set --user-limit or --pending-limit to use less.")
+        return _fail("Out of memory. Set --user-limit or --pending-limit to use less." + _limits())
     except Exception as error:
         if os.environ.get("STREAMBANDIT_DEBUG"):
             raise
+        # Libraries that run out of memory raise all kinds of errors.
+        cause = _limits() or "\nThis is a fault in streambandit."
         return _fail(
-            f"{type(error).__name__}: {error}\n"
-            "This is a fault in streambandit. Set STREAMBANDIT_DEBUG=1 to see where."
+            f"{type(error).__name__}: {error}{cause} Set STREAMBANDIT_DEBUG=1 to see where."
         )
     return status
+
+
+def _limits() -> str:
+    return "".join(
+        f"\nThe memory limit (ulimit {flag} {size // 1024}) may be the cause. Raise it."
+        for flag, size in limits_in_force().items()
+    )
 
 
 def _invoke(arguments: Sequence[str]) -> int:
@@ -114,6 +127,7 @@ def _program(
     Example:
       streambandit replay clicks.csv --out decisions.jsonl
     """
+    load_blas_within_limits()
 
 
 def _fail(message: str, status: int = 1) -> int:

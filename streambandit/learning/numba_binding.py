@@ -6,6 +6,9 @@ array at each call. Here Python owns the memory and a kernel only borrows it.
 
 from typing import Any
 
+import streambandit.learning.numba_support  # noqa: F401  It explains what the imports below lack.
+
+# isort: split
 import numba
 import numpy as np
 from llvmlite import ir
@@ -36,6 +39,8 @@ class _MethodType(types.BoundFunction):
 def bind(cls: Any) -> None:
     """Give a State class its numba type."""
     name = f"{cls.__module__}.{cls.__qualname__}"
+    while name in _classes:  # Defined again, as in a notebook. The old one's code would not fit.
+        name += "+"
     _classes[name] = cls
     cls._numba_type_ = StateType(name)
 

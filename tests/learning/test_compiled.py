@@ -76,3 +76,14 @@ def test_a_partly_warm_cache_works_and_a_warm_one_is_silent(tmp_path):
     assert b"Compiling" in run("fade(0, 0.5)")
     assert b"Compiling" in run("count_entries(numpy.arange(1))")
     assert run("fade(0, 0.5)") == b""
+
+
+def test_a_state_that_is_defined_again_gets_its_own_code():
+    @kernel
+    def last_of(state):
+        return state.last
+
+    for names in (["first", "last"], ["last", "first"]):
+        state = type("Again", (State,), {"__annotations__": dict.fromkeys(names, int)})()
+        state.last = 7
+        assert last_of(state) == 7
