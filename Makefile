@@ -1,27 +1,34 @@
 .PHONY: help demo test check clean
 
+PYTHON ?= python3
 VENV ?= .venv
-PYTHON = $(VENV)/bin/python
-ENV = $(VENV)/.installed
+BIN = $(VENV)/bin
+
+# pyenv's python3.13 runs only while that version is selected.
+ASK = $(PYTHON) -c 'import sys; sys.version_info >= (3, 11) and print(sys.implementation.cache_tag, sys.executable)'
+FOUND := $(shell $(ASK) 2>/dev/null || PYENV_VERSION=$(PYTHON:python%=%) $(ASK) 2>/dev/null)
+# The stamp names the Python, so that choosing another one builds the environment again.
+ENV = $(VENV)/.installed-$(firstword $(FOUND))
 
 help: ## List these targets
 	@grep -h '^[a-z]*:.*##' $(MAKEFILE_LIST) | sed 's/:.*## /\t/'
 
 $(ENV): pyproject.toml
-	python3 -m venv $(VENV)
-	$(PYTHON) -m pip install --quiet --editable '.[dev]'
+	$(if $(FOUND),,$(error $(PYTHON) is not Python 3.11 or later. Name one, as in PYTHON=python3.13))
+	"$(wordlist 2,99,$(FOUND))" -m venv $(if $(filter-out $@,$(wildcard $(VENV)/.installed*)),--clear) $(VENV)
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[dev]'
 	touch $@
 
 demo: $(ENV) ## Replay the simulated shop's log
-	$(VENV)/bin/streambandit replay replay_data/shop-table.csv
+	$(BIN)/streambandit replay replay_data/shop-table.csv
 
 test: $(ENV) ## Run the tests
-	$(PYTHON) -m pytest -q -rs --numprocesses=2 --dist=loadgroup
+	$(BIN)/python -m pytest -q -rs --numprocesses=2 --dist=loadgroup
 
 check: $(ENV) ## Lint, check the formatting and check the types
-	$(VENV)/bin/ruff check
-	$(VENV)/bin/ruff format --check
-	$(PYTHON) -m mypy --strict streambandit
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/python -m mypy --strict streambandit
 
 clean: ## Remove the environment and the caches
 	rm -rf $(VENV) .mypy_cache .pytest_cache .ruff_cache .hypothesis
