@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -43,3 +44,9 @@ def pytest_runtest_makereport(item):
     if report.skipped and item.config.getoption("--no-skips"):
         report.outcome, report.longrepr = "failed", f"No test may skip. {report.longrepr[-1]}"
     return report
+
+
+def pytest_sessionfinish():
+    """xdist interrupts a worker that takes five seconds to exit, as collecting numba's heap can."""
+    gc.collect()
+    gc.freeze()
