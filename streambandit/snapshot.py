@@ -9,6 +9,9 @@ from streambandit.settings import Settings
 from streambandit.sharing import Source
 from streambandit.state_file import Sections
 
+_NEW_IN_VERSION_2 = {"centres.bonus_successes", "centres.pulls_per_arm"}
+"""Fields that `refresh` works out from the others."""
+
 
 class _Model(msgspec.Struct):
     users: list[str | None]
@@ -49,9 +52,14 @@ def restore_snapshot(sections: Sections, directory: Directory) -> None:
     """Fill a directory that was newly built from `settings_in(sections)`."""
     model = msgspec.msgpack.decode(sections["model"], type=_Model)
     policy = directory.policy
-    for name in policy.numbers():
+    absent = {name for name, _, _ in policy.arrays()}.union(policy.numbers()) & _NEW_IN_VERSION_2
+    absent -= {*model.numbers, *model.shapes}
+    policy.resize("arm", model.shapes["pending"][0])
+    for name in policy.numbers().keys() - absent:
         policy.assign(name, model.numbers[name])
     for name, spec, blank in policy.arrays():
+        if name in absent:
+            continue
         if spec.scratch:
             values = np.full(model.shapes[name], spec.fill, blank.dtype)
         else:
@@ -64,6 +72,8 @@ def restore_snapshot(sections: Sections, directory: Directory) -> None:
     directory.arms.load(model.arms)
     directory.pinned_arms = set(model.pinned_arms)
     directory.sharing.sources = dict(model.sources)
+    if absent:
+        policy.refresh()
 
 
 def foreign_sections(sections: Sections) -> Sections:

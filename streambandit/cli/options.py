@@ -42,6 +42,10 @@ Policies = Annotated[
 Arms = Annotated[
     str | None, text_option("--arms", "A,B,C", "The arms, where the input does not name them all.")
 ]
+TimeFormat = Annotated[
+    str | None,
+    text_option("--time-format", "epoch|date", "How to read a time such as 20251220."),
+]
 RewardRange = Annotated[
     str | None,
     text_option("--reward-range", "LOW:HIGH", "The lowest and highest reward.  [default: 0:1]"),
@@ -141,9 +145,10 @@ class Joining:
     def apply_to(self, engine: "Engine", source: object) -> None:
         """Check a loaded engine's rules, or set them if it was saved as a bare `Bandit`."""
         from streambandit.settings import JoinRules
+        from streambandit.stream.engine import rules_for
 
-        if engine.counts.decisions == 0 and engine.rules == JoinRules():
-            engine.rules = self.rules()
+        if engine.counts.decisions == 0 and engine.rules == rules_for(engine.bandit, JoinRules()):
+            engine.rules = rules_for(engine.bandit, self.rules())
         self.check_matches(engine.rules, source)
 
     def check_matches(self, saved: "JoinRules", source: object) -> None:
@@ -189,10 +194,7 @@ class Reading:
     date_order: Annotated[
         str | None, text_option("--date-order", "dmy|mdy", "How to read a date such as 01/02/2025.")
     ] = None
-    time_format: Annotated[
-        str | None,
-        text_option("--time-format", "epoch|date", "How to read a time such as 20251220."),
-    ] = None
+    time_format: TimeFormat = None
     decimal: Annotated[
         str | None, text_option("--decimal", "point|comma", "How to read a number such as 1,234.")
     ] = None

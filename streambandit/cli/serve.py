@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
+from typer import Option
+
 from streambandit.cli.kafka_options import Cluster
 from streambandit.cli.options import (
     LIVE_EXPLORE,
@@ -14,6 +16,8 @@ from streambandit.cli.options import (
     Json,
     Learning,
     Policy,
+    Reading,
+    TimeFormat,
     text_option,
 )
 from streambandit.cli.printing import counted, note, show_json
@@ -54,6 +58,10 @@ def serve(
         str | None,
         text_option("--commit-timeout", "TIME", "Give up on a hung commit.  [default: 30s]"),
     ] = None,
+    anonymous: Annotated[
+        bool, Option("--anonymous", help="An arrival with no user is an anonymous visitor.")
+    ] = False,
+    time_format: TimeFormat = None,
     as_json: Json = False,
 ) -> None:
     """Read arrivals and rewards from Kafka, and write decisions, exactly once.
@@ -91,6 +99,7 @@ def serve(
         partitions=partitions,
         replicas=replicas,
         http=http,
+        reading=Reading(anonymous=anonymous, time_format=time_format).options(),
         commit_seconds=parse_seconds("--commit-timeout", commit_timeout) or COMMIT_SECONDS,
     )
     with _stop_requests() as should_stop:

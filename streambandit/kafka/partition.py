@@ -14,9 +14,10 @@ from streambandit.kafka.routing import Rejected, key_hash
 from streambandit.kafka.state_log import Advance, StateLog, StateWrite
 from streambandit.kafka.topics import MAX_EVENT_BYTES
 from streambandit.limits import MAX_ID_CHARACTERS
+from streambandit.logs.options import ReadOptions
 from streambandit.stream.counts import Counts
 from streambandit.stream.decoding import decode_event
-from streambandit.stream.events import DecisionEvent, Event, Forget, Outcome, Output
+from streambandit.stream.events import DecisionEvent, Event, Forget, Outcome, Output, Reward
 
 MAX_IDLE_STEP_SECONDS = 2.0
 """A longer gap between two sightings of an empty partition was an outage, not idleness."""
@@ -55,11 +56,17 @@ class Transaction:
 
 class Partition:
     def __init__(
-        self, number: int, log: StateLog, topics: Topics, partition_counts: Mapping[str, int]
+        self,
+        number: int,
+        log: StateLog,
+        topics: Topics,
+        partition_counts: Mapping[str, int],
+        reading: ReadOptions,
     ) -> None:
         self.log = log
         self._engine = log.engine
         self._number = number
+        self._reading = reading
         self._topics = topics
         self._partition_counts = partition_counts
         self._partitions = log.manifest.partitions
@@ -85,7 +92,7 @@ class Partition:
         value = record.value or b""
         if len(value) > MAX_EVENT_BYTES:
             raise InputError(f"the record is over {MAX_EVENT_BYTES:,} bytes. Drop unused fields.")
-        event = decode_event(value)
+        event = decode_event(value, self._reading.anonymous, self._reading.time_format)
         if event is None:
             raise InputError(f"a decision is not input. Read them from {self._topics.decisions}.")
         if event.time is None:
@@ -109,6 +116,9 @@ class Partition:
     def _belongs_here(self, event: Event, record: Record) -> bool:
         """If not, the event is sent on to its user's partition, or else rejected."""
         key = record.key if event.user is None else event.user.encode()
+        if self._reading.anonymous and not isinstance(event, Forget) and event.user is None:
+            # An anonymous visit lives where its id does. A reward's key may be its user.
+            key = key if key and isinstance(event, Reward) else event.id.encode()
         if not key or len(key) > _MAX_KEY_BYTES:
             message = "the reward names no user, so its arrival cannot be found. Add the user."
             self._reject(record, "no-user", message)

@@ -44,6 +44,12 @@ def _counters(metrics: Metrics) -> Iterator[Metric]:
         ("rewards", "Rewards joined to an arrival.", counts.rewards),
         ("missing_rewards", "Windows that closed in silence.", counts.missing_rewards),
         ("repeats", "Repeats ignored.", counts.repeated_arrivals + counts.repeated_rewards),
+        (
+            "differing_repeats",
+            "Repeats that differed from the first.",
+            counts.differing_repeats + counts.differing_rewards,
+        ),
+        ("clipped_rewards", "Sums of rewards cut to the range.", counts.clipped_rewards),
         ("rerouted", "Events sent on to their user's partition.", metrics.rerouted),
         ("forgotten_users", "Users forgotten on request.", counts.forgotten_users),
         ("time_jumps", "Times far ahead that did not move the clock.", counts.time_jumps),

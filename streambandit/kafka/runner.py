@@ -12,15 +12,21 @@ from streambandit.errors import StateError
 from streambandit.kafka.clients.interface import POLL_RECORDS, Place, Progress, Record, Writer
 from streambandit.kafka.deployment import Deployment, describe
 from streambandit.kafka.metrics import Metrics
-from streambandit.kafka.partition import Partition, Transaction
-from streambandit.kafka.routing import Rejected
+from streambandit.kafka.partition import Partition, Results, Transaction
 from streambandit.kafka.state_log import ArmChange, StateLog
 from streambandit.kafka.watchdog import Watched
+from streambandit.logs.options import ReadOptions
 
 INBOX_RECORDS = 2 * POLL_RECORDS
 INBOX_BYTES = 16 * 1024 * 1024
 WAKE_SECONDS = 0.1
 SECONDS_BETWEEN_WARNINGS = 60.0
+_CURES = {
+    "differing_repeats": "Arrivals that share an id differ, and only the first was used. "
+    "Give each its own id, and its own time if it may be sent again.",
+    "differing_rewards": "Further rewards for an arrival were dropped. See --combine-rewards.",
+    "clipped_rewards": "Sums of rewards were cut to the reward range. See --reward-range.",
+}
 _log = logging.getLogger("streambandit")
 
 
@@ -32,6 +38,7 @@ class Shared:
     partition_counts: Mapping[str, int]
     arm_change: ArmChange
     commit_seconds: float
+    reading: ReadOptions
     metrics: Metrics = field(default_factory=Metrics)
     sums: dict[int, bytes] = field(default_factory=dict)
     """The newest of each partition."""
@@ -104,7 +111,11 @@ class Runner:
             with closing(deployment.client.writer(transactional_id)) as writer:
                 log = self._restore()
                 self.partition = Partition(
-                    self.number, log, deployment.topics, self._shared.partition_counts
+                    self.number,
+                    log,
+                    deployment.topics,
+                    self._shared.partition_counts,
+                    self._shared.reading,
                 )
                 if self._abandoned:
                     return
@@ -184,16 +195,18 @@ class Runner:
     def _note_commit(self, transaction: Transaction, first_offsets: dict[str, int]) -> None:
         shared, state = self._shared, transaction.state
         shared.metrics.note_commit(transaction.results, time.time())
-        if transaction.results.rejected:
-            self._warn_of(transaction.results.rejected[0][1])
+        self._warn_of(transaction.results)
         if state.snapshot_start is not None:
             self._snapshot_offset = first_offsets[self._state_place[0]] + state.snapshot_start
         if state.snapshot_ends:
             shared.obsolete[self._state_place] = self._snapshot_offset
 
-    def _warn_of(self, rejected: Rejected) -> None:
-        shared, now = self._shared, time.monotonic()
-        if now > shared.warned_at + SECONDS_BETWEEN_WARNINGS:
-            shared.warned_at = now
+    def _warn_of(self, results: Results) -> None:
+        shared, now, counts = self._shared, time.monotonic(), results.counts
+        troubles = [cure for name, cure in _CURES.items() if getattr(counts, name)]
+        for _, rejected in results.rejected[:1]:
             topic = shared.deployment.topics.rejected
-            _log.warning("Records are going to %s. One of them: %s", topic, rejected.message)
+            troubles.append(f"Records are going to {topic}. One of them: {rejected.message}")
+        if troubles and now > shared.warned_at + SECONDS_BETWEEN_WARNINGS:
+            shared.warned_at = now
+            _log.warning("%s", " ".join(troubles))

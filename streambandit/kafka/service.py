@@ -18,6 +18,7 @@ from streambandit.kafka.state_log import ArmChange, Manifest
 from streambandit.kafka.topics import check_partition_count, prepare_topics
 from streambandit.kafka.watchdog import COMMIT_SECONDS
 from streambandit.kafka.worker import Worker
+from streambandit.logs.options import ReadOptions
 from streambandit.stream.engine import Engine
 from streambandit.stream.events import Arrival, Reward
 
@@ -36,6 +37,7 @@ class Service:
     partitions: int | None = None
     replicas: int | None = None
     http: str | None = None
+    reading: ReadOptions = field(default_factory=ReadOptions)
     commit_seconds: float = COMMIT_SECONDS
 
     def run(self, should_stop: Callable[[], bool]) -> Worker:
@@ -47,7 +49,9 @@ class Service:
             deployment = Deployment(client, self.names)
             manifest = self._open(deployment, counts[self.names.topics.events])
             _warm_up(manifest)
-            worker = Worker(Shared(deployment, counts, self.arm_change, self.commit_seconds))
+            worker = Worker(
+                Shared(deployment, counts, self.arm_change, self.commit_seconds, self.reading)
+            )
             if server:
                 stack.enter_context(server.answering(Routes(worker, manifest)))
                 _log.info("The status page is at %s", server.url)

@@ -1,14 +1,12 @@
-"""Compiled kernels on disk: a file for each kernel and signature, replaced in one step.
+"""Compiled kernels on disk, in numba's own files: a pair for each kernel and signature.
 
-With no index to keep in step, processes need no lock. A file is a checksum, the fingerprint of the
-source, and numba's pickle. Whatever goes wrong here costs a warning and a compilation, and no more.
+With no shared index to keep in step, processes need no lock. Whatever goes wrong here costs a
+warning and a compilation, and no more.
 """
 
 import functools
 import hashlib
 import logging
-import pickle
-import uuid
 import zlib
 from pathlib import Path
 from typing import Any
@@ -26,7 +24,7 @@ _MISSING = lacks(
         "numba.core.compiler:CompileResult._rebuild",
         "numba.core.compiler:CompileResult._reduce",
         "numba.core.runtime:rtsys.initialize",
-        "numba.core.serialize:dumps",
+        "numba.core.caching:IndexDataCacheFile.flush",
     ]
 )
 _OPTIONS = ("BOUNDSCHECK", "DEBUGINFO_DEFAULT", "LOOP_VECTORIZE", "OPT", "SLP_VECTORIZE")
@@ -82,18 +80,19 @@ class _KernelCache:
     def _load(self, signature: Any, context: Any) -> Any:
         if not _folder():
             return None
-        expected = fingerprint(self._dispatcher, signature)
         try:
-            content = self._path(signature, context.codegen()).read_bytes()
-        except FileNotFoundError:
+            saved = self._file(signature, context.codegen()).load(0)
+        except (MemoryError, OSError):
+            raise
+        except Exception as error:
+            raise ValueError("A file is damaged.") from error
+        if saved is None or saved[0] != fingerprint(self._dispatcher, signature):
             return None
-        if content[:4] != _checksum(content[4:]):
+        _, checksum, parts = saved
+        if checksum != _checksum(parts):
             raise ValueError("A file is damaged.")
-        if not content.startswith(expected, 4):
-            return None
         # numba would load all that it needs to compile, and scipy.linalg. This is all that runs.
         numba.core.runtime.rtsys.initialize(context)
-        parts = pickle.loads(content[4 + len(expected) :])
         return numba.core.compiler.CompileResult._rebuild(context, *parts)
 
     def _save(self, signature: Any, compiled: Any) -> None:
@@ -110,22 +109,18 @@ class _KernelCache:
             reason = f"{self._dispatcher.__qualname__} uses a function pointer or a large global."
             _warn_uncached(reason, "Pass arrays as arguments, and call kernels by name.")
             return
-        content = expected + numba.core.serialize.dumps(compiled._reduce())
-        path = self._path(signature, compiled.codegen)
-        draft = path.with_suffix(f".{uuid.uuid4().hex}")
-        path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            draft.write_bytes(_checksum(content) + content)
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
+        parts, file = compiled._reduce(), self._file(signature, compiled.codegen)
+        Path(_folder()).mkdir(parents=True, exist_ok=True)
+        file.flush()
+        file.save(0, (expected, _checksum(parts), parts))
 
-    def _path(self, signature: Any, codegen: Any) -> Path:
+    def _file(self, signature: Any, codegen: Any) -> Any:
         function = self._dispatcher.py_func
         options = [getattr(numba.config, name, None) for name in _OPTIONS]
         key = (function.__module__, str(signature), codegen.magic_tuple(), TOOLCHAIN, options)
         digest = hashlib.sha256(repr(key).encode()).hexdigest()
-        return Path(_folder(), f"{function.__qualname__}-{digest[:24]}.kernel")
+        name = f"{function.__qualname__}-{digest[:24]}"
+        return numba.core.caching.IndexDataCacheFile(_folder(), name, source_stamp=0)
 
 
 @functools.cache
@@ -144,8 +139,10 @@ def _folder() -> str:
     return folder
 
 
-def _checksum(content: bytes) -> bytes:
-    return zlib.crc32(content).to_bytes(4)
+def _checksum(parts: Any) -> int:
+    """Of the machine code and the bitcode. Running damaged code would crash."""
+    _, _, (machine_code, bitcode) = parts[0]
+    return zlib.crc32(bitcode, zlib.crc32(machine_code))
 
 
 def _warn_uncached(reason: str, cure: str) -> None:

@@ -140,6 +140,8 @@ def count_waiting(engine: Engine) -> int:
 
 def count_early_clicks(engine: Engine) -> int:
     """How many rewards have come ahead of the silences that will balance them."""
+    if engine.rules.combine_rewards != "first":  # Their outcomes wait with the silences.
+        return 0
     return sum(window.held_reward is not None for window in engine.joiner.windows.values())
 
 

@@ -5,6 +5,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from streambandit import Bandit
 from tests.evaluation.logs import write_dsjson
 from tests.logs.helpers import as_json_lines
 
@@ -130,3 +131,11 @@ def test_anonymous_outcomes_are_read_back_with_no_flag(cli, row, users, outcomes
     again = pd.read_json("again.jsonl", lines=True, dtype=False)["user"]
     assert [user if isinstance(user, str) else None for user in again] == users
     assert "anonymous)" in cli("evaluate", outcomes, "--policy", "uniform").out
+
+
+def test_a_state_keeps_the_reward_range_that_its_bandit_was_given(cli, tmp_path):
+    Bandit(["a"], reward_range=(0, 500)).save(tmp_path / "state")
+    (tmp_path / "log.csv").write_text("user,arm,reward\nu,a,250\n")
+    replayed = cli("replay", "log.csv", "--state", "state", "--reward-window", "5m", "--json")
+    assert replayed.json["mean_reward"] == 250
+    assert Bandit.load(tmp_path / "state").predict("u")["a"] == pytest.approx(250)

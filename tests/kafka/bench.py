@@ -14,6 +14,7 @@ from streambandit.kafka.metrics import Metrics
 from streambandit.kafka.names import Names
 from streambandit.kafka.partition import Partition
 from streambandit.kafka.state_log import ArmChange, Manifest, StateLog, Stored
+from streambandit.logs.options import ReadOptions
 from streambandit.stream.events import Arrival, Forget, Reward
 from tests.kafka.events import START, as_records, new_engine
 
@@ -27,7 +28,8 @@ def assemble(pairs):
 
 
 class Bench:
-    def __init__(self, engine, partitions=1):
+    def __init__(self, engine, partitions=1, **reading):
+        self.reading = ReadOptions(**reading)
         manifest = Manifest(TOPICS.events, partitions, engine.bandit.settings, engine.rules)
         log = StateLog(manifest, engine)
         self.written = {topic: [] for topic in astuple(TOPICS)}
@@ -38,7 +40,7 @@ class Bench:
 
     def _open(self, log):
         counts = dict.fromkeys(astuple(TOPICS), log.manifest.partitions)
-        self.partition, self.engine = Partition(0, log, TOPICS, counts), log.engine
+        self.partition, self.engine = Partition(0, log, TOPICS, counts, self.reading), log.engine
 
     def feed(self, events):
         self.partition.handle(as_records(events, self.partition.log.next_offset), self.now)

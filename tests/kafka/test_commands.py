@@ -136,6 +136,22 @@ def test_the_application_in_the_docs_runs(quick_rig, page):
     assert (outcome["user"], outcome["reward"]) == ("u7", 1)
 
 
+def test_anonymous_visits_with_several_rewards_go_live(quick_rig, cli, tmp_path):
+    rig = quick_rig
+    events = [Arrival(f"e{n}", None) for n in range(20)]
+    events += [Reward(id=f"e{n}", reward=reward) for reward in (0.25, 0.5) for n in range(20)]
+    flags = ["--anonymous", "--combine-rewards", "sum", "--reward-window", "3", "--arms", "a,b"]
+    rig.create_topics(3)
+    assert (
+        cli("produce", write_log(tmp_path / "log", events), "--anonymous", *rig.flags).status == 0
+    )
+    worker = rig.start_worker(*flags)
+    outcomes = rig.read(rig.topics.outcomes, 20)
+    worker.drain()
+    assert [(each["user"], each["reward"]) for each in outcomes] == [(None, 0.75)] * 20
+    assert (rig.state().bandit.user_count, rig.read(rig.topics.rejected)) == (0, [])
+
+
 def test_inspect_says_when_there_is_no_deployment(quick_rig, cli):
     result = cli("inspect", *quick_rig.flags)
     assert result.status == 2 and "has no state in" in result.err

@@ -180,7 +180,7 @@ def test_damaged_files_get_one_warning_and_are_replaced(python, tmp_path, damage
 def test_losing_the_cache_gets_one_warning_with_the_cure(python, tmp_path, fault, cure):
     result, warnings = python(f"{fault}; {TINY}")
     assert (result, warnings.count("not cached"), cure in warnings) == ("0.5 0.25", 1, True)
-    assert cached_files(tmp_path) == []
+    assert not [path for path in cached_files(tmp_path) if path.suffix != ".nbi"]
 
 
 def test_checking_bounds_does_not_load_unchecked_code(python):
