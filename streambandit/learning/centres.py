@@ -10,6 +10,10 @@ _MOST_PRIOR_PULLS, _PRIOR_PULLS_PER_USER = 30.0, 0.03
 """A firm prior would flatten the clusters of a small population, which have few pulls each."""
 _ARM_PRIOR_EVENTS = 25.0
 """Successes, or failures if those are rarer: the prior is as firm at 1% as at 50%."""
+_OPTIMISTIC_SUCCESSES = 4.5
+"""Granted to an arm that is behind, so that it is not judged on a handful of rare events."""
+_LEAST_LEVEL_SHARE, _MOST_LEVEL_DISCOUNT = 1 / 3, 5.0
+"""KL-UCB's level is more than a run of ordinary length needs. A bounded discount keeps its rate."""
 
 
 class Centres(State):
@@ -27,7 +31,10 @@ class Centres(State):
     log_hits: Floats = array("arm", "cluster")
     log_misses: Floats = array("arm", "cluster")
     arm_pulls: Floats = array("arm")
+    bonus_successes: Floats = array("arm")
+    """The arm's upper confidence bound over all clusters, less its mean, times its pulls."""
     total_pulls: float
+    pulls_per_arm: float
     overall_mean: float = 0.5
     prior_pulls: float = 2.0
     seed_parents: Ints = array("cluster")
@@ -45,6 +52,7 @@ class Centres(State):
                 pulls += sums.pulls[arm, cluster]
                 successes += sums.successes[arm, cluster]
         self.total_pulls = max(pulls, 0.0)
+        self.pulls_per_arm = self.total_pulls / max(len(arms), 1)
         users = max(sums.sizes.sum(), 0.0)
         self.prior_pulls = min(2.0 + _PRIOR_PULLS_PER_USER * users, _MOST_PRIOR_PULLS)
         self.overall_mean = (min(max(successes, 0.0), self.total_pulls) + 1) / (
@@ -98,5 +106,18 @@ class Centres(State):
             pulls += sums.pulls[arm, cluster]
             successes += sums.successes[arm, cluster]
         self.arm_pulls[arm] = pulls
+        self.bonus_successes[arm] = self._bonus(max(pulls, 0.0) + 1.0, successes, noise)
         prior = noise * _ARM_PRIOR_EVENTS / min(self.overall_mean, 1.0 - self.overall_mean)
         return (successes + prior * self.overall_mean) / (pulls + prior)
+
+    @kernel
+    def _bonus(self, pulls: float, successes: float, noise: float) -> float:
+        """A Bernstein bound at the level of MOSS: 0 for an arm that has had its even share."""
+        if pulls >= self.pulls_per_arm:
+            return 0.0
+        shortfall = math.log(self.pulls_per_arm / pulls)
+        level = max(_LEAST_LEVEL_SHARE * shortfall, shortfall - _MOST_LEVEL_DISCOUNT)
+        mean = min(max((successes + self.overall_mean) / pulls, 0.0), 1.0)
+        # Unlike the root, this term does not vanish when bad luck leaves the mean near 0.
+        linear = (level + _OPTIMISTIC_SUCCESSES * min(shortfall, 1.0)) * (1.0 - mean)
+        return math.sqrt(2.0 * level * noise * mean * (1.0 - mean) * pulls) + noise * linear

@@ -62,14 +62,33 @@ def posterior(model, user):
     return weights / weights.sum()
 
 
-def soft_scores(model, user):
+def soft_predictions(model, user):
     pulls, successes = counts_of(model, user)
-    count, kappa = model.centres.count, model.spread.concentration
+    kappa = model.spread.concentration
+    weights = model.membership[user, : model.centres.count].astype(float)
+    return (kappa * centres(model) @ weights + successes) / (kappa + pulls)
+
+
+def arm_bonuses(model):
+    pulls, successes = model.sums.pulls.sum(axis=1), model.sums.successes.sum(axis=1)
+    overall, noise = (successes.sum() + 1) / (pulls.sum() + 2), model.spread.noise
+    mean = (successes + overall) / (pulls + 1)
+    shortfall = np.maximum(np.log(pulls.mean() / (pulls + 1)), 0)
+    level = np.maximum(shortfall / 3, shortfall - 5)
+    linear = noise * (1 - mean) * (level + 4.5 * np.minimum(shortfall, 1)) / (pulls + 1)
+    return np.sqrt(2 * level * noise * mean * (1 - mean) / (pulls + 1)) + linear
+
+
+def soft_scores(model, user):
+    pulls, _ = counts_of(model, user)
+    count, kappa, noise = model.centres.count, model.spread.concentration, model.spread.noise
     weights = model.membership[user, :count].astype(float)
-    predicted = (kappa * centres(model) @ weights + successes) / (kappa + pulls)
-    variance = model.spread.noise * predicted * (1 - predicted)
+    predicted = soft_predictions(model, user)
     doubt = (1 / (model.sums.pulls[:, :count] + 1)) @ weights**2
     log_rounds = math.log(model.sums.pulls.sum() + 3)
-    cluster_bonus = kappa / (kappa + pulls) * np.sqrt(0.35 * log_rounds * variance * doubt)
+    cluster_bonus = np.sqrt(0.35 * log_rounds * noise * predicted * (1 - predicted) * doubt)
+    upper = predicted + kappa / (kappa + pulls) * np.maximum(cluster_bonus, arm_bonuses(model))
+    variance = np.maximum(noise * upper * (1 - upper), 0)
     user_bonus = 1.6 * 30 / (30 + pulls.sum()) * np.sqrt(variance / (kappa + pulls))
-    return predicted + cluster_bonus + user_bonus
+    headroom = np.maximum(1 - upper, 0) * (0.5 + 4 / (kappa + pulls))
+    return upper + np.minimum(user_bonus, headroom)

@@ -13,6 +13,7 @@ def model(request):
     bandit = Bandit(ARMS)
     users, arms, rewards = logged_visits(3000, users=500)
     bandit.learn_many(users, arms, 0.5 + (rewards - 0.5) * request.param)
+    bandit.learn_many(users[:40], ["late"] * 40, 0.5 + (rewards[:40] - 1.0) * request.param / 2)
     bandit.model.centres.seed_strength = 0.0
     bandit.model.publish()
     assert bandit.model.centres.count > 3
@@ -25,6 +26,9 @@ def test_centres_and_scores_agree_with_the_plain_formulas(model):
     for user in range(50):
         model.weigh_arms(user)
         np.testing.assert_allclose(model.menu.scores, reference.soft_scores(model, user), atol=1e-3)
+        model.predict_arms(user)
+        expected = reference.soft_predictions(model, user)
+        np.testing.assert_allclose(model.menu.scores[: len(ARMS) + 1], expected, atol=1e-3)
 
 
 def test_a_refit_agrees_with_the_plain_posterior(model):
@@ -61,6 +65,31 @@ def test_it_finds_the_number_of_types_from_its_own_choices(types, users):
     serve(bandit, 60 * users, users=users, types=types)
     favourites = [cluster.best_arms[0] for cluster in bandit.summary().clusters]
     assert sorted(favourites) == ARMS[:types]
+
+
+@pytest.mark.parametrize(("rate", "unlucky_pulls"), [(0.002, 3000), (0.02, 300)])
+def test_the_best_arm_recovers_from_a_start_with_no_clicks(rate, unlucky_pulls):
+    random, bandit = np.random.default_rng(0), Bandit(["best", "other"])
+    arms = random.permutation(["best"] * unlucky_pulls + ["other"] * 10 * unlucky_pulls)
+    rewards = (arms == "other") & (random.random(len(arms)) < rate / 2)
+    bandit.learn_many(np.arange(len(arms)).astype(str), arms, rewards)
+    shown = []
+    for visit in range(20 * unlucky_pulls):
+        shown.append(arm := bandit.choose(f"new{visit}").arm)
+        bandit.learn(f"new{visit}", arm, random.random() < (rate if arm == "best" else rate / 2))
+    assert shown[-unlucky_pulls:].count("best") > unlucky_pulls / 2
+
+
+def test_pending_decisions_use_up_a_new_arms_bonus():
+    bandit = Bandit(["old"])
+    visits = np.arange(20_000)
+    bandit.learn_many(visits.astype(str), ["old"] * len(visits), visits % 50 == 0)
+    bandit.learn("0", "new", 0.0)
+    model, user = bandit.model, bandit.user_slots(["stranger"])[0]
+    assert bandit.choose("stranger").arm == "new"
+    model.pending[1] = 2000.0
+    model.weigh_arms(user)
+    assert model.menu.scores[1] < 1.5 * model.menu.scores[0]
 
 
 def test_a_given_number_of_clusters_is_never_passed():
