@@ -16,11 +16,11 @@ FLOOR = "known-parameters"
 BASELINES = ["ucb-per-user", "thompson-pooled", "kmeans-ucb", FLOOR]
 # The most regret allowed: a multiple of another policy's, or a plain number.
 TARGETS: dict[str, tuple[float, str | None]] = {
-    "paper": (1.08, FLOOR),
-    "paper-mixed": (1.10, FLOOR),
-    "wide": (1.18, FLOOR),
-    "clicks": (1.08, FLOOR),
-    "one-type": (300, None),
+    "paper": (1.07, FLOOR),
+    "paper-mixed": (1.06, FLOOR),
+    "wide": (1.09, FLOOR),
+    "clicks": (1.06, FLOOR),
+    "one-type": (150, None),
     "jester": (0.48, "thompson-pooled"),
 }
 WORST_SEED_ALLOWANCE = 1.25

@@ -35,6 +35,10 @@ SCENARIOS = {
         shares=[20.0] + [1.0] * 20,
         runs=100,
     ),
+    # Rare events, where bad luck can hide the best arm for a long time.
+    "one-percent": Scenario(users=20_000, visits=10, types=[[0.01, 0.02, 0.01, 0.01, 0.01]]),
+    "one-per-mille": Scenario(users=20_000, visits=10, types=[[0.001, 0.002, 0.001, 0.001, 0.001]]),
+    "rare-failures": Scenario(users=20_000, visits=10, types=[[0.98, 0.99, 0.98, 0.98, 0.98]]),
     # Traffic as it really comes.
     "clicks-late": replace(_CLICKS, feedback=Feedback(mean_delay=500, window=5000)),
     "slow-arm": Scenario(

@@ -1,6 +1,7 @@
 """Fails if the default policy gets clearly worse. benchmarks/regret.py has the exact targets."""
 
 import pytest
+from msgspec.structs import replace
 
 from streambandit.settings import Settings
 from streambandit.simulation.catalogue import SCENARIOS
@@ -20,3 +21,12 @@ def test_the_default_stays_near_the_floor(scenario, most):
 def test_the_default_pays_little_for_clusters_that_are_not_there():
     (ours,) = compare(SCENARIOS["one-type"], [Settings()], runs=3, workers=1)
     assert ours.regret < 300
+
+
+@pytest.mark.parametrize(
+    ("scenario", "most"), [("one-per-mille", 40), ("one-percent", 100), ("rare-failures", 400)]
+)
+def test_the_default_does_not_stay_on_a_worse_arm_when_events_are_rare(scenario, most):
+    shorter = replace(SCENARIOS[scenario], users=6000)
+    (ours,) = compare(shorter, [Settings()], runs=12, workers=1)
+    assert ours.regrets.max() < most
