@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from streambandit.evaluation.coded_log import CodedLog
 from streambandit.evaluation.estimators import ESTIMATORS
 from streambandit.evaluation.evaluator import Plan
 from streambandit.evaluation.findings import Findings
+from streambandit.evaluation.log.coded_log import CodedLog
 from streambandit.learning.state import Floats
 from streambandit.settings import DEFAULT_POLICY, Settings
 from streambandit.simulation.loading import load_scenario

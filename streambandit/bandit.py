@@ -10,27 +10,27 @@ from typing import Any, Self
 import msgspec
 import numpy as np
 
-from streambandit import snapshot
-from streambandit.arguments import as_list, checked_name, checked_user
-from streambandit.batching import BatchRun, Column, scaled_reward
-from streambandit.directory import Directory
 from streambandit.errors import InputError, StateError, quoted
 from streambandit.learning.batch import RETIRED
-from streambandit.learning.compiled import direct_call
+from streambandit.learning.jit.compiled import direct_call
 from streambandit.learning.registry import build_policy
 from streambandit.learning.setup import Truth
 from streambandit.learning.state import Floats, Ints
-from streambandit.locking import synchronized
-from streambandit.questions import asking
-from streambandit.settings import DEFAULT_POLICY, UNIT_RANGE, Settings
-from streambandit.state_file import (
+from streambandit.model.arguments import as_list, checked_name, checked_user
+from streambandit.model.batching import BatchRun, Column, scaled_reward
+from streambandit.model.directory import Directory
+from streambandit.model.locking import synchronized
+from streambandit.model.questions import asking
+from streambandit.model.storage import snapshot
+from streambandit.model.storage.state_file import (
     Sections,
     load_sections,
     pack_sections,
     save_sections,
     unpack_sections,
 )
-from streambandit.summarising import summarise_model, summarise_user
+from streambandit.model.summarising import summarise_model, summarise_user
+from streambandit.settings import DEFAULT_POLICY, UNIT_RANGE, Settings
 from streambandit.summary import ModelSummary, UserSummary
 
 Name = str | int

@@ -41,3 +41,7 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     if nearest:
         return f"Did you mean {nearest[0]!r}?"
     return f"Choose from: {', '.join(known)}." if known else "There are none to choose from."
+
+
+def unknown_option(owner: str, key: str, known: Iterable[str]) -> InputError:
+    return InputError(f"{owner} has no option {quoted(key)}. {suggestion(key, known)}")

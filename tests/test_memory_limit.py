@@ -31,7 +31,8 @@ def test_the_library_refuses_a_tight_limit_too():
 
 def test_a_failure_under_a_limit_points_at_the_limit():
     code = """
-from streambandit.cli import inspect, main
+from streambandit.cli import main
+from streambandit.cli.commands import inspect
 inspect._load = lambda *_: exec("raise SystemError")
 main.run(["inspect", "any.state"])
 """

@@ -8,8 +8,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from streambandit import Bandit, Engine, StateError, StreambanditError, state_file
-from streambandit.files import locked
+from streambandit import Bandit, Engine, StateError, StreambanditError
+from streambandit.model.storage import state_file
+from streambandit.model.storage.files import locked
 from tests.samples.write_states import STATE_POLICIES, sample_engine
 from tests.visits import ARMS, assert_sums_equal_recount, serve
 
@@ -77,7 +78,7 @@ def test_a_failed_save_leaves_the_earlier_state_and_no_litter(
 
 
 def test_two_processes_cannot_hold_one_state_file(tmp_path):
-    code = "import sys; from streambandit.files import locked; locked(sys.argv[1]).__enter__()"
+    code = f"import sys; from {locked.__module__} import locked; locked(sys.argv[1]).__enter__()"
     command = [sys.executable, "-c", code, tmp_path / "state"]
     with locked(tmp_path / "state"):
         assert b"in use by another run" in subprocess.run(command, capture_output=True).stderr

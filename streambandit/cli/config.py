@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from streambandit.errors import InputError, quoted, suggestion
-from streambandit.logs.toml import read_toml
+from streambandit.logs.formats.toml import read_toml
 
 
 def read_defaults(

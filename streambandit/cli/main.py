@@ -15,9 +15,9 @@ from streambandit import __version__
 from streambandit.cli import printing
 from streambandit.cli.command import Command, Program, with_shared_options
 from streambandit.errors import InputError, StreambanditError
-from streambandit.memory_limit import limits_in_force, load_blas_within_limits
+from streambandit.learning.jit.memory_limit import limits_in_force, load_blas_within_limits
 
-# The command NAME is the function NAME of the module cli/NAME.py. Its docstring is its help.
+# NAME is the function NAME of the module cli/commands/NAME.py. Its docstring is its help.
 COMMANDS: list[str] = [
     "replay",
     "evaluate",
@@ -103,7 +103,7 @@ def _build_app() -> typer.Typer:
     )
     app.callback()(_program)
     for name in COMMANDS:
-        function = getattr(import_module(f"streambandit.cli.{name}"), name)
+        function = getattr(import_module(f"streambandit.cli.commands.{name}"), name)
         summary = function.__doc__ and function.__doc__.partition("\n")[0]
         app.command(name, cls=Command, short_help=summary)(with_shared_options(function))
     return app

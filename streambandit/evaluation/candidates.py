@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 from streambandit.bandit import Bandit
 from streambandit.errors import quoted
-from streambandit.evaluation.coded_log import CodedLog
 from streambandit.evaluation.diagnostics import Doubt, listed
+from streambandit.evaluation.log.coded_log import CodedLog
 from streambandit.learning.registry import split_policy
 from streambandit.settings import Settings
 from streambandit.stream.engine import Engine

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from streambandit.errors import quoted
-from streambandit.evaluation.coded_log import CodedLog
-from streambandit.evaluation.propensities import Propensities
-from streambandit.evaluation.walk import Walk
-from streambandit.evaluation.weights import Weights
+from streambandit.evaluation.log.coded_log import CodedLog
+from streambandit.evaluation.log.propensities import Propensities
+from streambandit.evaluation.statistics.weights import Weights
+from streambandit.evaluation.validation import Walk
 
 FEW_ROWS, TOO_FEW_ROWS = 1000, 100
 FEW_USERS = 30

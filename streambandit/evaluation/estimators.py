@@ -7,7 +7,7 @@ from enum import Enum
 import numpy as np
 
 from streambandit.errors import InputError, quoted, suggestion
-from streambandit.evaluation.tally import Scores
+from streambandit.evaluation.statistics.accumulator import Scores
 from streambandit.learning.state import Floats, Ints
 
 DEFAULT_ESTIMATOR = "snips"

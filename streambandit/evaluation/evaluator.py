@@ -10,12 +10,12 @@ import msgspec
 
 from streambandit.errors import InputError, quoted, suggestion
 from streambandit.evaluation.candidates import Candidate, Frozen, Learner
-from streambandit.evaluation.coded_log import CodedLog
 from streambandit.evaluation.estimators import DEFAULT_ESTIMATOR, named_estimator
 from streambandit.evaluation.findings import Findings
-from streambandit.evaluation.propensities import Propensities
+from streambandit.evaluation.log.coded_log import CodedLog
+from streambandit.evaluation.log.propensities import Propensities
+from streambandit.evaluation.log.scan import survey
 from streambandit.evaluation.results import Evaluation, ProbabilitySource
-from streambandit.evaluation.surveying import survey
 from streambandit.evaluation.trial import Trial
 from streambandit.logs.options import ReadOptions
 from streambandit.logs.reading import Log, open_log

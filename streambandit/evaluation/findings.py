@@ -7,12 +7,12 @@ from msgspec.structs import replace
 
 from streambandit.evaluation import diagnostics
 from streambandit.evaluation.diagnostics import Doubt
-from streambandit.evaluation.estimates import Estimate, judge
 from streambandit.evaluation.estimators import FROZEN_QUESTION
-from streambandit.evaluation.intervals import Interval
 from streambandit.evaluation.results import Comparison, Evaluation, Result
+from streambandit.evaluation.statistics.estimates import Estimate, judge
+from streambandit.evaluation.statistics.intervals import Interval
+from streambandit.evaluation.statistics.weights import Weights
 from streambandit.evaluation.trial import LOGGED, Entry, Trial
-from streambandit.evaluation.weights import Weights
 from streambandit.evaluation.wording import overall_verdict
 
 

@@ -2,9 +2,9 @@
 
 import math
 
-from streambandit.evaluation.weights import ROUNDING
-from streambandit.learning.compiled import kernel
-from streambandit.learning.dice import Dice
+from streambandit.evaluation.statistics.weights import ROUNDING
+from streambandit.learning.jit.compiled import kernel
+from streambandit.learning.rng import Dice
 from streambandit.learning.state import Floats, State, array
 
 CLIPPED_SHARE = 0.05

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from streambandit.evaluation.coded_log import NO_USER, Block
-from streambandit.learning.compiled import kernel
+from streambandit.evaluation.log.coded_log import NO_USER, Block
+from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.state import Floats, Ints, State, array
 
 _PRIOR_ROWS = 20.0

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from streambandit.evaluation.candidates import Candidate
-from streambandit.evaluation.coded_log import Block, CodedLog
 from streambandit.evaluation.estimators import Estimator, Evidence
-from streambandit.evaluation.propensities import Propensities
+from streambandit.evaluation.log.coded_log import Block, CodedLog
+from streambandit.evaluation.log.propensities import Propensities
 from streambandit.evaluation.reward_model import RewardModel
-from streambandit.evaluation.tally import Scores, Tally
-from streambandit.evaluation.walk import Walk
+from streambandit.evaluation.statistics.accumulator import Scores, Tally
+from streambandit.evaluation.validation import Walk
 from streambandit.learning.state import Floats
 
 LOGGED = 0

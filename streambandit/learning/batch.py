@@ -3,7 +3,7 @@
 import math
 import sys
 
-from streambandit.learning.compiled import kernel
+from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.policy import Policy
 from streambandit.learning.state import Floats, Ints, State, array
 

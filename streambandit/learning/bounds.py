@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streambandit.errors import InputError
-from streambandit.learning.batch_kmeans import estimate_types
+from streambandit.learning.clustering.batch_kmeans import estimate_types
 from streambandit.learning.parameter_set import (
     ROUNDING,
     as_parameters,

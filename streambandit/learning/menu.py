@@ -3,8 +3,8 @@
 import math
 from collections.abc import Sequence
 
-from streambandit.learning.compiled import kernel
-from streambandit.learning.dice import Dice
+from streambandit.learning.jit.compiled import kernel
+from streambandit.learning.rng import Dice
 from streambandit.learning.state import Floats, Ints, State, array
 
 

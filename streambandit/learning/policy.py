@@ -7,15 +7,15 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from streambandit.learning.clock import Clock
-from streambandit.learning.cluster_sums import ClusterSums
-from streambandit.learning.compiled import kernel
-from streambandit.learning.drift import DriftWatch
+from streambandit.learning.evidence.cluster_sums import ClusterSums
+from streambandit.learning.evidence.drift import DriftWatch
+from streambandit.learning.evidence.sparse_counts import SparseCounts
+from streambandit.learning.jit.binding import clear_slot
+from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.menu import Menu
-from streambandit.learning.numba_binding import clear_slot
 from streambandit.learning.setup import Setup
-from streambandit.learning.sparse_counts import SparseCounts
 from streambandit.learning.state import Flags, Floats, Ints, State, array
+from streambandit.model.clock import Clock
 
 FADES_PER_HALF_LIFE = 16
 ANONYMOUS = -1

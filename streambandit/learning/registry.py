@@ -1,13 +1,12 @@
 """Policies by name. A policy's module is imported only when it is used."""
 
 import inspect
-from collections.abc import Iterable
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import msgspec
 
-from streambandit.errors import InputError, quoted, suggestion
+from streambandit.errors import InputError, quoted, suggestion, unknown_option
 from streambandit.settings import Settings
 
 if TYPE_CHECKING:
@@ -15,24 +14,24 @@ if TYPE_CHECKING:
     from streambandit.learning.setup import Truth
 
 POLICIES = {
-    "soft-kmeans-ucb": "soft_kmeans_ucb.SoftKMeansUCB",
-    "kmeans-ucb": "kmeans_ucb.build_kmeans_ucb",
-    "pilot-uniform": "pilot.PilotUniform",
-    "pilot-ucb": "pilot.PilotUCB",
-    "ucb-per-user": "baselines.UCBPerUser",
-    "ucb-pooled": "baselines.UCBPooled",
-    "thompson-per-user": "thompson.ThompsonPerUser",
-    "thompson-pooled": "thompson.ThompsonPooled",
-    "uniform": "baselines.Uniform",
-    "fixed": "baselines.Fixed",
+    "soft-kmeans-ucb": "policies.soft_kmeans_ucb.SoftKMeansUCB",
+    "kmeans-ucb": "policies.paper.kmeans_ucb.build_kmeans_ucb",
+    "pilot-uniform": "policies.paper.pilot.PilotUniform",
+    "pilot-ucb": "policies.paper.pilot.PilotUCB",
+    "ucb-per-user": "policies.baselines.UCBPerUser",
+    "ucb-pooled": "policies.baselines.UCBPooled",
+    "thompson-per-user": "policies.thompson.ThompsonPerUser",
+    "thompson-pooled": "policies.thompson.ThompsonPooled",
+    "uniform": "policies.baselines.Uniform",
+    "fixed": "policies.baselines.Fixed",
 }
 """Those that work in every command."""
 
 INFORMED_POLICIES = {
-    "ucb-kt": "ucb_kt.UCBKnownTypes",
-    "agrawal": "agrawal.Agrawal",
-    "ucb-on-types": "oracles.UCBOnTypes",
-    "known-parameters": "oracles.KnownParameters",
+    "ucb-kt": "policies.paper.ucb_kt.UCBKnownTypes",
+    "agrawal": "policies.paper.agrawal.Agrawal",
+    "ucb-on-types": "policies.paper.oracles.UCBOnTypes",
+    "known-parameters": "policies.paper.oracles.KnownParameters",
 }
 """Those that must be told the truth, and so work only in a simulation."""
 
@@ -62,7 +61,7 @@ def split_policy(text: str) -> tuple[str, dict[str, str]]:
 
 def build_policy(settings: Settings, truth: "Truth | None" = None, **objects: Any) -> "Policy":
     """The policy that `settings` names. `objects` are options that text cannot express."""
-    from streambandit.learning.annotations import evaluated
+    from streambandit.learning.jit.annotations import evaluated
     from streambandit.learning.setup import Setup
 
     name, texts = split_policy(settings.policy)
@@ -87,10 +86,6 @@ def build_policy(settings: Settings, truth: "Truth | None" = None, **objects: An
     setup = Setup(merged.clusters, merged.explore, merged.seed, merged.half_life, truth)
     policy: Policy = build(setup, **options | objects)
     return policy
-
-
-def unknown_option(owner: str, key: str, known: Iterable[str]) -> InputError:
-    return InputError(f"{owner} has no option {quoted(key)}. {suggestion(key, known)}")
 
 
 def _convert(policy: str, key: str, text: str, kind: Any) -> Any:

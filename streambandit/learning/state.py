@@ -19,8 +19,8 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from streambandit.learning.annotations import element_type, evaluated
-from streambandit.learning.numba_binding import array_words, bind, words_for
+from streambandit.learning.jit.annotations import element_type, evaluated
+from streambandit.learning.jit.binding import array_words, bind, words_for
 
 Floats = NDArray[np.float64]
 ShortFloats = NDArray[np.float32]

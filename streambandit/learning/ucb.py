@@ -2,8 +2,8 @@
 
 import math
 
-from streambandit.learning.cluster_sums import NO_EVIDENCE
-from streambandit.learning.compiled import kernel
+from streambandit.learning.evidence.cluster_sums import NO_EVIDENCE
+from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.policy import Policy
 
 _UNTRIED = 1e9

@@ -14,9 +14,9 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from streambandit.learning.compiled import kernel
-from streambandit.logs import arrays
-from streambandit.logs.formulas import protect
+from streambandit.learning.jit.compiled import kernel
+from streambandit.logs.values import arrays
+from streambandit.logs.values.formulas import protect
 
 Bytes = NDArray[np.uint8]
 Positions = NDArray[np.uint64]

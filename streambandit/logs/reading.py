@@ -11,19 +11,19 @@ from typing import Any
 import msgspec
 
 from streambandit.errors import InputError, quoted
-from streambandit.logs import columnar, json_lines, vowpal
-from streambandit.logs.cells import Cells, read_tables
 from streambandit.logs.chunks import BadRow, EventChunk, Origin, TableChunk
-from streambandit.logs.delimited import read_delimited
+from streambandit.logs.formats import columnar, json_lines, vowpal
+from streambandit.logs.formats.delimited import read_delimited
+from streambandit.logs.formats.records import parse_lines, python_records, record_cells
 from streambandit.logs.options import ReadOptions
 from streambandit.logs.ordering import Chunk, in_time_order
-from streambandit.logs.records import parse_lines, python_records, record_cells
-from streambandit.logs.source import Source, open_source
-from streambandit.logs.text import Block, read_blocks
+from streambandit.logs.text.blocks import Block, read_blocks
+from streambandit.logs.text.source import Source, open_source
+from streambandit.logs.values.cells import Cells, read_tables
 from streambandit.logs.writing import Writer, open_writer
 from streambandit.stream.decoding import decode_object
 from streambandit.stream.events import RECORD_VERSION
-from streambandit.stream.spellings import AmbiguousError
+from streambandit.stream.parsing import AmbiguousError
 
 
 class RejectedRow(msgspec.Struct, tag="rejected"):

@@ -14,7 +14,7 @@ from streambandit.logs.reading import Log
 from streambandit.logs.writing import Writer
 from streambandit.stream.engine import Engine
 from streambandit.stream.events import Arrival, DecisionEvent, Forget, Outcome, Output
-from streambandit.stream.spellings import MAX_EPOCH_SECONDS
+from streambandit.stream.parsing import MAX_EPOCH_SECONDS
 
 # After a refusal, the rest of a chunk goes in small pieces, so that many cost little.
 _CAREFUL_ROWS = 32

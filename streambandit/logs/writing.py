@@ -12,7 +12,7 @@ from typing import IO, Any, cast
 import msgspec
 
 from streambandit.errors import InputError
-from streambandit.files import replacing, unwritable
+from streambandit.model.storage.files import replacing, unwritable
 from streambandit.stream.tables import DecisionTable, Table
 
 STANDARD_OUTPUT = ("-", "/dev/stdout")

@@ -11,8 +11,8 @@ from river import base
 
 from streambandit.bandit import Bandit
 from streambandit.errors import InputError, quoted
-from streambandit.learning import online_kmeans, soft_kmeans
-from streambandit.locking import synchronized
+from streambandit.learning.clustering import online_kmeans, soft_kmeans
+from streambandit.model.locking import synchronized
 
 Point = Mapping[Hashable, Any]
 

@@ -5,9 +5,9 @@ from typing import Any
 
 from river.bandit.base import ArmID, ContextualPolicy
 
-from streambandit.arguments import checked_user, is_missing
 from streambandit.bandit import Bandit
 from streambandit.errors import InputError, quoted
+from streambandit.model.arguments import checked_user, is_missing
 from streambandit.settings import DEFAULT_POLICY
 
 Context = Mapping[Hashable, Any] | None

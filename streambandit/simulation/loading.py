@@ -8,7 +8,7 @@ import msgspec
 from msgspec.structs import replace
 
 from streambandit.errors import InputError, quoted, suggestion
-from streambandit.logs.toml import read_toml
+from streambandit.logs.formats.toml import read_toml
 from streambandit.simulation.catalogue import SCENARIOS, named_scenario
 from streambandit.simulation.scenario import Change, Feedback, Matrix, RandomTypes, Scenario
 

@@ -16,10 +16,10 @@ from numpy.typing import NDArray
 
 from streambandit.errors import InputError, quoted
 from streambandit.logs.chunks import BadRow
-from streambandit.logs.source import open_source
-from streambandit.logs.text import as_text, read_blocks
+from streambandit.logs.text.blocks import as_text, read_blocks
+from streambandit.logs.text.source import open_source
 from streambandit.simulation.scenario import MAX_CELLS, Matrix, check_arm_names
-from streambandit.stream.spellings import read_number
+from streambandit.stream.parsing import read_number
 
 _SAMPLE_LINES = 50
 _NAMES_USERS = re.compile(r"(user|person|customer|visitor|name|id|uid|)[ _-]?(id|name)?", re.I)

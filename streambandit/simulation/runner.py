@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from streambandit.bandit import Bandit
 from streambandit.errors import InputError
-from streambandit.learning.compiled import kernel
+from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.policy import Policy
 from streambandit.learning.registry import INFORMED_POLICIES, split_policy
 from streambandit.learning.setup import Truth

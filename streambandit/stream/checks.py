@@ -7,9 +7,9 @@ from typing import TypeVar
 import msgspec
 import numpy as np
 
-from streambandit.arguments import checked_text
-from streambandit.directory import Directory
 from streambandit.errors import InputError, RowError, quoted
+from streambandit.model.arguments import checked_text
+from streambandit.model.directory import Directory
 from streambandit.settings import JoinRules
 from streambandit.stream.events import Arrival, Reward
 from streambandit.stream.tables import Table

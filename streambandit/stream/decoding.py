@@ -15,7 +15,7 @@ import numpy as np
 from streambandit.errors import InputError, quoted, suggestion
 from streambandit.limits import MAX_ARMS, MAX_ID_CHARACTERS, MAX_LINE_BYTES, MAX_NESTING
 from streambandit.stream.events import RECORD_VERSION, Arrival, Event, Forget, Reward
-from streambandit.stream.spellings import (
+from streambandit.stream.parsing import (
     MAX_EPOCH_SECONDS,
     date_digits,
     is_blank,

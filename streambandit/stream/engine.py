@@ -9,16 +9,16 @@ import msgspec
 
 from streambandit.bandit import Bandit, Decision
 from streambandit.errors import InputError, quoted
-from streambandit.learning.compiled import direct_call
-from streambandit.locking import synchronized
-from streambandit.settings import UNIT_RANGE, JoinRules
-from streambandit.state_file import (
+from streambandit.learning.jit.compiled import direct_call
+from streambandit.model.locking import synchronized
+from streambandit.model.storage.state_file import (
     Sections,
     load_sections,
     pack_sections,
     save_sections,
     unpack_sections,
 )
+from streambandit.settings import UNIT_RANGE, JoinRules
 from streambandit.stream.checks import check_arrival, check_reward, check_time, with_plain_floats
 from streambandit.stream.closed_ids import Closed, checksum
 from streambandit.stream.counts import Counts

@@ -6,10 +6,10 @@ from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
-from streambandit.directory import Directory
 from streambandit.learning.batch import RETIRED
-from streambandit.learning.compiled import direct_call
+from streambandit.learning.jit.compiled import direct_call
 from streambandit.learning.policy import ANONYMOUS
+from streambandit.model.directory import Directory
 from streambandit.stream.joiner import Window
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 
 import msgspec
 
-from streambandit.state_file import Sections
+from streambandit.model.storage.state_file import Sections
 from streambandit.stream.closed_ids import Closed, ClosedIds, checksum
 from streambandit.stream.events import Outcome, Reward
 

@@ -3,9 +3,9 @@
 import math
 from collections.abc import Collection
 
-from streambandit.directory import Directory
 from streambandit.errors import InputError, quoted
 from streambandit.limits import MAX_REWARDS_PER_DECISION
+from streambandit.model.directory import Directory
 from streambandit.settings import JoinRules
 from streambandit.stream.counts import Counts
 from streambandit.stream.events import DroppedReward, DropReason, Output, Reward

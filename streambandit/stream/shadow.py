@@ -5,7 +5,7 @@ import operator
 import numpy as np
 
 from streambandit.bandit import Bandit
-from streambandit.batching import BatchRun
+from streambandit.model.batching import BatchRun
 from streambandit.settings import JoinRules
 from streambandit.stream.checks import check_table
 from streambandit.stream.closed_ids import closed_row

@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from streambandit.directory import Directory
 from streambandit.learning.state import Ints
+from streambandit.model.directory import Directory
 from streambandit.stream.counts import Counts
 from streambandit.stream.engine import Engine
 from streambandit.stream.joiner import Joiner

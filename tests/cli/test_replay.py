@@ -11,9 +11,9 @@ from pathlib import Path
 import pytest
 
 from streambandit import Bandit
-from streambandit.files import locked
 from streambandit.limits import MAX_ARMS
 from streambandit.logs import replaying
+from streambandit.model.storage.files import locked
 from tests.logs.helpers import as_json_lines, json_lines_in
 
 PROGRAM = [sys.executable, "-m", "streambandit"]

@@ -9,12 +9,13 @@ from river import bandit as river_bandit
 from river import stats
 
 from streambandit import Bandit
-from streambandit.evaluation import coded_log, evaluate
-from streambandit.evaluation.coded_log import CodedLog
+from streambandit.evaluation import evaluate
 from streambandit.evaluation.estimators import ESTIMATORS, Diet
+from streambandit.evaluation.log import coded_log
+from streambandit.evaluation.log.coded_log import CodedLog
 from streambandit.evaluation.rejection import Sieve
 from streambandit.evaluation.reward_model import RewardModel
-from streambandit.evaluation.walk import Walk
+from streambandit.evaluation.validation import Walk
 from streambandit.stream.tables import Table
 from tests.evaluation.logs import logged_rows
 

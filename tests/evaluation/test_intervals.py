@@ -4,9 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import betaincinv
 
-from streambandit.evaluation.estimates import Estimate
-from streambandit.evaluation.intervals import bounded_interval
-from streambandit.evaluation.tally import Scores, Tally
+from streambandit.evaluation.statistics.accumulator import Scores, Tally
+from streambandit.evaluation.statistics.estimates import Estimate
+from streambandit.evaluation.statistics.intervals import bounded_interval
 
 
 def estimates(users, rewards, weights):

@@ -7,9 +7,10 @@ import pytest
 from numpy.typing import NDArray
 
 from streambandit import Bandit
-from streambandit.learning import baselines, registry
-from streambandit.learning.compiled import kernel
-from streambandit.learning.dice import Dice
+from streambandit.learning import registry
+from streambandit.learning.jit.compiled import kernel
+from streambandit.learning.policies import baselines
+from streambandit.learning.rng import Dice
 from streambandit.learning.state import State, array
 
 if TYPE_CHECKING:
@@ -48,7 +49,7 @@ def test_a_state_works_with_postponed_annotations_in_any_spelling():
 
 def test_a_policys_options_get_their_types_from_postponed_annotations(monkeypatch):
     monkeypatch.setattr(baselines, "Biased", Biased, raising=False)
-    monkeypatch.setitem(registry.POLICIES, "biased", "baselines.Biased")
+    monkeypatch.setitem(registry.POLICIES, "biased", "policies.baselines.Biased")
     assert Bandit(["a"], "biased:bias=2").model.bias == 2.0
 
 

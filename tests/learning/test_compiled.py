@@ -5,8 +5,8 @@ import sys
 import numpy as np
 import pytest
 
-from streambandit.learning.compiled import direct_call, kernel
-from streambandit.learning.sparse_counts import SparseCounts
+from streambandit.learning.evidence.sparse_counts import SparseCounts
+from streambandit.learning.jit.compiled import direct_call, kernel
 from streambandit.learning.state import Floats, State, array
 
 
@@ -66,7 +66,7 @@ def test_a_field_cannot_be_given_the_wrong_layout():
 def test_a_partly_warm_cache_works_and_a_warm_one_is_silent(tmp_path):
     def run(call):
         code = (
-            "import numpy; from streambandit.learning.sparse_counts import SparseCounts; "
+            "import numpy; from streambandit.learning.evidence.sparse_counts import SparseCounts; "
             f"counts = SparseCounts(); counts.resize('user', 1); counts.{call}"
         )
         environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}

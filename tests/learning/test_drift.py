@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from river import drift
 
-from streambandit.learning.drift import DriftWatch
+from streambandit.learning.evidence.drift import DriftWatch
 
 
 def alarm_blocks(errors):

@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 from streambandit.cli.main import run
-from streambandit.learning.compiled import kernel
+from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.registry import INFORMED_POLICIES
 from streambandit.learning.state import ShortFloats, State, array
 from tests.visits import ARMS, EVERY_POLICY

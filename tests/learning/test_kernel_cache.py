@@ -26,7 +26,7 @@ UNUSED = 7
 import numbers_of_mine
 from numba.extending import register_jitable
 from numbers_of_mine import IMPORTED, TABLE
-from streambandit.learning.compiled import kernel
+from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.state import State
 
 @register_jitable
@@ -43,7 +43,7 @@ class Part(State):
 """,
     "mine.py": """
 from helpers import Part, total
-from streambandit.learning.compiled import kernel
+from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.policy import Policy
 from streambandit.learning.setup import Setup
 
@@ -128,7 +128,7 @@ print(model.sums.successes.sum())
 """
     assert float(python(simulate)[0]) > 0
     for source in (tmp_path / "streambandit").rglob("*.py"):
-        if source.name != "numba_binding.py":
+        if source.name != "binding.py":
             source.write_text(source.read_text() + "\nUNUSED = 1\n")
     assert python(simulate)[1] == ""
     world = tmp_path / Path(inspect.getfile(reward_of)).relative_to(ROOT)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from streambandit.learning.numba_support import SUPPORTED
+from streambandit.learning.jit.numba_support import SUPPORTED
 
 
 @pytest.mark.parametrize("part", ["np.arrayobj.populate_array", "core.cgutils.if_unlikely"])

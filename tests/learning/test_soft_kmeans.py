@@ -3,7 +3,7 @@ import pytest
 from scipy.special import digamma
 
 from streambandit import Bandit
-from streambandit.learning.spread import table_count
+from streambandit.learning.clustering.dispersion import table_count
 from tests.learning import reference
 from tests.visits import ARMS, logged_visits, serve
 

@@ -1,6 +1,6 @@
 import pytest
 
-from streambandit.logs import text
+from streambandit.logs.text import blocks as text
 
 
 @pytest.fixture

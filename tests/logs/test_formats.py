@@ -13,7 +13,7 @@ import pyarrow.parquet
 import pytest
 
 from streambandit.errors import InputError
-from streambandit.logs import records
+from streambandit.logs.formats import records
 from streambandit.logs.reading import open_log
 from tests.logs.helpers import as_json_lines, events_of, rows_of
 

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streambandit.errors import InputError
-from streambandit.logs.toml import read_toml
+from streambandit.logs.formats.toml import read_toml
 
 CLEAN = '# Réglages\nname = "Zoë"\nseed = 3\n'
 

@@ -5,7 +5,8 @@ Run it once for each new format version. Never rewrite the samples of a released
 
 from pathlib import Path
 
-from streambandit import Bandit, Engine, JoinRules, state_file
+from streambandit import Bandit, Engine, JoinRules
+from streambandit.model.storage import state_file
 from streambandit.stream.events import Arrival, Reward
 from tests.visits import ARMS, EVERY_POLICY, logged_visits
 

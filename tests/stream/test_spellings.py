@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streambandit.errors import InputError
-from streambandit.stream.spellings import read_number, read_time
+from streambandit.stream.parsing import read_number, read_time
 
 EVENING = 1766266200  # 2025-12-20 21:30 UTC
 

@@ -1,0 +1,131 @@
+"""`streambandit replay`."""
+
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, redirect_stdout
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument
+
+from streambandit.cli import printing
+from streambandit.cli.options import (
+    LIVE_EXPLORE,
+    Arms,
+    Joining,
+    Json,
+    Learning,
+    Policy,
+    Reading,
+    text_option,
+)
+from streambandit.cli.values import parse_names
+from streambandit.errors import InputError
+
+if TYPE_CHECKING:
+    from streambandit.stream.engine import Engine
+
+
+def replay(
+    log: Annotated[
+        str,
+        Argument(metavar="LOG", help="An event log or a table log; - is standard input."),
+    ],
+    *,
+    out: Annotated[
+        Path | None,
+        text_option("--out", "FILE", "Write the decisions: .jsonl, .csv, .tsv, or - for a pipe."),
+    ] = None,
+    outcomes: Annotated[
+        Path | None,
+        text_option("--outcomes", "FILE", "Write each arrival with its reward, as a table log."),
+    ] = None,
+    state: Annotated[
+        Path | None,
+        text_option("--state", "FILE", "Go on from this state if it exists, and save to it."),
+    ] = None,
+    policy: Policy = None,
+    arms: Arms = None,
+    learning: Learning,
+    joining: Joining,
+    reading: Reading,
+    as_json: Json = False,
+) -> None:
+    """Run a log through the learner, and write its decisions.
+
+    \b
+    Examples:
+      streambandit replay events.jsonl --arms a,b,c --out decisions.jsonl --state model.state
+      streambandit replay votes.csv --columns user=voter,arm=item,reward=vote --reward-range=-1:1
+    """
+    from streambandit.cli.commands.replay_summary import show_replay
+    from streambandit.logs.reading import open_log
+    from streambandit.logs.replaying import Replay
+    from streambandit.logs.writing import STANDARD_OUTPUT, check_outputs, open_writer
+    from streambandit.model.storage.files import locked
+    from streambandit.stream.counts import Counts
+    from streambandit.stream.events import DecisionEvent, Outcome
+
+    check_outputs([log], [out, outcomes, reading.rejects, state])
+    with ExitStack() as whole_run, ExitStack() as files:
+        if state:
+            whole_run.enter_context(locked(state))
+        engine = _start(state, policy, parse_names("--arms", arms), learning, joining)
+        before = engine.counts + Counts()
+        options = reading.options(engine.rules.reward_range)
+        run = Replay(files.enter_context(open_log(log, options, reading.rejects)), engine)
+        if joining.combine_rewards and run.log.is_table:
+            printing.note(
+                "Warning: --combine-rewards applies to event logs. "
+                "This is a table log, where each row has its one reward."
+            )
+        run.decisions = files.enter_context(open_writer(out, DecisionEvent)) if out else None
+        run.outcomes = files.enter_context(open_writer(outcomes, Outcome)) if outcomes else None
+        with printing.progress(run.log.name, run.log.size) as report_position:
+            run.run(report_position, keep_windows_open=bool(state))
+        for writer in filter(None, [run.decisions, run.outcomes, run.log.rejects]):
+            writer.finish()
+        # The state and the outputs must move on together, or a rerun would skip or repeat rows.
+        whole_run.enter_context(_uninterrupted())
+        if state:
+            engine.save(state)
+    is_piped = any(str(path) in STANDARD_OUTPUT for path in (out, outcomes, reading.rejects))
+    with redirect_stdout(sys.stderr if is_piped else sys.stdout):
+        show_replay(run, engine.counts - before, state, reading.rejects, as_json)
+
+
+def _start(
+    state: Path | None, policy: str | None, arms: list[str], learning: Learning, joining: Joining
+) -> "Engine":
+    from streambandit.bandit import Bandit
+    from streambandit.stream.engine import Engine
+
+    if state and state.exists():
+        engine = Engine.load(state)
+        learning.check_matches(engine.bandit.settings, state, policy)
+        joining.apply_to(engine, state)
+        engine.bandit.add_arms(arms)
+        return engine
+    settings = learning.settings(policy, explore=LIVE_EXPLORE)
+    engine = Engine(Bandit.from_settings(settings, arms), joining.rules())
+    if state and not engine.bandit.can_save:
+        raise InputError(
+            f"The state of {settings.policy} cannot be saved. "
+            "Leave out --state, or use the built-in clusterer."
+        )
+    return engine
+
+
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    # Only the main thread is interrupted, and only it may set handlers.
+    is_main = threading.current_thread() is threading.main_thread()
+    stops = (signal.SIGINT, signal.SIGTERM) if is_main else ()
+    handlers = [signal.signal(stop, signal.SIG_IGN) for stop in stops]
+    try:
+        yield
+    finally:
+        for stop, handler in zip(stops, handlers, strict=True):
+            signal.signal(stop, handler)

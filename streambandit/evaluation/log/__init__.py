@@ -1,0 +1,1 @@
+"""The log under evaluation: scanned once, kept in a file, and given its probabilities."""

@@ -1,0 +1,123 @@
+"""Each cluster's rate on each arm, in the forms that the inner loops want."""
+
+import math
+
+from streambandit.learning.evidence.cluster_sums import ClusterSums
+from streambandit.learning.jit.compiled import kernel
+from streambandit.learning.state import Floats, Ints, State, array
+
+_MOST_PRIOR_PULLS, _PRIOR_PULLS_PER_USER = 30.0, 0.03
+"""A firm prior would flatten the clusters of a small population, which have few pulls each."""
+_ARM_PRIOR_EVENTS = 25.0
+"""Successes, or failures if those are rarer: the prior is as firm at 1% as at 50%."""
+_OPTIMISTIC_SUCCESSES = 4.5
+"""Granted to an arm that is behind, so that it is not judged on a handful of rare events."""
+_LEAST_LEVEL_SHARE, _MOST_LEVEL_DISCOUNT = 1 / 3, 5.0
+"""KL-UCB's level is more than a run of ordinary length needs. A bounded discount keeps its rate."""
+
+
+class Centres(State):
+    """Published from the sums every few rewards, so that a user's likelihood takes no logarithm.
+
+    A cluster's prior is the arm's mean over all clusters, whose prior is the mean over all arms.
+    A new cluster also starts with a seed: made-up members, whom real ones replace.
+    """
+
+    count: int = 1
+    """No cluster has a number at or above this."""
+    means: Floats = array("cluster", "arm")
+    doubts: Floats = array("cluster", "arm")
+    """1 / pulls."""
+    log_hits: Floats = array("arm", "cluster")
+    log_misses: Floats = array("arm", "cluster")
+    arm_pulls: Floats = array("arm")
+    bonus_successes: Floats = array("arm")
+    """The arm's upper confidence bound over all clusters, less its mean, times its pulls."""
+    total_pulls: float
+    pulls_per_arm: float
+    overall_mean: float = 0.5
+    prior_pulls: float = 2.0
+    seed_parents: Ints = array("cluster")
+    seed_shares: Floats = array("cluster")
+    seed_arms: Ints = array("cluster")
+    seed_means: Floats = array("cluster")
+    seed_strength: float
+    """Falls from 1 to 0 over one round of refits."""
+
+    @kernel
+    def total_up(self, sums: ClusterSums, arms: Ints) -> None:
+        pulls = successes = 0.0
+        for arm in arms:
+            for cluster in range(self.count):
+                pulls += sums.pulls[arm, cluster]
+                successes += sums.successes[arm, cluster]
+        self.total_pulls = max(pulls, 0.0)
+        self.pulls_per_arm = self.total_pulls / max(len(arms), 1)
+        users = max(sums.sizes.sum(), 0.0)
+        self.prior_pulls = min(2.0 + _PRIOR_PULLS_PER_USER * users, _MOST_PRIOR_PULLS)
+        self.overall_mean = (min(max(successes, 0.0), self.total_pulls) + 1) / (
+            self.total_pulls + 2
+        )
+
+    @kernel
+    def publish(self, sums: ClusterSums, arm: int, noise: float) -> None:
+        """Work out one arm's cells. Priors count for less where rewards have less `noise`."""
+        pooled, prior = self._pool(sums, arm, noise), noise * self.prior_pulls
+        for cluster in range(self.count):
+            seeded, seed_mean = self._seed(sums, arm, cluster, pooled, prior)
+            pulls = max(sums.pulls[arm, cluster], 0.0) + seeded
+            successes = sums.successes[arm, cluster] + seeded * seed_mean
+            mean = min(max((successes + prior * pooled) / (pulls + prior), 1e-9), 1.0 - 1e-9)
+            self.means[cluster, arm] = mean
+            self.doubts[cluster, arm] = 1.0 / (pulls + 1.0)
+            self.log_hits[arm, cluster] = math.log(mean)
+            self.log_misses[arm, cluster] = math.log(1.0 - mean)
+
+    @kernel
+    def seeded_share(self, cluster: int) -> float:
+        """What is left of the cluster's seed, as a share of its parent."""
+        return float(max(self.seed_strength, 0.0) * self.seed_shares[cluster])
+
+    @kernel
+    def blend(self, weights: Floats, arm: int) -> float:
+        """The arm's mean for a user with this membership."""
+        mean = 0.0
+        for cluster in range(self.count):
+            mean += weights[cluster] * self.means[cluster, arm]
+        return min(mean, 1.0 - 1e-9)  # Rounded weights may add up to over 1.
+
+    @kernel
+    def _seed(
+        self, sums: ClusterSums, arm: int, cluster: int, pooled: float, prior: float
+    ) -> tuple[float, float]:
+        """The pulls of the cluster's made-up members, and their mean."""
+        share, parent = self.seeded_share(cluster), self.seed_parents[cluster]
+        if not share:
+            return 0.0, 0.0
+        pulls = max(sums.pulls[arm, parent], 0.0)
+        if arm == self.seed_arms[cluster]:
+            return share * pulls, self.seed_means[cluster]
+        return share * pulls, (sums.successes[arm, parent] + prior * pooled) / (pulls + prior)
+
+    @kernel
+    def _pool(self, sums: ClusterSums, arm: int, noise: float) -> float:
+        pulls = successes = 0.0
+        for cluster in range(self.count):
+            pulls += sums.pulls[arm, cluster]
+            successes += sums.successes[arm, cluster]
+        self.arm_pulls[arm] = pulls
+        self.bonus_successes[arm] = self._bonus(max(pulls, 0.0) + 1.0, successes, noise)
+        prior = noise * _ARM_PRIOR_EVENTS / min(self.overall_mean, 1.0 - self.overall_mean)
+        return (successes + prior * self.overall_mean) / (pulls + prior)
+
+    @kernel
+    def _bonus(self, pulls: float, successes: float, noise: float) -> float:
+        """A Bernstein bound at the level of MOSS: 0 for an arm that has had its even share."""
+        if pulls >= self.pulls_per_arm:
+            return 0.0
+        shortfall = math.log(self.pulls_per_arm / pulls)
+        level = max(_LEAST_LEVEL_SHARE * shortfall, shortfall - _MOST_LEVEL_DISCOUNT)
+        mean = min(max((successes + self.overall_mean) / pulls, 0.0), 1.0)
+        # Unlike the root, this term does not vanish when bad luck leaves the mean near 0.
+        linear = (level + _OPTIMISTIC_SUCCESSES * min(shortfall, 1.0)) * (1.0 - mean)
+        return math.sqrt(2.0 * level * noise * mean * (1.0 - mean) * pulls) + noise * linear

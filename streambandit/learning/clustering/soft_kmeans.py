@@ -1,0 +1,243 @@
+"""Soft online k-means, where distance is likelihood: incremental EM on a mixture of users."""
+
+import math
+
+from streambandit.learning.clustering.centres import Centres
+from streambandit.learning.clustering.dispersion import Spread, table_count
+from streambandit.learning.evidence.sparse_counts import Entry
+from streambandit.learning.jit.compiled import kernel
+from streambandit.learning.policy import FADES_PER_HALF_LIFE, Policy
+from streambandit.learning.state import Flags, Floats, Ints, ShortFloats, array
+
+_SHARPNESS = 3.0
+"""Membership takes users to be this much closer to their cluster than κ says. Otherwise a small κ
+explains every difference between users, and clusters never form."""
+_ROUNDS_PER_DOUBLING = 25.0
+_FEWEST_REFITS, _MOST_REFITS = 0.25, 2.0
+_YOUNG_ARM_PULLS = 256
+_MOST_SURPRISE = 30.0
+_MOST_CARRIED = 8.0
+_SHOCK = 1.0
+"""A mean prediction error, in standard errors of a block, that is far beyond chance."""
+
+
+class SoftKMeans(Policy):
+    """A user's membership is their posterior over clusters, and weights their share of the sums.
+
+    Each reward refits its user, and some other users in turn, so that early mistakes do not stay.
+    """
+
+    centres: Centres
+    spread: Spread
+    membership: ShortFloats = array("user", "cluster")
+    presence: ShortFloats = array("user")
+    """1 for a user who was just fitted. It fades with a half-life, and is 0 before any reward."""
+    recent_sizes: Floats = array("cluster", shared=True, fades=True)
+    carried: ShortFloats = array("user", "carried cluster")
+    """Log likelihood from arms since retired. It takes no memory until one is."""
+    priors: Floats = array("cluster")
+    groups: Ints = array("cluster", fill=-1)
+    """The number that each cluster is reported as, or -1 if there is no such cluster."""
+    rewards: Floats = array(1, shared=True)
+    next_review: float
+    until_publishing: int
+    log_rounds: float
+    turn: int
+    refits_per_reward: float
+    refits_owed: float
+    weights: Floats = array("cluster", scratch=True)
+    former: Floats = array("cluster", scratch=True)
+
+    @kernel
+    def update(self, user: int, arm: int, reward: float) -> None:
+        cluster = self.load_weights(user)
+        entry = self.users.entry(user, arm)
+        mean = self.centres.blend(self.weights, arm)
+        self.drift.note(cluster, self.spread.predict(mean, entry.pulls, entry.successes), reward)
+        self.spread.note(mean, entry.pulls, entry.successes, reward)
+        entry.pulls += 1.0
+        entry.successes += reward
+        self.refit(user, arm)
+        self._refit_others()
+        self.rewards[0] += 1.0
+        self.until_publishing -= 1
+        if self.until_publishing <= 0:
+            self.publish()
+        elif self.centres.arm_pulls[arm] < _YOUNG_ARM_PULLS:
+            self.centres.publish(self.sums, arm, self.spread.noise)
+        self.needs_upkeep |= self.rewards[0] >= self.next_review
+
+    @kernel
+    def load_weights(self, user: int) -> int:
+        """Put the user's membership in `weights`, and return the cluster to report."""
+        weights, likeliest = self.weights, 0
+        is_known = self.presence[user] > 0.0
+        for cluster in range(self.centres.count):
+            weights[cluster] = self.membership[user, cluster] if is_known else self.priors[cluster]
+            if weights[cluster] > weights[likeliest]:
+                likeliest = cluster
+        return int(self.groups[likeliest])
+
+    @kernel
+    def refit(self, user: int, changed_arm: int) -> None:
+        """One EM step for one user. With no `changed_arm` (-1), all their arms are recounted."""
+        weights, former, membership = self.weights, self.former, self.membership[user]
+        clusters = self.centres.count
+        for cluster in range(clusters):
+            former[cluster] = membership[cluster]
+        self._find_posterior(user)
+        for cluster in range(clusters):
+            membership[cluster] = weights[cluster]
+            weights[cluster] = membership[cluster]  # Rounded, as it will one day be taken out.
+            self.sums.sizes[cluster] += weights[cluster] - former[cluster]
+            self.recent_sizes[cluster] += weights[cluster] - self.presence[user] * former[cluster]
+        self.presence[user] = 1.0
+        for entry in self.users.of(user):
+            old_pulls, old_successes = entry.counted_pulls, entry.counted_successes
+            if changed_arm < 0 or entry.arm == changed_arm:
+                self._recount(entry)
+            new_pulls, new_successes = entry.counted_pulls, entry.counted_successes
+            pulls, successes = self.sums.pulls[entry.arm], self.sums.successes[entry.arm]
+            for k in range(clusters):
+                pulls[k] += weights[k] * new_pulls - former[k] * old_pulls
+                successes[k] += weights[k] * new_successes - former[k] * old_successes
+
+    @kernel
+    def _find_posterior(self, user: int) -> None:
+        weights, clusters = self.weights, self.centres.count
+        for cluster in range(clusters):
+            weights[cluster] = self.carried[user, cluster] if self.carried.shape[1] else 0.0
+        for entry in self.users.of(user):
+            self.add_log_likelihood(weights, entry.arm, entry.pulls, entry.successes)
+        self.normalise(weights, self.priors)
+
+    @kernel
+    def add_log_likelihood(self, totals: Floats, arm: int, pulls: float, successes: float) -> None:
+        """Repeated pulls by one user are correlated, and so worth less than their count."""
+        concentration = self.spread.concentration * _SHARPNESS
+        worth = (concentration + 1.0) / ((concentration + max(pulls, 1.0)) * self.spread.noise)
+        hits, misses = worth * successes, worth * (pulls - successes)
+        log_hits, log_misses = self.centres.log_hits[arm], self.centres.log_misses[arm]
+        for cluster in range(self.centres.count):
+            totals[cluster] += hits * log_hits[cluster] + misses * log_misses[cluster]
+
+    @kernel
+    def normalise(self, logs: Floats, priors: Floats) -> None:
+        """Turn log likelihoods into a posterior, in place."""
+        clusters, best, total = self.centres.count, -math.inf, 0.0
+        for cluster in range(clusters):
+            if priors[cluster] > 0.0:
+                best = max(best, logs[cluster])
+        for cluster in range(clusters):
+            gap = min(max(logs[cluster] - best, -_MOST_SURPRISE), 0.0)
+            logs[cluster] = priors[cluster] * math.exp(gap)
+            total += logs[cluster]
+        scale = 1.0 / total
+        for cluster in range(clusters):
+            logs[cluster] *= scale
+
+    @kernel
+    def _recount(self, entry: Entry) -> None:
+        mean = self.centres.blend(self.weights, entry.arm)
+        concentration = self.spread.concentration
+        hits = table_count(concentration * mean, entry.successes)
+        misses = table_count(concentration * (1.0 - mean), entry.pulls - entry.successes)
+        entry.counted_pulls, entry.counted_successes = hits + misses, hits
+
+    @kernel
+    def _refit_others(self) -> None:
+        self.refits_owed += self.refits_per_reward
+        while self.refits_owed >= 1.0:
+            self.refits_owed -= 1.0
+            self.centres.seed_strength -= 1.0 / self.user_count
+            self.turn = self.turn + 1 if self.turn + 1 < self.user_count else 0
+            if self.presence[self.turn] > 0.0:
+                self.catch_up(self.turn)
+                self.refit(self.turn, -1)
+
+    @kernel
+    def publish(self) -> None:
+        """Bring all that is derived from the sums up to date."""
+        centres, arms = self.centres, self.menu.in_service[: self.menu.in_service_count]
+        self.spread.publish()
+        centres.total_up(self.sums, arms)
+        for arm in arms:
+            centres.publish(self.sums, arm, self.spread.noise)
+        users, pulls = self._publish_priors(), centres.total_pulls
+        self.log_rounds = math.log(pulls + 3.0)
+        # Refits matter while each user's evidence is thin, and the model moves quickly.
+        wanted = _ROUNDS_PER_DOUBLING * users / (pulls + 1.0)
+        self.refits_per_reward = min(max(wanted, _FEWEST_REFITS), _MOST_REFITS)
+        self.until_publishing = int(min(1.0 + pulls / 32.0, 32 + 4 * len(arms)))
+
+    @kernel
+    def _publish_priors(self) -> float:
+        """The prior is the clusters' sizes. Returns their total."""
+        centres, sizes, total = self.centres, self.recent_sizes, 0.0
+        for cluster in range(centres.count):
+            seeded = centres.seeded_share(cluster) * sizes[centres.seed_parents[cluster]]
+            size = max(sizes[cluster] + seeded, 0.0) + 1.0
+            self.priors[cluster] = size if self.groups[cluster] >= 0 else 0.0
+            total += self.priors[cluster]
+        for cluster in range(centres.count):
+            self.priors[cluster] /= total
+        return total
+
+    @kernel
+    def count_user(self, user: int, sign: float) -> None:
+        for cluster in range(self.centres.count):
+            weight = sign * self.membership[user, cluster]
+            self.sums.sizes[cluster] += weight
+            self.recent_sizes[cluster] += weight * self.presence[user]
+            for entry in self.users.of(user):
+                pulls, successes = entry.counted_pulls, entry.counted_successes
+                self.sums.add(entry.arm, cluster, weight * pulls, weight * successes)
+
+    @kernel
+    def fade_sums(self, factor: float) -> None:
+        self.sums.fade(factor)
+        for cluster in range(self.centres.count):
+            self.recent_sizes[cluster] *= factor
+
+    @kernel
+    def fade_user(self, user: int, factor: float) -> None:
+        self.users.fade(user, factor)
+        if self.presence[user] > 0.0:
+            self.presence[user] = max(self.presence[user] * factor, 1e-30)
+        for cluster in range(self.carried.shape[1]):
+            self.carried[user, cluster] *= factor
+
+    @kernel
+    def retire_from(self, user: int, is_retired: Flags) -> None:
+        """The arms go, but what they said about the user's cluster stays."""
+        self.catch_up(user)
+        totals, carried = self.weights[: self.centres.count], self.carried[user]
+        for cluster in range(len(totals)):
+            totals[cluster] = carried[cluster]
+        for entry in self.users.of(user):
+            if is_retired[entry.arm]:
+                self.add_log_likelihood(totals, entry.arm, entry.pulls, entry.successes)
+        best = -math.inf
+        for cluster in range(len(totals)):
+            best = max(best, totals[cluster] if self.priors[cluster] else best)
+        for cluster in range(len(totals)):
+            carried[cluster] = max(totals[cluster] - best, -_MOST_CARRIED)
+        self.users.remove_arms(user, is_retired)
+
+    def retire(self, is_retired: Flags) -> None:
+        if not self.carried.shape[1]:
+            self.resize("carried cluster", len(self.priors))
+        super().retire(is_retired)
+
+    def name_arm(self, arm: int, name: str) -> None:
+        self.centres.publish(self.sums, arm, self.spread.noise)
+
+    def refresh(self) -> None:
+        self.publish()
+
+    def upkeep(self) -> None:
+        # A half-life short enough for sudden change would waste evidence in calm times. So while
+        # predictions are plainly wrong, each thousand rewards or so cost a half-life more.
+        if self.half_life < math.inf and abs(self.drift.queued_error()) > _SHOCK:
+            self.age(float(FADES_PER_HALF_LIFE))
+        super().upkeep()

@@ -1,0 +1,176 @@
+"""Teaches numba to read a `State`: a pointer to 8-byte words, one a number and a few an array.
+
+numba's own structures cost a reference count at each field access, or an unboxing of every
+array at each call. Here Python owns the memory and a kernel only borrows it.
+"""
+
+from typing import Any
+
+import streambandit.learning.jit.numba_support  # noqa: F401  It explains what the imports below lack.
+
+# isort: split
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, imputils, types
+from numba.core.types.misc import unliteral
+from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_getattr
+from numba.extending import NativeValue, lower_builtin, models, register_model, type_callable, unbox
+from numba.np.arrayobj import populate_array
+from numpy.typing import NDArray
+
+_WORD = ir.IntType(64)
+_NUMBERS = {int: types.int64, float: types.float64, bool: types.boolean}
+_classes: dict[str, Any] = {}
+
+
+class StateType(types.Type):
+    """Holds only the class's name, so that it can be a key in numba's disk cache."""
+
+
+class _MethodType(types.BoundFunction):
+    """A call of a State's method is a plain call of its kernel."""
+
+    def get_impl_key(self, signature: Any) -> Any:
+        function: Any = self.typing_key
+        return function.get_impl_key(signature.as_function())
+
+
+def bind(cls: Any) -> None:
+    """Give a State class its numba type."""
+    name = f"{cls.__module__}.{cls.__qualname__}"
+    while name in _classes:  # Defined again, as in a notebook. The old one's code would not fit.
+        name += "+"
+    _classes[name] = cls
+    cls._numba_type_ = StateType(name)
+
+
+def words_for(kind: Any) -> int:
+    """An array field, given as (dtype, axes), takes its address and its shape."""
+    return 1 + kind[1] if isinstance(kind, tuple) else 1
+
+
+def array_words(values: NDArray[Any]) -> list[int]:
+    return [values.ctypes.data, *values.shape]
+
+
+def _field_type(state: StateType, name: str) -> Any:
+    kind = _classes[state.name]._kinds[name]
+    if isinstance(kind, tuple):
+        return types.Array(numba.from_dtype(kind[0]), kind[1], "C")
+    return _NUMBERS.get(kind) or kind._numba_type_
+
+
+def _field_pointer(builder: Any, state: StateType, words: Any, name: str, skip: int = 0) -> Any:
+    return builder.gep(words, [_WORD(_classes[state.name]._offsets[name] + skip)])
+
+
+def _method_type(state: StateType, function: Any) -> _MethodType:
+    class Call(AbstractTemplate):  # type: ignore[misc]
+        key = function
+
+        def generic(self, arguments: Any, keywords: Any) -> Any:
+            plain = map(unliteral, arguments)  # Or each constant would compile anew.
+            signature = function.get_call_type(self.context, (state, *plain), keywords)
+            return signature.as_method()
+
+    return _MethodType(Call, state)
+
+
+@register_model(StateType)
+@register_model(_MethodType)
+class _PointerModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _WORD.as_pointer())
+
+
+@infer_getattr
+class _Attributes(AttributeTemplate):  # type: ignore[misc]
+    key = StateType
+
+    def generic_resolve(self, state: StateType, name: str) -> Any:
+        cls = _classes[state.name]
+        if name in cls._kinds:
+            return _field_type(state, name)
+        method = getattr(cls, name, None)
+        return _method_type(state, numba.typeof(method)) if hasattr(method, "py_func") else None
+
+
+def _unbox(state: StateType, instance: Any, unboxing: Any) -> Any:
+    address = unboxing.pyapi.object_getattr(instance, _constant_text(unboxing, "_address"))
+    word = unboxing.pyapi.long_as_longlong(address)
+    unboxing.pyapi.decref(address)
+    return NativeValue(unboxing.builder.inttoptr(word, _WORD.as_pointer()))
+
+
+def _constant_text(unboxing: Any, text: str) -> Any:
+    """An interned string, made on the first call: making it on every call is slow."""
+    builder, pyapi = unboxing.builder, unboxing.pyapi
+    slot = cgutils.add_global_variable(builder.module, pyapi.pyobj, f"text.{text}")
+    slot.linkage, slot.initializer = "internal", pyapi.pyobj(None)
+    with cgutils.if_unlikely(builder, cgutils.is_null(builder, builder.load(slot))):
+        signature = ir.FunctionType(pyapi.pyobj, [pyapi.cstring])
+        intern = pyapi._get_function(signature, name="PyUnicode_InternFromString")
+        characters = unboxing.context.insert_const_string(builder.module, text)
+        builder.store(builder.call(intern, [characters]), slot)
+    return builder.load(slot)
+
+
+def _read(context: Any, builder: Any, state: StateType, words: Any, name: str) -> Any:
+    kind = _field_type(state, name)
+    word = builder.load(_field_pointer(builder, state, words, name))
+    if isinstance(kind, StateType):
+        return builder.inttoptr(word, _WORD.as_pointer())
+    if kind == types.float64:
+        return builder.bitcast(word, ir.DoubleType())
+    if not isinstance(kind, types.Array):
+        return context.cast(builder, word, types.int64, kind)
+    axes = range(1, 1 + kind.ndim)
+    shape = [builder.load(_field_pointer(builder, state, words, name, axis)) for axis in axes]
+    strides = [_WORD(context.get_abi_sizeof(context.get_data_type(kind.dtype)))]
+    for length in reversed(shape[1:]):
+        strides.insert(0, builder.mul(strides[0], length))
+    view = context.make_array(kind)(context, builder)
+    data = builder.inttoptr(word, view.data.type)
+    populate_array(view, data, shape, strides, itemsize=strides[-1], meminfo=None)
+    return view._getvalue()
+
+
+def _write(context: Any, builder: Any, signature: Any, arguments: Any, name: str) -> None:
+    (state, given), (words, value) = signature.args, arguments
+    kind = _field_type(state, name)
+    if kind not in _NUMBERS.values():
+        raise TypeError(f"a kernel can change the cells of {name}, but not replace it")
+    value = context.cast(builder, value, given, kind)
+    word = builder.zext(value, _WORD) if kind == types.boolean else builder.bitcast(value, _WORD)
+    builder.store(word, _field_pointer(builder, state, words, name))
+
+
+def clear_slot(state: Any, user: int) -> None:
+    """Return one user's row of every array in `state` to its fill. A kernel may call this."""
+    state.clear("user", np.array([user]))
+
+
+def _fill_row(values: NDArray[Any], row: int, fill: float) -> None:
+    values[row] = fill
+
+
+def _clear_slot(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+    (state, _), (words, user) = signature.args, arguments
+    cls = _classes[state.name]
+    for name in cls._kinds:
+        kind, spec = _field_type(state, name), cls._specs.get(name)
+        if isinstance(kind, StateType):
+            part = _read(context, builder, state, words, name)
+            _clear_slot(context, builder, types.none(kind, types.int64), (part, user))
+        elif spec and spec.axes[0] == "user":
+            row = (_read(context, builder, state, words, name), user, ir.DoubleType()(spec.fill))
+            filling = types.none(kind, types.int64, types.float64)
+            context.compile_internal(builder, _fill_row, filling, row)
+
+
+type_callable(clear_slot)(lambda context: lambda state, user: types.none(state, types.int64))
+lower_builtin(clear_slot, StateType, types.int64)(_clear_slot)
+unbox(StateType)(_unbox)
+imputils.lower_getattr_generic(StateType)(_read)
+imputils.lower_setattr_generic(StateType)(_write)

@@ -1,0 +1,51 @@
+"""Checks, on import, that numba has the private parts that we build on, and room to run."""
+
+import pkgutil
+
+import numba
+
+from streambandit.errors import StreambanditError
+from streambandit.learning.jit.memory_limit import load_blas_within_limits
+
+SUPPORTED = "numba>=0.66,<0.69"
+CURE = f"Install a supported version: pip install '{SUPPORTED}'"
+
+_NEEDED_TO_COMPILE = [
+    "numba.core.base:BaseContext.compile_internal",
+    "numba.core.base:BaseContext.get_abi_sizeof",
+    "numba.core.base:BaseContext.insert_const_string",
+    "numba.core.base:BaseContext.make_array",
+    "numba.core.cgutils:add_global_variable",
+    "numba.core.cgutils:if_unlikely",
+    "numba.core.cgutils:is_null",
+    "numba.core.cpu:CPUTargetOptions._nrt",
+    "numba.core.cpu:CPUTargetOptions.no_cfunc_wrapper",
+    "numba.core.imputils:lower_getattr_generic",
+    "numba.core.imputils:lower_setattr_generic",
+    "numba.core.pythonapi:PythonAPI._get_function",
+    "numba.core.types:BoundFunction.get_impl_key",
+    "numba.core.types.misc:unliteral",
+    "numba.core.typing.templates:AbstractTemplate",
+    "numba.core.typing.templates:AttributeTemplate",
+    "numba.core.typing.templates:infer_getattr",
+    "numba.np.arrayobj:populate_array",
+]
+
+
+class UnsupportedNumbaError(StreambanditError, ImportError):
+    """Kernels cannot be compiled with this numba."""
+
+
+def lacks(parts: list[str]) -> str:
+    """A sentence that names the first missing `module:attribute`, if there is one."""
+    for part in parts:
+        try:
+            pkgutil.resolve_name(part)
+        except (ImportError, AttributeError):
+            return f"numba {numba.__version__} has no {part.replace(':', '.')}."
+    return ""
+
+
+load_blas_within_limits()
+if _fault := lacks(_NEEDED_TO_COMPILE):
+    raise UnsupportedNumbaError(f"{_fault} streambandit cannot run without it. {CURE}")

@@ -1,0 +1,80 @@
+"""Two policies that are told part of the truth, to show what knowing it is worth."""
+
+import math
+from typing import ClassVar
+
+import numpy as np
+
+from streambandit.errors import InputError
+from streambandit.learning.jit.compiled import kernel
+from streambandit.learning.policies.paper.typed_policy import TypedPolicy, adopt_truth, truth_in
+from streambandit.learning.policy import Policy
+from streambandit.learning.setup import Setup
+from streambandit.learning.state import Floats, Ints, array
+from streambandit.learning.ucb import score_cluster_by_ucb
+
+
+class UCBOnTypes(Policy):
+    """Told each user's type, but not the parameters: one UCB for each type."""
+
+    can_save: ClassVar[bool] = False
+
+    true_types: Ints = array("told user")
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        truth = truth_in(setup)
+        if truth.user_types is None or not len(truth.user_types) or min(truth.user_types) < 0:
+            raise InputError("ucb-on-types must be told each user's type, as a number from 0.")
+        self.true_types = np.array(truth.user_types)
+        self.resize("cluster", int(self.true_types.max()) + 1)
+
+    def memberships(self, users: Ints) -> Floats:
+        return np.eye(len(self.sums.sizes))[[self.type_of(user) for user in users]]
+
+    @kernel
+    def type_of(self, user: int) -> int:
+        return int(self.true_types[user]) if user < len(self.true_types) else 0
+
+    @kernel
+    def weigh(self, user: int) -> int:
+        score_cluster_by_ucb(self, self.type_of(user))
+        self.menu.favour_best()
+        return self.type_of(user)
+
+    @kernel
+    def update(self, user: int, arm: int, reward: float) -> None:
+        self.update_cluster(self.type_of(user), user, arm, reward)
+
+    @kernel
+    def count_user(self, user: int, sign: float) -> None:
+        self.count_user_in(self.type_of(user), user, sign)
+
+
+class KnownParameters(TypedPolicy):
+    """Told the parameters and the types' shares: greedy on the posterior over a user's type."""
+
+    can_save: ClassVar[bool] = False
+
+    shares: Floats = array("cluster", fill=1.0)
+
+    def name_arm(self, arm: int, name: str) -> None:
+        adopt_truth(self, arm)
+
+    def adopt_types(self, parameters: Floats, arms: Ints) -> None:
+        super().adopt_types(parameters, arms)
+        if (shares := truth_in(self.setup).shares) is not None:
+            self.shares[:] = shares
+
+    @kernel
+    def weigh(self, user: int) -> int:
+        self.own.read(self, user)
+        highest = self.log_likelihoods[self.weigh_types()]
+        for arm in self.menu.offered():
+            self.menu.scores[arm] = 0.0
+        for kind in range(self.type_count):
+            belief = self.shares[kind] * math.exp(self.log_likelihoods[kind] - highest)
+            for arm in self.menu.offered():
+                self.menu.scores[arm] += belief * self.parameters[arm, kind]
+        self.menu.favour_best()
+        return int(self.type_of[user])

@@ -1,0 +1,182 @@
+"""The top of a CSV or TSV file: its separator, and its header or the lack of one."""
+
+import csv
+import io
+import logging
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import islice
+from statistics import mode
+
+from streambandit.errors import InputError
+from streambandit.logs.chunks import Origin
+from streambandit.logs.columns import NO_USERS, Layout, find_layout, listed, plain
+from streambandit.logs.options import FIELDS, ReadOptions
+from streambandit.logs.text.blocks import Block, as_text
+from streambandit.stream.parsing import AmbiguousError, read_number, read_time
+
+PADDING = " \t\xa0"
+ONE_BYTE = "\x1f"
+"""Stands in for `::`, since Arrow and Python split on a single character."""
+
+_DELIMITERS = (",", "\t", ";", "|", "::")
+_MAX_TITLE_LINES = 50
+
+Rows = dict[int, list[str]]
+"""The cells of a file's first lines, by line number."""
+
+
+@dataclass(frozen=True)
+class Header:
+    delimiter: str
+    names: list[str]
+    layout: Layout
+    line: int | None
+    """None if the file has no header. The names are then positions, from 1."""
+
+    @property
+    def blanks(self) -> str:
+        """The characters of an empty row."""
+        return f"{self.delimiter}{PADDING}\r\n\x1a"
+
+    def is_filler(self, text: str) -> bool:
+        """Whether a line is an empty row, a comment or the header again."""
+        if not text.strip(self.blanks + '"'):
+            return True
+        if text.startswith("#"):
+            return text.startswith("# ") or self.delimiter not in text
+        if self.line is None or plain(text.partition(self.delimiter)[0]) != plain(self.names[0]):
+            return False
+        return plain(text) == plain("".join(self.names))
+
+
+def split_line(line: str, delimiter: str) -> list[str] | None:
+    """A line's cells, or None if its quotes do not close."""
+    line = line.rstrip("\r\n")
+    if '"' not in line:
+        return [cell.strip(PADDING) for cell in line.split(delimiter)]
+    if len(delimiter) > 1:
+        cells = split_line(line.replace(delimiter, ONE_BYTE), ONE_BYTE)
+        return cells and [cell.replace(ONE_BYTE, delimiter) for cell in cells]
+    for attempt in (line, re.sub(rf'" +(?=[{delimiter}]|$)', '"', line)):
+        with suppress(csv.Error):
+            reader = csv.reader([attempt], delimiter=delimiter, skipinitialspace=True, strict=True)
+            return [cell.strip(PADDING) for cell in next(reader)]
+    return None
+
+
+def find_header(block: Block, origin: Origin, options: ReadOptions) -> Header:
+    """The first line that names the columns, whatever title stands above it."""
+    numbered = enumerate(io.BytesIO(block.data), block.first_line)
+    lines = dict(islice((each for each in numbered if each[1].strip()), _MAX_TITLE_LINES))
+    if options.no_header:
+        return _by_position(lines, origin, options.columns)
+    failures = []
+    for number, line in lines.items():
+        for delimiter in _DELIMITERS:
+            names = split_line(as_text(line), delimiter) or []
+            try:
+                header = Header(delimiter, names, find_layout(names, options.columns), number)
+            except InputError as error:
+                failures.append((len(names), number, delimiter, error))
+                continue
+            if _is_number(names[header.layout["reward"][0]]):
+                _check_is_header(number, names, _split(lines, delimiter), origin)
+            return header
+    _, number, delimiter, failure = max(failures, key=lambda each: (each[0], -each[1]))
+    rows = _split(lines, delimiter)
+    if rows and _looks_like_data(rows[min(rows)], rows):
+        number = min(rows)
+        failure = InputError(f"there is no header. {_positions_advice(rows[number])}")
+    raise failure.at(origin.place(number))
+
+
+def _split(lines: dict[int, bytes], delimiter: str) -> Rows:
+    """The lines that have at least two cells filled in, but for comments."""
+    rows = {number: split_line(as_text(line), delimiter) or [] for number, line in lines.items()}
+    return {
+        number: row
+        for number, row in rows.items()
+        if sum(map(bool, row)) > 1 and not row[0].startswith("# ")
+    }
+
+
+def _check_is_header(number: int, names: list[str], rows: Rows, origin: Origin) -> None:
+    """`--columns` may have named the values of a row, which would lose it and those above it."""
+    if number not in rows or not _looks_like_data(names, rows):
+        return
+    filled = list(filter(None, names))
+    # pandas numbers its columns when they have no names.
+    if number == min(rows) and filled == list(map(str, range(len(filled)))):
+        logging.getLogger("streambandit").warning(
+            f"{origin.place(number)} is taken for a header. If it is data, give --no-header."
+        )
+        return
+    raise InputError(
+        "--columns names the values of this row, and there is no header. (If this is the header, "
+        f"give the reward a name that is not a number.) {_positions_advice(rows[min(rows)])}"
+    ).at(origin.place(number))
+
+
+def _looks_like_data(cells: list[str], rows: Rows) -> bool:
+    """Whether a line has a number, and nothing that is plainly the name of a column."""
+    for position, cell in enumerate(cells):
+        others = [row[position] for row in rows.values() if row != cells and position < len(row)]
+        heads_numbers = bool(others) and all(map(_is_number, others))
+        if plain(cell) in FIELDS or (cell and heads_numbers and not _is_number(cell)):
+            return False
+    return any(map(_is_number, cells))
+
+
+def _is_number(cell: str) -> bool:
+    try:
+        read_number("", cell)
+    except InputError as error:
+        return isinstance(error, AmbiguousError)
+    return not (len(cell) == 1 and cell.isalpha())  # `y` is likelier a column's name than a yes.
+
+
+def _is_time(cell: str) -> bool:
+    try:
+        return read_time(cell, "dmy") > 1e8
+    except InputError:
+        return False
+
+
+def _positions_advice(cells: list[str]) -> str:
+    fields = ["user", "arm", "reward"] if len(cells) > 2 else ["arm", "reward"]
+    columns = [f"{field}={position}" for position, field in enumerate(fields, 1)]
+    columns += [f"time={n}" for n, cell in enumerate(cells[3:30], 4) if _is_time(cell)][:1]
+    to_type = ",".join(columns if "user" in fields else ["user=none", *columns])
+    return (
+        f"The first row holds {listed(cells)}. Give each field's position, from 1, "
+        f"for example: --no-header --columns {to_type}"
+    )
+
+
+def _by_position(lines: dict[int, bytes], origin: Origin, columns: Mapping[str, str]) -> Header:
+    """With no names to find, the separator is the one that makes the rewards numbers."""
+    splits = {delimiter: _split(lines, delimiter) for delimiter in _DELIMITERS}
+
+    def fit(delimiter: str) -> tuple[bool, int, int]:
+        rows = list(splits[delimiter].values())
+        cells = [(str(place), cell) for row in rows for place, cell in enumerate(row, 1)]
+        rewards = sum(_is_number(cell) for place, cell in cells if place == columns.get("reward"))
+        # Commas also stand in numbers, so a split that leaves another separator behind is worse.
+        unsplit = sum(other in row[0] for row in rows for other in _DELIMITERS[1:])
+        return rewards > len(rows) / 2, -unsplit, len(cells)
+
+    delimiter = max(filter(splits.get, _DELIMITERS), key=fit, default=",")
+    rows, place = splits[delimiter], origin.place(min(splits[delimiter] or lines))
+    if not rows:
+        raise InputError("the row has one cell. Put commas or tabs between cells.").at(place)
+    names = [str(position + 1) for position in range(mode(map(len, rows.values())))]
+    try:
+        return Header(delimiter, names, find_layout(names, columns), None)
+    except InputError:
+        raise InputError(
+            f"--no-header needs --columns with a position from 1 to {len(names)} for each of user, "
+            f"arm and reward. {NO_USERS}{_positions_advice(rows[min(rows)])}"
+        ).at(place) from None

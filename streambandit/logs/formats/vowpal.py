@@ -1,0 +1,264 @@
+"""Vowpal Wabbit's logs: `--cb` and `--cb_adf` text, and DSJSON. Reward is minus cost.
+
+`--columns` names features: the one that holds the user and, if wanted, the arm, id and time.
+"""
+
+import io
+import logging
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
+from itertools import islice, takewhile
+from typing import Any
+
+import numpy as np
+
+from streambandit.errors import InputError, quoted
+from streambandit.limits import MAX_ARMS, MAX_LINE_BYTES
+from streambandit.logs.chunks import Origin
+from streambandit.logs.columns import NO_USERS, join_names, listed
+from streambandit.logs.formats.records import Record, Records, parse_lines
+from streambandit.logs.options import ReadOptions
+from streambandit.logs.text.blocks import Block, as_text
+from streambandit.stream.decoding import decode_object
+from streambandit.stream.parsing import is_blank, read_number
+
+Features = dict[str, Any]
+
+_LABEL = re.compile(r"([^\s:|]+):([^\s:|]+):([^\s:|]+)")
+_EXAMPLE = re.compile(rb"shared\s[^|]*\||shared\||(\d+\s+)*\d+:[^\s:|]+:[^|]+\||\|[^|]*[\s=]")
+_OTHER_LABEL = re.compile(r"(ccb|slates)(?=\s+(?:shared|action|slot)\b)|ca(?=\s+[-\d.]+:)")
+_OTHER_KINDS = {
+    "ccb": "conditional contextual bandit (CCB)",
+    "slates": "slates",
+    "ca": "continuous actions (CATS)",
+}
+
+
+def looks_like_text(block: Block) -> bool:
+    return any(
+        _EXAMPLE.match(line) or (b"|" in line and _OTHER_LABEL.match(as_text(line)))
+        for _, line in islice(block.filled_lines(), 1)
+    )
+
+
+def looks_like_dsjson(records: list[dict[str, Any]]) -> bool:
+    return any(
+        "_label_cost" in record or {"a", "c", "p"} <= set(record) or _other_kind(record)
+        for record in records
+    )
+
+
+def _other_kind(event: dict[str, Any]) -> str | None:
+    """The key in `_OTHER_KINDS` of an event that is not one choice among actions."""
+    context = event["c"] if isinstance(event.get("c"), dict) else event
+    if "_outcomes" in event or "_slots" in context:
+        # Slates have one cost for the whole event, and CCB one for each slot.
+        return "slates" if "_label_cost" in event else "ccb"
+    return "ca" if "_label_ca" in event else None
+
+
+def _not_read(kind: str) -> InputError:
+    return InputError(
+        f"this is Vowpal Wabbit's {_OTHER_KINDS[kind]} format, which streambandit does not read. "
+        "Give a --cb or --cb_adf log, or a table with a row for each arm that was shown."
+    )
+
+
+def read_text(
+    first: Block, blocks: Iterable[Block], origin: Origin, options: ReadOptions
+) -> Iterator[Records]:
+    """The examples in `blocks`. The first shows whether each takes a line or a paragraph."""
+    paragraph = list(takewhile(bytes.strip, io.BytesIO(first.data.lstrip())))
+    labels = sum(bool(_LABEL.search(as_text(line.partition(b"|")[0]))) for line in paragraph)
+    if paragraph[0].startswith(b"shared") or (labels == 1 and len(paragraph) > 1):
+        return _read_paragraphs(blocks, origin, options)
+    return (parse_lines(block, partial(_parse_line, options)) for block in blocks)
+
+
+def _parse_line(options: ReadOptions, line: bytes) -> Record:
+    head, features = _split(as_text(line))
+    labels = _LABEL.findall(head)
+    arm, cost, chance = _only(labels)
+    allowed = [word.partition(":")[0] for word in head.split() if word[0].isdigit()]
+    return _row(options, features, cost, chance) | {
+        "arm": arm,
+        "arms": allowed if len(allowed) > 1 else None,
+    }
+
+
+def _read_paragraphs(
+    blocks: Iterable[Block], origin: Origin, options: ReadOptions
+) -> Iterator[Records]:
+    parse = partial(_parse_paragraph, options)
+    paragraph: list[bytes] = []
+    start = size = 0
+    for block in blocks:
+        run = Records(len(block.data))
+        for number, line in block.filled_lines():
+            if paragraph and (number > start + len(paragraph) or line.startswith(b"shared")):
+                run.add(start, b"\n".join(paragraph), parse)
+                paragraph = []
+            start, size = (start, size + len(line)) if paragraph else (number, len(line))
+            paragraph.append(line)
+            if len(paragraph) > MAX_ARMS + 1 or size > MAX_LINE_BYTES:
+                raise InputError(
+                    f"the example is over the limit of {MAX_ARMS:,} actions or "
+                    f"{MAX_LINE_BYTES:,} bytes. End each example with an empty line."
+                ).at(origin.place(start))
+        yield run
+    if paragraph:
+        run = Records(size)
+        run.add(start, b"\n".join(paragraph), parse)
+        yield run
+
+
+def _parse_paragraph(options: ReadOptions, paragraph: bytes) -> Record:
+    columns, lines = options.columns, as_text(paragraph).split("\n")
+    shared = _split(lines.pop(0))[1] if lines[0].startswith("shared") else {}
+    arms, labels = [], []
+    for line in lines:
+        head, features = _split(line)
+        arm = _feature(features, "arm", columns) if "arm" in columns else _action_name(line)
+        arms.append(arm)
+        labels += [(arm, cost, chance) for _, cost, chance in _LABEL.findall(head)]
+    arm, cost, chance = _only(labels)
+    return _row(options, shared, cost, chance) | {"arm": arm, "arms": list(dict.fromkeys(arms))}
+
+
+def _split(line: str) -> tuple[str, Features]:
+    """A line's label, and its features by name. A namespace stands for all the words in it."""
+    if other := _OTHER_LABEL.match(line):
+        raise _not_read(other[0])
+    head, *namespaces = line.split("|")
+    features: Features = {}
+    wholes: Features = {}
+    for text in namespaces:
+        words = text.split()
+        space = words.pop(0).partition(":")[0] if text[:1].strip() else ""
+        if space:
+            wholes[space] = " ".join(words)
+        for word in words:
+            name, mark, value = word.partition("=" if "=" in word else ":")
+            features.setdefault(name, value if mark else name)
+            if space:
+                features[f"{space}.{name}"] = value if mark else name
+    return head, wholes | features
+
+
+def _action_name(line: str) -> str:
+    """An action is known by its features; by the value alone, where it has just one."""
+    words = re.sub(r"\|\S*", " ", line[line.find("|") :]).split() if "|" in line else []
+    return (words[0].partition("=")[2] or words[0]) if len(words) == 1 else " ".join(words)
+
+
+def _only(labels: list[tuple[str, str, str]]) -> tuple[str, str, str]:
+    if len(labels) != 1:
+        raise InputError(
+            f"the example has {len(labels)} labels. Give one, as ACTION:COST:PROBABILITY."
+        )
+    return labels[0]
+
+
+def read_dsjson(blocks: Iterable[Block], origin: Origin, options: ReadOptions) -> Iterator[Records]:
+    """The decisions in `blocks`, but for those that were never shown."""
+    passed_over = 0
+
+    def parse(line: bytes) -> Record | None:
+        nonlocal passed_over
+        event = decode_object(line)
+        if event.get("_skipLearn") is True or "RewardValue" in event:
+            passed_over += 1
+            return None
+        return _parse_decision(options, event)
+
+    for block in blocks:
+        run = parse_lines(block, parse)
+        weights = np.array([row["sample_weight"] for row in run.rows])
+        run.sample_weights = weights if (weights > 1).any() else None
+        yield run
+    if passed_over:
+        logging.getLogger("streambandit").warning(
+            f"{origin.name}: passed over {passed_over:,} of its lines, which are marked "
+            "_skipLearn or hold a reward with no decision."
+        )
+
+
+def _parse_decision(options: ReadOptions, event: dict[str, Any]) -> Record:
+    if kind := _other_kind(event):
+        raise _not_read(kind)
+    columns, context, ranking = options.columns, event.get("c"), event.get("a")
+    if not (isinstance(context, dict) and isinstance(ranking, list) and ranking):
+        raise InputError('the context "c" or the actions "a" are missing. Give a whole event.')
+    actions = context.pop("_multi", None)
+    chosen = event.get("_label_Action", ranking[0])
+    arm, *arms = (_dsjson_arm(columns, actions, number) for number in [chosen, *ranking])
+    chances = event.get("p")
+    first_chance = chances[0] if isinstance(chances, list) and chances else None
+    chance = event.get("_label_probability", first_chance)
+    own = {"id": event.get("EventId"), "time": event.get("Timestamp")}
+    return (
+        {field: value for field, value in own.items() if value and field not in columns}
+        | _row(options, _flatten(context, "", {}), event.get("_label_cost"), chance)
+        | {"arm": arm, "arms": arms, "sample_weight": _sample_weight(event.get("pdrop"))}
+    )
+
+
+def _sample_weight(pdrop: object) -> float:
+    """How many events this one stands for, if the logger dropped such events with that chance."""
+    chance = 0.0 if is_blank(pdrop) else read_number("pdrop", pdrop, "point")
+    if not 0 <= chance < 1:
+        raise InputError(f"pdrop is {chance:g}. Give a chance of at least 0 and below 1.")
+    return 1 / (1 - chance)
+
+
+def _dsjson_arm(columns: Mapping[str, str], actions: object, written: object) -> Any:
+    count = len(actions) if isinstance(actions, list) else MAX_ARMS
+    exact = read_number("an action", written)
+    if not 1 <= (number := int(exact)) == exact <= count:
+        raise InputError(f"an action is {quoted(written)}. Give a number from 1 to {count:,}.")
+    action = actions[number - 1] if isinstance(actions, list) else {}
+    if "arm" in columns:
+        return _feature(_flatten(action, "", {}), "arm", columns)
+    return action.get("_tag", number) if isinstance(action, dict) else number
+
+
+def _flatten(value: object, path: str, features: Features) -> Features:
+    """Each plain value in nested JSON, under its own key and under its dotted path."""
+    if isinstance(value, dict):
+        for key, item in value.items():
+            _flatten(item, f"{path}.{key}" if path else key, features)
+    elif isinstance(value, list):
+        for item in value:
+            _flatten(item, path, features)
+    else:
+        features.setdefault(path.rpartition(".")[2], value)
+        features[path] = value
+    return features
+
+
+def _row(options: ReadOptions, context: Features, cost: object, chance: object) -> Features:
+    columns, row = options.columns, {}
+    if not options.has_no_users:
+        row["user"] = _feature(context, "user", columns, optional=options.anonymous)
+    for field in ("id", "time"):
+        if columns.get(field, "none") != "none":
+            row[field] = _feature(context, field, columns)
+    # Subtracting from 0.0 turns a cost of 0 into 0, not -0.
+    return row | {"reward": 0.0 - read_number("cost", cost, "point"), "probability": chance}
+
+
+def _feature(
+    features: Features, field: str, columns: Mapping[str, str], *, optional: bool = False
+) -> Any:
+    wanted = columns.get(field, field)
+    parts = [wanted] if wanted in features else wanted.split("+")
+    if optional and any(is_blank(features.get(part)) for part in parts):
+        return None
+    if any(part not in features for part in parts):
+        cures = f"{NO_USERS}If only some rows have one, give --anonymous. " * (field == "user")
+        raise InputError(
+            f"there is no feature {quoted(wanted)}. The features are {listed(features)}. {cures}"
+            f"Say which is the {field} with --columns {field}=FEATURE."
+        )
+    return features[wanted] if len(parts) == 1 else join_names(*(str(features[p]) for p in parts))

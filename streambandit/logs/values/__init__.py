@@ -1,0 +1,1 @@
+"""From a table's cells to checked columns of names, numbers and times."""

@@ -1,0 +1,131 @@
+"""Whole-column conversions. Each gives None where a column needs reading cell by cell.
+
+Arrays leave Arrow by DLPack, because its `to_numpy` imports pandas wherever that is installed.
+"""
+
+from typing import Annotated, Any
+
+import msgspec
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute
+from numpy.typing import NDArray
+
+from streambandit.limits import MAX_ID_CHARACTERS
+from streambandit.logs.chunks import Floats
+from streambandit.model.coded_names import CodedNames
+
+Column = Any
+"""An Arrow array, or a list of Python values."""
+
+_Names = list[Annotated[str, msgspec.Meta(min_length=1, max_length=MAX_ID_CHARACTERS)]]
+
+
+def distinct(column: Column) -> tuple[list[Any], NDArray[Any] | None]:
+    """A column's values without repeats, and which each row has; or else every row's value."""
+    if isinstance(column, list):
+        if set(map(type, column)) != {str}:
+            return column, None
+        codes = {value: code for code, value in enumerate(dict.fromkeys(column))}
+        return list(codes), np.fromiter(map(codes.__getitem__, column), np.intp, len(column))
+    if pa.types.is_dictionary(column.type):
+        # The dictionary may be a whole file's, of which these rows use little.
+        used = column.indices.dictionary_encode(null_encoding="encode")
+        return to_list(column.dictionary.take(used.dictionary)), np.from_dlpack(used.indices)
+    try:
+        encoded = column.dictionary_encode(null_encoding="encode")
+    except pa.ArrowNotImplementedError:
+        return to_list(column), None
+    if encoded.null_count:
+        return to_list(column), None
+    return to_list(encoded.dictionary), np.from_dlpack(encoded.indices)
+
+
+def spread(values: list[Any], codes: NDArray[Any] | None) -> list[Any]:
+    """Undo `distinct`. Equal rows share one object, which makes looking them up quick."""
+    if codes is None:
+        return values
+    spread_out: list[Any] = np.fromiter(values, object, len(values))[codes].tolist()
+    return spread_out
+
+
+def to_list(column: Column) -> list[Any]:
+    """Every row's value."""
+    if isinstance(column, list):
+        return column
+    if pa.types.is_dictionary(column.type):
+        return spread(*distinct(column))
+    try:
+        return list(column.to_pylist())
+    except (ValueError, OverflowError, LookupError):
+        # Python has no such date or zone, so the reader will refuse these.
+        return [f"a {column.type} that is out of range".encode()] * len(column)
+
+
+def size_bytes(column: Column) -> int:
+    """Roughly what the column's rows take in memory."""
+    if isinstance(column, list):
+        return 16 * len(column)
+    return int(min(column.nbytes, MAX_ID_CHARACTERS * len(column)))
+
+
+def are_names(column: Column) -> bool:
+    """Whether every cell is sure to be text within the limit."""
+    if isinstance(column, list):
+        try:
+            "".join(msgspec.convert(column, _Names)).encode()
+        except (msgspec.ValidationError, UnicodeError):
+            return False
+        return True
+    if column.null_count:
+        return False
+    if pa.types.is_dictionary(column.type):
+        return are_names(column.dictionary)
+    if not is_text(column.type):
+        return False
+    sizes = np.from_dlpack(pyarrow.compute.binary_length(column))
+    return bool(0 < sizes.min() <= sizes.max() <= MAX_ID_CHARACTERS)
+
+
+def as_coded_names(column: Column) -> list[str]:
+    """A column that `are_names`."""
+    names, codes = distinct(column)
+    return names if codes is None else CodedNames(names, codes)
+
+
+def is_text(kind: Any) -> bool:
+    return kind in (pa.string(), pa.large_string())
+
+
+def as_floats(column: Column) -> Floats | None:
+    """Numbers that are spelled plainly, with none missing."""
+    if isinstance(column, list):
+        try:
+            return np.array(msgspec.convert(column, list[float]), np.float64)
+        except (msgspec.ValidationError, UnicodeError):
+            return None
+    return _cast(column, pa.float64())
+
+
+def as_moments(column: Column) -> Floats | None:
+    """Epoch seconds, from timestamps or from ISO 8601 text."""
+    if isinstance(column, list) or not (pa.types.is_timestamp(column.type) or is_text(column.type)):
+        return None
+    for zone in ("UTC", None):
+        nanoseconds = _cast(column, pa.timestamp("ns", zone), pa.int64())
+        if nanoseconds is not None:
+            return np.asarray(nanoseconds // 1000 / 1e6, np.float64)
+    return None
+
+
+def _cast(array: Column, *kinds: Any) -> NDArray[Any] | None:
+    if array.null_count:
+        return None
+    try:
+        # Arrow is slow to fail, so a few cells are tried first.
+        for part in (array[:8], array):
+            for kind in kinds:
+                part = part.cast(kind)
+    except pa.ArrowException:
+        return None
+    return None if part.null_count else np.from_dlpack(part).copy()

@@ -1,0 +1,1 @@
+"""Between names and the policy: ids, eviction, time, the driver, sharing and state files."""

@@ -1,0 +1,178 @@
+"""Learning one model in many partitions: each adds the others' latest sums to its own."""
+
+import math
+import zlib
+
+import msgspec
+import numpy as np
+
+from streambandit.errors import StateError, quoted
+from streambandit.learning.policy import FADES_PER_HALF_LIFE, Policy, fading, merge_columns
+from streambandit.learning.state import ArraySpec, Floats
+from streambandit.model.roster import Roster
+from streambandit.settings import UNIT_RANGE, Settings
+
+VERSION = 2
+
+
+class _Array(msgspec.Struct):
+    shape: list[int]
+    data: bytes
+
+
+class Sums(msgspec.Struct):
+    """One partition's shared arrays, with a row for each of `arms` where they have that axis."""
+
+    version: int
+    arms: list[str]
+    arrays: dict[str, _Array]
+    plan: bytes
+    policy: str | None = None
+    """Version 1 says neither its policy nor its time."""
+    time: float | None = None
+    reward_range: tuple[float, float] = UNIT_RANGE
+
+
+class Source(msgspec.Struct):
+    """Another partition's sums as they stand in ours, and our fades when they were fresh."""
+
+    sums: Sums
+    fades: float
+    checksum: int | None = None
+
+
+class Sharing:
+    def __init__(self, policy: Policy, arms: Roster, settings: Settings) -> None:
+        self._policy_name = settings.policy.partition(":")[0]
+        self._reward_range = settings.reward_range
+        self._policy = policy
+        self._arms = arms
+        self.sources: dict[str, Source] = {}
+        policy.on_renumbering = self._renumber_sources
+
+    def export(self) -> bytes:
+        """What this partition's own users, present and departed, have contributed."""
+        own = {name: values.copy() for name, _, values in self._shared_arrays()}
+        for source in self.sources.values():
+            self._add(source, -1.0, own)
+        slots = self._arms.in_order()
+        arrays = {
+            name: _packed(own[name][slots] if spec.axes[0] == "arm" else own[name])
+            for name, spec, _ in self._shared_arrays()
+        }
+        names = list(map(self._arms.name_of, slots))
+        time = None if math.isnan(self._policy.clock.latest) else self._policy.clock.latest
+        origin = (self._policy_name, time, self._reward_range)
+        return msgspec.msgpack.encode(Sums(VERSION, names, arrays, self._policy.plan(), *origin))
+
+    def absorb(self, name: str, data: bytes) -> None:
+        """Put a source's latest sums in the place of its earlier ones, faded by their age."""
+        policy, sums, checksum = self._policy, self._decode(data), zlib.crc32(data)
+        fades, earlier = policy.fades, self.sources.get(name)
+        if sums.time is not None and not math.isnan(policy.clock.latest):
+            age_seconds = max(policy.clock.latest - sums.time, 0.0)
+            fades -= age_seconds * FADES_PER_HALF_LIFE / policy.half_life
+        elif earlier and earlier.checksum == checksum:
+            fades = earlier.fades
+        self.withdraw(name)
+        self._put_in(name, Source(sums, fades, checksum))
+
+    def take_over(self, data: bytes) -> None:
+        """Make another partition's sums part of our own, as faded as its users' counts are."""
+        self._put_in("", Source(self._decode(data), self._policy.fades))
+        del self.sources[""]
+
+    def _put_in(self, name: str, source: Source) -> None:
+        numbers = self._policy.adopt_plan(source.sums.plan)
+        self._widen(source.sums.arrays["sums.sizes"].shape[0])
+        self._renumber(source.sums, numbers)
+        # An arm that we add later must not have these sums taken out of it.
+        source.sums = self._on_known_arms(source.sums)
+        self.sources[name] = source
+        self._add(source, 1.0)
+        self._policy.refresh()
+
+    def withdraw(self, name: str) -> None:
+        if name in self.sources:
+            self._add(self.sources.pop(name), -1.0)
+
+    def drop_retired_arms(self) -> None:
+        for source in self.sources.values():
+            source.sums = self._on_known_arms(source.sums)
+
+    def _shared_arrays(self) -> list[tuple[str, ArraySpec, Floats]]:
+        return [field for field in self._policy.arrays() if field[1].shared]
+
+    def _renumber_sources(self, numbers: list[int]) -> None:
+        for source in self.sources.values():
+            self._renumber(source.sums, numbers)
+
+    def _renumber(self, sums: Sums, numbers: list[int]) -> None:
+        if all(old == new for old, new in enumerate(numbers)):
+            return
+        for name, spec, ours in self._shared_arrays():
+            if spec.axes[-1] == "cluster":
+                theirs = _unpacked(sums.arrays[name])
+                widened = np.zeros((*theirs.shape[:-1], ours.shape[-1]))
+                widened[..., : theirs.shape[-1]] = theirs
+                merge_columns(widened, numbers)
+                sums.arrays[name] = _packed(widened)
+
+    def _on_known_arms(self, sums: Sums) -> Sums:
+        rows = [row for row, arm in enumerate(sums.arms) if arm in self._arms.slots]
+        arrays = dict(sums.arrays)
+        for name, spec, _ in self._shared_arrays():
+            if spec.axes[0] == "arm" and len(rows) < len(sums.arms):
+                arrays[name] = _packed(_unpacked(arrays[name])[rows])
+        return Sums(sums.version, [sums.arms[row] for row in rows], arrays, plan=b"")
+
+    def _add(self, source: Source, sign: float, into: dict[str, Floats] | None = None) -> None:
+        slots = [self._arms.slots[arm] for arm in source.sums.arms]
+        left = fading(self._policy.fades - source.fades)
+        for name, spec, values in self._shared_arrays():
+            theirs = _unpacked(source.sums.arrays[name])
+            cells: list[slice | list[int]] = list(map(slice, theirs.shape))
+            if spec.axes[0] == "arm":
+                cells[0] = slots
+            target = values if into is None else into[name]
+            target[tuple(cells)] += theirs * (sign * left if spec.fades else sign)
+
+    def _decode(self, data: bytes) -> Sums:
+        try:
+            version = msgspec.msgpack.decode(data, type=dict[str, msgspec.Raw])["version"]
+            if msgspec.msgpack.decode(version, type=int) > VERSION:
+                raise StateError("These sums come from a newer release. Upgrade streambandit.")
+            sums = msgspec.msgpack.decode(data, type=Sums)
+            arrays = {name: _unpacked(values) for name, values in sums.arrays.items()}
+        except StateError:
+            raise
+        except (KeyError, ValueError) as error:
+            raise StateError(f"These sums are damaged ({error}). Export them again.") from None
+        ours = {name for name, _, _ in self._shared_arrays()}
+        if sums.policy not in (None, self._policy_name) or arrays.keys() != ours:
+            theirs = f"the policy {quoted(sums.policy)}" if sums.policy else "another policy"
+            raise StateError(
+                f"These sums come from {theirs}, and this is {self._policy_name}. "
+                "Run every worker with the same settings."
+            )
+        if sums.reward_range != self._reward_range:
+            raise StateError(
+                f"These sums have the reward range {sums.reward_range}, and this bandit has "
+                f"{self._reward_range}. Run every worker with the same settings."
+            )
+        totals = [sums.time or 0.0, *(values.sum() for values in arrays.values())]
+        if not all(map(math.isfinite, totals)):
+            raise StateError("These sums hold a number that is not finite. Leave them out.")
+        return sums
+
+    def _widen(self, clusters: int) -> None:
+        if clusters > len(self._policy.sums.sizes):
+            self._policy.resize("cluster", clusters)
+
+
+def _packed(values: Floats) -> _Array:
+    return _Array(list(values.shape), values.astype("<f8").tobytes())
+
+
+def _unpacked(packed: _Array) -> Floats:
+    return np.frombuffer(packed.data, "<f8").reshape(packed.shape)
