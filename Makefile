@@ -1,4 +1,4 @@
-.PHONY: help demo test check clean
+.PHONY: help demo test check docs clean
 
 PYTHON ?= python3
 VENV ?= .venv
@@ -30,8 +30,14 @@ check: $(ENV) ## Lint, check the formatting and check the types
 	$(BIN)/ruff format --check
 	$(BIN)/python -m mypy --strict streambandit
 
+API = streambandit $(addprefix streambandit.,stream.events stream.counts summary evaluation river \
+	report.evaluation_page learning.policy learning.menu learning.bounds learning.parameter_set)
+
+docs: $(ENV) ## Build the API reference, in build/api
+	$(BIN)/python -m pdoc --docformat numpy --output-directory build/api $(API)
+
 clean: ## Remove the environment and the caches
-	rm -rf $(VENV) .mypy_cache .pytest_cache .ruff_cache .hypothesis
+	rm -rf $(VENV) build .mypy_cache .pytest_cache .ruff_cache .hypothesis
 	find . -name __pycache__ -prune -exec rm -r {} +
 
 include broker/targets.mk

@@ -12,28 +12,30 @@ import numpy as np
 from msgspec.structs import replace
 
 from streambandit.evaluation.estimators import ESTIMATORS
-from streambandit.evaluation.evaluator import Plan
+from streambandit.evaluation.evaluator import Evaluator
 from streambandit.evaluation.findings import Findings
 from streambandit.evaluation.log.coded_log import CodedLog
+from streambandit.learning.jit.calls import bytes_of
 from streambandit.learning.state import Floats
+from streambandit.logs.chunks import Chunk, Origin
+from streambandit.model.batch import Batch, texts_of
 from streambandit.settings import DEFAULT_POLICY, Settings
 from streambandit.simulation.loading import load_scenario
 from streambandit.simulation.runner import play
 from streambandit.simulation.world import World, draw_world
-from streambandit.stream.tables import Table
 
 USERS = {"paper-mixed": 400, "clicks": 400, "jester": 600}
 """Fewer than the scenarios have, each with the usual number of visits."""
 
 
 def uniform(world: World, random: np.random.Generator) -> Floats:
-    return np.full(world.chances.shape, 1 / len(world.arms))
+    return np.full(world.rates.shape, 1 / len(world.arms))
 
 
 def skewed(world: World, random: np.random.Generator) -> Floats:
     """Half on a noisy guess at the user's best arm, and half by Zipf's law over the arms."""
-    users, arms = world.chances.shape
-    guesses = np.argmax(world.chances + random.normal(0, world.chances.std(), (users, arms)), 1)
+    users, arms = world.rates.shape
+    guesses = np.argmax(world.rates + random.normal(0, world.rates.std(), (users, arms)), 1)
     zipf = 1 / np.arange(1, arms + 1)
     return np.asarray(np.eye(arms)[guesses] + zipf / zipf.sum()) / 2
 
@@ -55,26 +57,31 @@ class Reading(NamedTuple):
 
 def read_one_log(world: World, logger: Logger, settings: Settings) -> list[Reading]:
     random = np.random.default_rng([settings.seed, 1])
-    logger_chances = logger(world, random)[world.visitors]
-    shown = (logger_chances.cumsum(1)[:, :-1] < random.random((len(world), 1))).sum(1)
+    propensities = logger(world, random)[world.visitors]
+    shown = (propensities.cumsum(1)[:, :-1] < random.random((len(world), 1))).sum(1)
     log = CodedLog(io.BytesIO(), (0.0, 1.0))
     log.name_arms(world.arms)  # So that the log's codes are the world's numbers.
-    log.user_codes.of(world.user_names)
-    log.add(
-        Table(
-            users=[world.user_names[user] for user in world.visitors.tolist()],
-            arms=[world.arms[arm] for arm in shown.tolist()],
-            rewards=world.rewards(shown),
-            probabilities=logger_chances[np.arange(len(world)), shown],
-        )
+    for name in world.user_names:
+        log.codes.users.add(bytes_of(name.encode()))
+    batch = Batch.of_columns(
+        len(world),
+        user=texts_of([world.user_names[user] for user in world.visitors.tolist()]),
+        arm=texts_of([world.arms[arm] for arm in shown.tolist()]),
+        reward=world.rewards(shown),
+        probability=propensities[np.arange(len(world)), shown],
     )
-    trial = Plan([], list(ESTIMATORS), settings, arms=world.arms).trial(log)
-    truths = np.zeros(len(trial.entries))
+    lines = np.arange(len(world))
+    log.add(Chunk(origin=Origin("log"), lines=lines, row_bytes=0, batch=batch, times=None))
+    trial = Evaluator([], list(ESTIMATORS), settings, arms=world.arms).trial(log)
+    truths = np.zeros(len(trial.pairings))
     for block in trial.propensities.blocks():
         trial.take(block)
-        means = world.chances[block.users]
-        truths += [(entry.walk.steps.chances * means).sum() / log.rows for entry in trial.entries]
-    logger_truth = (logger_chances * world.chances[world.visitors]).sum() / log.rows
+        means = world.rates[block.users]
+        truths += [
+            (pairing.validation.steps.probabilities * means).sum() / log.rows
+            for pairing in trial.pairings
+        ]
+    logger_truth = (propensities * world.rates[world.visitors]).sum() / log.rows
     return [
         Reading(
             np.nan if result.value is None else result.value,

@@ -27,13 +27,13 @@ def write_log(path: Path, rows: int, users: int) -> None:
         for start in range(0, rows, CHUNK_ROWS):
             numbers = np.arange(start, min(start + CHUNK_ROWS, rows))
             visitors, shown = random.integers([[users], [ARMS]], size=(2, len(numbers)))
-            chances = np.where(shown == visitors % TYPES, 0.10, 0.02)
+            rates = np.where(shown == visitors % TYPES, 0.10, 0.02)
             columns = {
                 "id": numbers,
                 "time": START_TIME + numbers // 10,
                 "user": visitors,
                 "arm": shown,
-                "reward": random.binomial(1, chances),
+                "reward": random.binomial(1, rates),
                 "probability": np.full(len(numbers), 1 / ARMS),
             }
             csv.write_csv(pa.table(columns), file, csv.WriteOptions(include_header=not start))

@@ -123,8 +123,10 @@ class Chaos:
 
 def _rewards_in(engine: Engine, users: set[str]) -> Counter[tuple[str, str]]:
     """By user and arm: those learned, and those that are held until their windows close."""
-    windows = engine.joiner.windows.values()
-    counted = Counter((each.user, each.shown) for each in windows if each.held_reward is not None)
+    windows = msgspec.msgpack.decode(engine.own_sections()["by-user:windows"])
+    counted = Counter(
+        (user, shown) for user, *_, shown, _, _, _, held, _ in windows if held is not None
+    )
     for user in users:
         pulls = engine.bandit.describe_user(user).pulls
         counted.update({(user, arm): count for arm, count in pulls.items()})

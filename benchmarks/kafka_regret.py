@@ -8,7 +8,7 @@ from tempfile import TemporaryDirectory
 from benchmarks.markdown import print_header, print_row
 from broker.launcher import Broker
 from broker.rig import Rig, wait_for
-from streambandit.kafka.live_users import LiveUsers
+from streambandit.simulation.live_users import LiveUsers
 from streambandit.simulation.loading import load_scenario
 from streambandit.simulation.world import World, draw_world
 

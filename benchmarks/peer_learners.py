@@ -118,12 +118,12 @@ class VowpalWabbit(_WithCounts):
         means = enumerate(self.shrunk_means(user))
         features = " ".join(f"m{arm}:{mean:.4f}" for arm, mean in means if mean)
         self._lines = [f"shared |U one {features}", *self._actions]
-        self._chances = self._model.predict(self._lines)
-        return self._random.choices(self.arms, self._chances)[0]
+        self._rates = self._model.predict(self._lines)
+        return self._random.choices(self.arms, self._rates)[0]
 
     def learn(self, user: str, arm: int, reward: float) -> None:
         cost = self.total / self.visits - reward
-        self._lines[arm + 1] = f"0:{cost:.4f}:{self._chances[arm]} {self._actions[arm]}"
+        self._lines[arm + 1] = f"0:{cost:.4f}:{self._rates[arm]} {self._actions[arm]}"
         self._model.learn(self._lines)
         self.count(user, arm, reward)
 

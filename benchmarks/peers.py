@@ -50,13 +50,13 @@ def serve(world: World, build: Build) -> tuple[float, float]:
     """The regret, and the CPU seconds that a decision and its learning took."""
     types = TYPES_FOR_A_MATRIX if world.parameters is None else len(world.parameters)
     learner = build(len(world.arms), types)
-    chances = world.chances.tolist()
-    visits = [(world.user_names[user], chances[user]) for user in world.visitors.tolist()]
+    rates = world.rates.tolist()
+    visits = [(world.user_names[user], rates[user]) for user in world.visitors.tolist()]
     lucks, shown = world.luck.tolist(), []
     start = time.process_time()
-    for (user, chance), luck in zip(visits, lucks, strict=True):
+    for (user, rate), luck in zip(visits, lucks, strict=True):
         arm = learner.choose(user)
-        learner.learn(user, arm, 1.0 if luck < chance[arm] else 0.0)
+        learner.learn(user, arm, 1.0 if luck < rate[arm] else 0.0)
         shown.append(arm)
     seconds = time.process_time() - start
     return float(world.regrets(np.array(shown)).sum()), seconds / len(world)

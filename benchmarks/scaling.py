@@ -1,6 +1,6 @@
 """How time and memory grow with arms, clusters and users: `python -m benchmarks.scaling`.
 
-Each case runs in a fresh process, through the engine's table path. Its simulated users have eight
+Each case runs in a fresh process, as batches of table rows. Its simulated users have eight
 types, each with a favourite arm, and are shown arms at random.
 """
 
@@ -17,19 +17,22 @@ from numpy.typing import NDArray
 
 from benchmarks.markdown import print_header, print_row
 from streambandit import Bandit, Engine
-from streambandit.stream.tables import Table
+from streambandit.model.batch import Batch, texts_of
 
 CHUNK_ROWS = 50_000
 TYPES = 8
 
 
-def tables(visitors: Iterator[NDArray[np.int64]], arms: int) -> Iterator[Table]:
+def tables(visitors: Iterator[NDArray[np.int64]], arms: int) -> Iterator[Batch]:
     random = np.random.default_rng(0)
     names = np.array([f"arm-{arm}" for arm in range(arms)], object)
     for users in visitors:
         shown = random.integers(arms, size=len(users))
         rewards = random.random(len(users)) < np.where(shown == users % TYPES, 0.5, 0.2)
-        yield Table([f"user-{u}" for u in users.tolist()], names[shown].tolist(), 1.0 * rewards)
+        visitors_named = texts_of([f"user-{user}" for user in users.tolist()])
+        yield Batch.of_columns(
+            len(users), user=visitors_named, arm=texts_of(names[shown].tolist()), reward=rewards
+        )
 
 
 def in_rounds(users: int, visits: int) -> Iterator[NDArray[np.int64]]:
@@ -46,11 +49,11 @@ def run(users: int, visits: int, arms: int, **settings: Any) -> tuple[float, flo
     """Microseconds an event, the process's peak in MB, and the bytes that each user added."""
     warm = Engine(Bandit(**settings))
     for table in tables(in_rounds(500, 10), arms):
-        warm.handle_table(table)
+        warm.process(table)
     engine, seconds, before = Engine(Bandit(**settings)), 0.0, peak_megabytes()
     for table in tables(in_rounds(users, visits), arms):
         start = time.process_time()
-        engine.handle_table(table)
+        engine.process(table)
         seconds += time.process_time() - start
     peak = peak_megabytes()
     return 1e6 * seconds / (users * visits), peak, (peak - before) * 2**20 / users
@@ -62,7 +65,7 @@ def churn(events: int, limit: int) -> list[tuple[int, float]]:
     starts = range(0, events, CHUNK_ROWS)
     visitors = (start // 5 + random.integers(limit // 2, size=CHUNK_ROWS) for start in starts)
     for table in tables(visitors, arms=20):
-        engine.handle_table(table)
+        engine.process(table)
         if engine.counts.decisions % (events // 4) == 0:
             peaks.append((engine.counts.decisions, peak_megabytes()))
     return peaks

@@ -39,8 +39,8 @@ def in_batches(world: World, rows: int = 1000) -> float:
     for first in range(0, len(world), rows):
         batch = slice(first, first + rows)
         arms = bandit.choose_many(names[batch]).arms
-        chances = world.chances[world.visitors[batch], np.fromiter(map(numbers.get, arms), int)]
-        bandit.learn_many(names[batch], arms, world.luck[batch] < chances)
+        rates = world.rates[world.visitors[batch], np.fromiter(map(numbers.get, arms), int)]
+        bandit.learn_many(names[batch], arms, world.luck[batch] < rates)
     return (time.process_time() - start) / len(world)
 
 

@@ -17,8 +17,8 @@ from streambandit.kafka.clients.interface import Place, Record
 from streambandit.kafka.connection import Connection
 from streambandit.kafka.deployment import read_deployment
 from streambandit.kafka.names import Names
+from streambandit.kafka.sending import Pace, Sender
 from streambandit.kafka.topics import await_topic, prepare_topics
-from streambandit.kafka.traffic import Pace, Sender
 from streambandit.stream.engine import Engine
 from streambandit.stream.events import Event
 

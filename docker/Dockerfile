@@ -14,5 +14,8 @@ ENV PATH="/opt/streambandit/bin:${PATH}" \
     NUMBA_CACHE_DIR=/home/streambandit/.cache/numba \
     STREAMBANDIT_CLIENT=confluent
 WORKDIR /home/streambandit
+# Compile the default policy now, for any CPU of this architecture.
+ENV NUMBA_CPU_NAME=generic
+RUN python -m streambandit.kafka.worker.warm_up
 ENTRYPOINT ["streambandit"]
 CMD ["serve"]

@@ -4,41 +4,68 @@ import dataclasses
 import math
 import os
 import threading
-from collections.abc import Callable, Iterable
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager
+from functools import cached_property, partial
+from itertools import chain
 from typing import Any, Self
 
 import msgspec
 import numpy as np
 
-from streambandit.errors import InputError, StateError, quoted
-from streambandit.learning.batch import RETIRED
+from streambandit.errors import StateError
+from streambandit.learning.jit.calls import bytes_of
 from streambandit.learning.jit.compiled import direct_call
 from streambandit.learning.registry import build_policy
 from streambandit.learning.setup import Truth
 from streambandit.learning.state import Floats, Ints
-from streambandit.model.arguments import as_list, checked_name, checked_user
-from streambandit.model.batching import BatchRun, Column, scaled_reward
-from streambandit.model.directory import Directory
+from streambandit.limits import MAX_ARMS
+from streambandit.model import sharding, visits
+from streambandit.model.arguments import (
+    as_list,
+    checked_name,
+    checked_offer,
+    checked_reward,
+    checked_time,
+    checked_user,
+)
+from streambandit.model.batch import Batch, texts_of
+from streambandit.model.driver import Driver
 from streambandit.model.locking import synchronized
 from streambandit.model.questions import asking
+from streambandit.model.sharing import Sharing
 from streambandit.model.storage import snapshot
+from streambandit.model.storage.migrations import Sections
 from streambandit.model.storage.state_file import (
-    Sections,
     load_sections,
     pack_sections,
     save_sections,
     unpack_sections,
 )
 from streambandit.model.summarising import summarise_model, summarise_user
-from streambandit.settings import DEFAULT_POLICY, UNIT_RANGE, Settings
+from streambandit.model.visits import UNCHECKED, Column
+from streambandit.settings import DEFAULT_POLICY, UNIT_RANGE, Settings, scaled, unscaled
 from streambandit.summary import ModelSummary, UserSummary
+
+_pack = msgspec.msgpack.Encoder().encode
 
 Name = str | int
 """A user or an arm: text, or a whole number that stands for its digits."""
 
 
 class Decision(msgspec.Struct, frozen=True, gc=False):
-    """The arm to show, the true chance that it had of being chosen, and the user's cluster."""
+    """The answer to one `Bandit.choose`.
+
+    Attributes
+    ----------
+    arm
+        The arm to show.
+    probability
+        The true probability that this arm had of being chosen. Log it, for offline evaluation.
+    cluster
+        The number of the user's likeliest cluster.
+    """
 
     arm: str
     probability: float
@@ -46,7 +73,14 @@ class Decision(msgspec.Struct, frozen=True, gc=False):
 
 
 class Decisions(msgspec.Struct, frozen=True, eq=False):
-    """Many decisions, in columns. Indexing or iterating gives each `Decision`."""
+    """Many decisions, in columns. Indexing or iterating gives each `Decision`.
+
+    Attributes
+    ----------
+    arms : list of str, of length visits
+    probabilities : array of shape (visits,)
+    clusters : array of shape (visits,)
+    """
 
     arms: list[str]
     probabilities: Floats
@@ -62,6 +96,39 @@ class Decisions(msgspec.Struct, frozen=True, eq=False):
 class Bandit:
     """Learns which arm to show each user. Threads may share it.
 
+    Users and arms are text; a whole number stands for its digits. Bad input raises `InputError`,
+    and changes nothing. Durations are seconds on the clock that `advance` moves.
+
+    Parameters
+    ----------
+    arms
+        The arms to start with. Others are added as they are offered or shown.
+    policy
+        A policy's name, with any options, as in "kmeans-ucb:threshold=20".
+    clusters
+        The number of clusters, or for the default policy the most. None leaves it to the policy.
+    explore
+        The share of choices that are uniform, from 0 to 1. Offline evaluation needs some.
+    seed
+        Seeds every random draw.
+    half_life
+        Evidence counts half as much after this long. None keeps it whole.
+    user_limit
+        The most users to keep. The longest unseen are evicted, and stay in their clusters' sums.
+    user_idle_seconds
+        Evict a user who has not been seen for this long.
+    arm_idle_seconds
+        Retire an arm that has not been offered or shown for this long, unless added by name.
+    reward_range
+        The lowest and highest reward, such as (0, 500) for revenue. `learn` and `predict` use
+        these units; summaries stay from 0 to 1.
+    clusterer
+        A River clusterer, for "kmeans-ucb". Such a bandit cannot be saved.
+    truth
+        The true types, for the policies that only a simulation can run.
+
+    Examples
+    --------
     >>> bandit = Bandit(arms=["sale", "new-in"], seed=1)
     >>> for _ in range(50):
     ...     decision = bandit.choose("user-17")
@@ -69,11 +136,9 @@ class Bandit:
     >>> bandit.choose("user-17").arm
     'sale'
 
-    `policy` is a name with any options, as in "kmeans-ucb:threshold=20". `clusters=None` leaves
-    the number to the policy. `explore` is the share of uniform choices. Durations are seconds on
-    the clock that `advance` moves; until it is called, each `learn` counts as one second.
-    Rewards lie within `reward_range`. `clusterer` is a River clusterer for "kmeans-ucb", and
-    `truth` is for simulations.
+    References
+    ----------
+    Bui, Johari and Mannor, "Clustered Bandits", arXiv:1206.4169.
     """
 
     def __init__(
@@ -103,141 +168,256 @@ class Bandit:
             arm_idle_seconds=_plain(arm_idle_seconds),
             reward_range=reward_range,
         )
+        """The arguments that it was made with."""
         objects = {} if clusterer is None else {"clusterer": clusterer}
-        self.model = build_policy(self.settings, truth, **objects)
-        self.directory = Directory(self.model, self.settings)
+        self.policy = build_policy(self.settings, truth, **objects)
+        """@private"""
+        self.driver = Driver(self.policy, self.settings)
+        """@private The bandit as compiled code uses it. Hold `lock` meanwhile."""
+        self._sharing = Sharing(self.driver, self.settings)
         self.lock = threading.RLock()
         """Every call holds it. Hold it yourself to make several calls as one."""
         self.on_forget: list[Callable[[str], bool]] = []
-        """Each removes what is kept of a user outside the bandit, and says if there was any."""
+        """@private Each removes what is kept of a user outside the bandit, and says if there was any."""
         self._foreign_sections: Sections = {}
-        # Short cuts for `choose` and `learn`, where each look-up shows in the time.
-        self._user_slots: dict[Any, int] = self.directory.users.slots
-        self._arm_slots: dict[Any, int] = self.directory.arms.slots
         self._has_unit_range = self.settings.reward_range == UNIT_RANGE
-        self._arm_names: list[Any] = self.directory.arms.names
-        self._decide: Callable[[int], tuple[int, float, int]] = self._compile_decide
-        self._learn: Callable[[int, int, float], bool] = self._compile_learn
+        self._arm_names: list[Any] = self.driver.arms.names
         self.add_arms(() if arms is None else arms)
 
     @classmethod
     def from_settings(
         cls, settings: Settings, arms: Iterable[str] = (), truth: Truth | None = None
     ) -> Self:
+        """A bandit with the `settings` of another."""
         return cls(arms, **msgspec.structs.asdict(settings), truth=truth)
 
     def choose(self, user: Name | None, arms: Iterable[Name] | None = None) -> Decision:
-        """Pick an arm for the user, from `arms` if given. An arm never seen before is added.
+        """Pick an arm for a user.
 
-        A user of None is anonymous: nothing is kept about them.
+        Parameters
+        ----------
+        user
+            None is an anonymous visitor, about whom nothing is kept.
+        arms
+            The arms on offer this time. One that is new or retired is put in service. By default, all.
+
+        Examples
+        --------
+        >>> Bandit(["a", "b"]).choose("u7", arms=["b"])
+        Decision(arm='b', probability=1.0, cluster=0)
         """
         with self.lock:
-            if arms is not None:
-                return self._choose_among(user, arms)
-            if not self._arm_slots:
-                self.directory.require_arms()
-            try:
-                slot = self._user_slots[user]
-            except (KeyError, TypeError):
-                slot = self.directory.user_slot(user)
-            arm, probability, cluster = self._decide(slot)
+            # The kernel does the usual checks itself, and says if they are not enough.
+            packed = b"" if arms is None else _packed_if_plain(arms)
+            arm, probability, cluster = self._decide(user, packed, user is None)
+            if arm == UNCHECKED:
+                user, offered = checked_user(user), None if arms is None else checked_offer(arms)
+                self.driver.arms.add(offered or ())
+                self.driver.arms.refuse_if_none()
+                arm, probability, cluster = self._decide(
+                    user, _pack(offered) if offered else b"", True
+                )
             return Decision(self._arm_names[arm], probability, cluster)
 
     def learn(self, user: Name | None, arm: Name, reward: float) -> None:
-        """Learn from any arm that was really shown. A retired arm's reward is passed over."""
+        """Learn from a reward that is final. For late or missing ones, use an `Engine`.
+
+        Parameters
+        ----------
+        user
+            None is an anonymous visitor, who teaches the arms and takes no memory.
+        arm
+            Any arm that was really shown, whoever chose it. A retired arm's reward is passed over.
+        reward
+            A number within `reward_range`.
+
+        Examples
+        --------
+        >>> bandit = Bandit(reward_range=(0, 500))
+        >>> bandit.learn("u7", "sale", 125)
+        >>> bandit.describe_user("u7").successes
+        {'sale': 0.25}
+        """
         try:
             is_scaled = self._has_unit_range and 0.0 <= reward <= 1.0
         except (TypeError, ValueError, ArithmeticError):
             is_scaled = False
         if not is_scaled:
-            reward = scaled_reward(reward, self.settings.reward_range)
+            ends = self.settings.reward_range
+            reward = scaled(checked_reward(reward, ends), ends)
         with self.lock:
-            try:
-                user_slot, arm_slot = self._user_slots[user], self._arm_slots[arm]
-            except (KeyError, TypeError):
-                user = checked_user(user)
-                arm_slot = self.directory.shown_slot(checked_name("arm", arm))
-                user_slot = self.directory.user_slot(user)
-                if arm_slot == RETIRED:
-                    return self.directory.upkeep() if self.model.tick() else None
-            if self._learn(user_slot, arm_slot, reward):
-                self.directory.upkeep()
-        return None
+            if self._learn(user, arm, reward, False) == UNCHECKED:
+                self._learn(checked_user(user), checked_name("arm", arm), reward, True)
 
     @synchronized
     def choose_many(self, users: Column, arms: Column | None = None) -> Decisions:
-        """What `choose` would give for each user in turn.
+        """What `choose` would give for each user in turn, faster.
 
-        `arms` is one list for all the users, or a list for each.
+        Parameters
+        ----------
+        users : shape (visits,) or (visits, 1)
+            A list, an array, a generator, or a pandas, polars or Arrow column.
+        arms : shape (arms,), or a list for each visit
+            The arms on offer. By default, all.
+
+        Examples
+        --------
+        >>> Bandit().choose_many(["u7", None], arms=[["a"], ["b"]]).arms
+        ['a', 'b']
         """
+        listed, store = as_list("users", users), self.driver.arms
+        batch = Batch.of_columns(len(listed), user=visits.name_column("user", listed))
         if arms is not None and not (isinstance(arms, np.ndarray) and arms.ndim == 2):
             arms = as_list("arms", arms)
         if arms is not None and _has_a_list_for_each(arms):
-            run = BatchRun(self.directory, users, offered=arms)
-        else:
-            run = BatchRun(self.directory, users)
-            self.directory.offer(arms)
-        try:
-            chosen = run.run(decide=True)
-        finally:
-            self.model.menu.limited_count = 0
-        return Decisions(chosen, run.batch.probabilities, run.batch.clusters)
+            offers = visits.offers_by_row(arms)
+            visits.check_lengths(users=len(listed), lists_of_arms=len(offers))
+            visits.check_arm_limit(store, offers, chain(*filter(None, offers)))
+            batch.with_columns(arms=texts_of(offers))
+        elif arms is not None:
+            store.add(offer := checked_offer(arms))
+            batch.with_columns(arms=texts_of([offer]))
+        if not (len(batch) and batch.rows["arms"][0]):
+            store.refuse_if_none()
+        made = visits.Choosing()
+        made.resize("row", len(batch))
+        self.driver.run(made, batch)
+        names = np.array(self._arm_names, object)[made.arms].tolist()
+        return Decisions(names, made.probabilities, made.clusters)
 
     @synchronized
     def learn_many(self, users: Column, arms: Column, rewards: Column) -> None:
-        """`learn` from each visit in turn. If any is bad, none is learned."""
-        ends = self.settings.reward_range
-        BatchRun(self.directory, users, arms, rewards, reward_range=ends).run(decide=False)
+        """`learn` from each visit in turn, faster.
+
+        Parameters
+        ----------
+        users, arms, rewards : shape (visits,) or (visits, 1)
+            Each is a list, an array, a generator, or a pandas, polars or Arrow column.
+
+        Raises
+        ------
+        InputError
+            If a visit is bad. The error's `row` says which, and none is learned.
+
+        Examples
+        --------
+        >>> bandit = Bandit()
+        >>> bandit.learn_many(["u7", "u8"], ["a", "b"], [1.0, 0.0])
+        >>> bandit.user_count
+        2
+        """
+        names = visits.name_column("user", as_list("users", users))
+        shown = visits.name_column("arm", as_list("arms", arms))
+        shares = visits.reward_column(rewards, self.settings.reward_range)
+        visits.check_lengths(users=len(names.spans), arms=len(shown.spans), rewards=len(shares))
+        if len(self._arm_names) + len(shares) > MAX_ARMS:
+            named: list[Any] = shown.to_list()
+            visits.check_arm_limit(self.driver.arms, zip(named), named)
+        self.driver.run(
+            visits.Learning(), Batch.of_columns(len(shares), user=names, arm=shown, reward=shares)
+        )
 
     @synchronized
     def probabilities(
         self, user: Name | None, arms: Iterable[Name] | None = None
     ) -> dict[str, float]:
-        """Each arm's chance in the user's next decision. It changes nothing."""
-        menu = self.model.menu
-        with asking(self.directory, checked_user(user), arms) as slot:
-            self.model.weigh_arms(slot)
-            return {self._arm_names[arm]: menu.chance_of(arm) for arm in menu.offered()}
+        """Each arm's probability in the user's next decision. It changes nothing.
+
+        Parameters
+        ----------
+        user, arms
+            As for `choose`, but neither is added.
+
+        Examples
+        --------
+        >>> Bandit(["a", "b"]).probabilities("u7")
+        {'a': 0.5, 'b': 0.5}
+        """
+        menu = self.policy.menu
+        with self._asking(user, arms) as slot:
+            self.policy.run_weigh(slot)
+            return {self._arm_names[arm]: menu.probability_of(arm) for arm in menu.offered()}
 
     @synchronized
     def predict(self, user: Name | None, arms: Iterable[Name] | None = None) -> dict[str, float]:
-        """Each arm's expected reward for the user, with no bonus. It changes nothing."""
-        menu, (low, high) = self.model.menu, self.settings.reward_range
-        with asking(self.directory, checked_user(user), arms) as slot:
-            self.model.predict_arms(slot)
-            rewards = (low + (high - low) * menu.scores.clip(0.0, 1.0)).tolist()
+        """Each arm's expected reward for the user, with no bonus. It changes nothing.
+
+        Parameters
+        ----------
+        user, arms
+            As for `choose`, but neither is added.
+
+        Examples
+        --------
+        >>> Bandit(["a"], reward_range=(0, 10)).predict("u7")
+        {'a': 5.0}
+        """
+        menu = self.policy.menu
+        with self._asking(user, arms) as slot:
+            self.policy.run_predict(slot)
+            rewards = unscaled(menu.scores.clip(0.0, 1.0), self.settings.reward_range).tolist()
             return {self._arm_names[arm]: rewards[arm] for arm in menu.offered()}
 
     @synchronized
     def advance(self, time: float) -> None:
-        """Say what time it is, in seconds, for the half-life and the idle times."""
-        if not (isinstance(_plain(time), int | float) and math.isfinite(time)):
-            raise InputError(f"The time {quoted(time)} is not a number. Give epoch seconds.")
-        if self.model.advance(float(time)):
-            self.directory.upkeep()
+        """Say what time it is, for the half-life and the idle times.
+
+        Until this is first called, each `learn` counts as one second.
+
+        Parameters
+        ----------
+        time
+            In seconds, from any origin. An earlier time than the last changes nothing.
+        """
+        self.driver.advance(checked_time(time))
 
     @synchronized
-    def add_arms(self, arms: Iterable[Name]) -> None:
-        """Put arms in service until they are retired by name."""
-        self.directory.pinned_arms.update(map(self.directory.arms.name_of, self.arm_slots(arms)))
+    def add_arms(self, arms: Iterable[Name], *, may_idle: bool = False) -> None:
+        """Put arms in service.
+
+        Parameters
+        ----------
+        arms
+            Their names.
+        may_idle
+            Whether `arm_idle_seconds` may retire them.
+        """
+        self.driver.arms.add(names := [checked_name("arm", arm) for arm in as_list("arms", arms)])
+        self.driver.arms.pinned.update(() if may_idle else names)
 
     @synchronized
     def retire(self, *arms: Name) -> None:
         """Take arms out of service until they are added or offered again, and free their memory.
 
-        It costs a pass over all users.
+        It costs a pass over all users. The names of the last 100,000 are remembered, so that a late
+        reward does not bring one back.
+
+        Examples
+        --------
+        >>> bandit = Bandit(["a", "b"])
+        >>> bandit.retire("a")
+        >>> bandit.arms
+        ['b']
         """
-        self.directory.retire(arms)
+        self.driver.arms.retire([checked_name("arm", arm) for arm in arms])
 
     @synchronized
     def forget(self, user: Name) -> bool:
-        """Remove a user, their evidence and their open windows. Says whether they were known."""
+        """Remove a user, their evidence, and their open windows in any `Engine`.
+
+        Save afterwards to remove them from the file.
+
+        Returns
+        -------
+        bool
+            Whether anything was kept about them.
+        """
         user = checked_name("user", user)
         is_known = True in [remove(user) for remove in self.on_forget]
-        slot = self.directory.users.slots.get(user)
+        slot = self.driver.users.ids.slot_of(user)
         if slot is not None:
-            self.directory.drop_users(np.array([slot]), keep_evidence=False)
-            self.model.refresh()
+            self.driver.users.forget(np.array([slot]))
+            self.policy.refresh()
         if self._foreign_sections:
             kept = snapshot.without_user(self._foreign_sections, user)
             is_known |= kept != self._foreign_sections
@@ -247,48 +427,43 @@ class Bandit:
     @property
     @synchronized
     def arms(self) -> list[str]:
-        return [arm for arm in self.directory.arms.names if arm is not None]
+        """The arms in service."""
+        return [arm for arm in self._arm_names if arm is not None]
 
     @property
     def user_count(self) -> int:
-        return len(self.directory.users)
+        """How many users it holds."""
+        return self.driver.users.ids.count
 
     @property
     def drift_alarms(self) -> int:
         """How often a cluster's rewards have parted from its predictions."""
-        return self.model.drift.alarms
+        return self.driver.drift.alarms
 
     @synchronized
     def summary(self) -> ModelSummary:
-        return summarise_model(self.directory)
+        """The clusters in use, with their sizes, mean rewards and best arms."""
+        return summarise_model(self.driver, self.settings.policy)
 
     @synchronized
     def describe_user(self, user: Name) -> UserSummary:
-        return summarise_user(self.directory, checked_name("user", user))
+        """One user's membership and counts. An unknown user is an `InputError`."""
+        return summarise_user(self.driver, checked_name("user", user))
 
     @synchronized
     def export_sums(self) -> bytes:
         """This bandit's own evidence so far, for others' `absorb_sums`. It names no user."""
-        return self.directory.sharing.export()
+        return self._sharing.export()
 
     @synchronized
     def absorb_sums(self, source: str, data: bytes) -> None:
         """Add another bandit's evidence, in place of what came from that source before."""
-        self.directory.sharing.absorb(source, data)
-
-    @synchronized
-    def user_slots(self, users: Iterable[str]) -> Ints:
-        """Admit users, and give the numbers by which `model` knows them."""
-        return np.fromiter(map(self.directory.user_slot, users), np.int64)
-
-    @synchronized
-    def arm_slots(self, arms: Iterable[Name]) -> Ints:
-        """Add arms, and give the numbers by which `model` knows them."""
-        return self.directory.arm_slots(arms)
+        self._sharing.absorb(source, data)
 
     @property
     def can_save(self) -> bool:
-        return self.model.can_save
+        """False with a River clusterer, or a policy that is told the truth."""
+        return self.policy.can_save
 
     @synchronized
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -297,9 +472,20 @@ class Bandit:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], seed: int | None = None) -> Self:
-        """Open a saved bandit. With no `seed`, it makes the draws that the saved one would have.
+        """Open a saved bandit, or the bandit of a saved engine.
 
-        So copies that serve side by side each need a seed of their own.
+        Parameters
+        ----------
+        path
+            A state file of this release or an earlier one.
+        seed
+            With None, it makes the draws that the saved one would have. So copies that serve side
+            by side each need a seed of their own.
+
+        Raises
+        ------
+        StateError
+            If the file is missing, damaged, or from a later release.
         """
         bandit = load_sections(path, cls.from_sections)
         if seed is not None:
@@ -310,9 +496,8 @@ class Bandit:
     def reseed(self, seed: int) -> None:
         """Start other random draws, as a forked or unpickled copy should."""
         self.settings = Settings(**msgspec.structs.asdict(self.settings) | {"seed": _plain(seed)})
-        self.directory.settings = self.settings
-        self.model.setup = dataclasses.replace(self.model.setup, seed=self.settings.seed)
-        self.model.menu.dice.start(self.settings.seed, stream=0)
+        self.policy.setup = dataclasses.replace(self.policy.setup, seed=self.settings.seed)
+        self.policy.menu.rng.start(self.settings.seed, stream=0)
 
     @synchronized
     def to_bytes(self) -> bytes:
@@ -321,53 +506,136 @@ class Bandit:
 
     @classmethod
     def from_bytes(cls, data: bytes) -> Self:
+        """Open what `to_bytes` gave."""
         return unpack_sections(data, cls.from_sections)
 
     def __reduce__(self) -> tuple[Callable[[bytes], Self], tuple[bytes]]:
         return self.from_bytes, (self.to_bytes(),)
 
     def to_sections(self) -> Sections:
-        """Views of the model's own arrays: hold `lock` until they are written."""
+        """@private Views of the model's own arrays: hold `lock` until they are written."""
         if not self.can_save:
             raise StateError(
                 f"The state of {self.settings.policy} cannot be saved, because part of it is not "
                 "ours. Use the built-in clusterer, and a policy that is not told the truth."
             )
-        return snapshot.take_snapshot(self.directory) | self._foreign_sections
+        return (
+            snapshot.take_snapshot(self.settings, self.driver, self._sharing)
+            | self._foreign_sections
+        )
 
     @classmethod
     def from_sections(cls, sections: Sections, keep_foreign: bool = True) -> Self:
+        """@private The reverse. `keep_foreign` keeps an engine's sections, to save them again."""
         bandit = cls.from_settings(snapshot.settings_in(sections))
-        snapshot.restore_snapshot(sections, bandit.directory)
+        snapshot.restore_snapshot(sections, bandit.driver, bandit._sharing)
         if keep_foreign:
             bandit._foreign_sections = snapshot.foreign_sections(sections)
         return bandit
 
-    def drop_saved_windows(self) -> None:
-        """Stop waiting for the decisions of an engine that is gone."""
-        self._foreign_sections = {}
-        self.model.waiting.first[:] = self.model.pending[:] = 0
-        self.model.waiting.empty()
+    # For the engine, Kafka, evaluation and simulation.
 
-    def _compile_decide(self, user: int) -> tuple[int, float, int]:
-        self._decide = direct_call(self.model.decide, 0)
-        return self._decide(user)
+    @property
+    def elapsed(self) -> float:
+        """Seconds on its clock, which began at 0."""
+        return self.driver.clock.elapsed
 
-    def _compile_learn(self, user: int, arm: int, reward: float) -> bool:
-        self._learn = direct_call(self.model.learn, 0, 0, 0.0)
-        return self._learn(user, arm, reward)
+    @property
+    def times(self) -> tuple[float | None, float | None]:
+        """The latest event time that it accepted, and one far ahead that it has not yet."""
+        watermark, unconfirmed = self.driver.clock.watermark, self.driver.clock.unconfirmed
+        return _known(watermark), _known(unconfirmed)
 
-    def _choose_among(self, user: Name | None, arms: Iterable[Name]) -> Decision:
-        checked_user(user)
-        self.directory.offer(arms)
-        try:
-            return self.choose(user)
-        finally:
-            self.model.menu.limited_count = 0
+    @property
+    @synchronized
+    def pending(self) -> int:
+        """How many decisions an engine has yet to teach it."""
+        return int(self.driver.pending.by_arm.sum()) + self.driver.arms.retired_pending.total()
+
+    def set_pending(self, by_arm: Counter[str] | None) -> None:
+        """@private An engine says what its windows hold. None drops those of one that is gone."""
+        self._foreign_sections, arms = {}, self.driver.arms
+        if by_arm is None:
+            self.driver.pending.empty()
+        arms.retired_pending = Counter(by_arm)
+        for arm, slot in arms.slots.items():
+            self.driver.pending.by_arm[slot] = arms.retired_pending.pop(arm, 0)
+
+    @synchronized
+    def knows(self, user: str) -> bool:
+        """Whether it holds this user."""
+        return self.driver.users.ids.slot_of(user) is not None
+
+    @synchronized
+    def memberships(self, users: Iterable[str]) -> Floats:
+        """Each user's share in each cluster number, of shape (users, clusters)."""
+        slots = [self.driver.users.find(bytes_of(user.encode())) for user in users]
+        return self.policy.memberships(np.array(slots, np.int64))
+
+    def mute_drift_warnings(self) -> None:
+        """Go on counting `drift_alarms`, but log none."""
+        self.driver.drift.is_logged = False
+
+    def split(self, parts: int, part_of: Callable[[str], int]) -> list[Self]:
+        """Bandits that each have the users of one part, and only those users' sums."""
+
+        def is_in(part: int, user: str) -> bool:
+            return part_of(user) == part
+
+        whole, blank = self.from_bytes(self.to_bytes()), self.from_bytes(self.to_bytes())
+        sharding.forget_everyone(blank.driver)
+        pieces = [self.from_bytes(blank.to_bytes()) for _ in range(parts)]
+        for part, piece in enumerate(pieces):
+            if part:
+                sharding.start_as_other_part(piece.driver, part)
+            slots = sharding.copy_users(whole.driver, piece.driver, partial(is_in, part))
+            piece.policy.count_users(slots, 1.0)
+            piece.policy.refresh()
+        return pieces
+
+    def merged(self, others: Sequence[Self]) -> Self:
+        """The reverse of `split`."""
+        whole = self.from_bytes(self.to_bytes())
+        for source in list(whole._sharing.sources):
+            whole._sharing.withdraw(source)
+        for part in (self.from_bytes(other.to_bytes()) for other in others):
+            sharding.align(whole.driver, part.driver)
+            whole._sharing.take_over(part.export_sums())
+            sharding.copy_users(part.driver, whole.driver, lambda user: True)
+            whole.driver.drift.alarms += part.drift_alarms
+        whole.policy.refresh()
+        return whole
+
+    def _asking(
+        self, user: Name | None, arms: Iterable[Name] | None
+    ) -> AbstractContextManager[int]:
+        return asking(
+            self.driver, checked_user(user), None if arms is None else checked_offer(arms)
+        )
+
+    @cached_property
+    def _decide(self) -> Callable[[Any, bytes, bool], tuple[int, float, int]]:
+        return direct_call(visits.decide_one, self.driver, "", b"", False)
+
+    @cached_property
+    def _learn(self) -> Callable[[Any, Any, float, bool], int]:
+        return direct_call(visits.learn_one, self.driver, "", "", 0.0, False)
+
+
+def _packed_if_plain(arms: Any) -> bytes:
+    """Anything else is packed as an empty list, which the kernel hands back unchecked."""
+    try:
+        return _pack(arms if type(arms) in (list, tuple) else ())
+    except (TypeError, ValueError, OverflowError, RecursionError):
+        return _pack(())
 
 
 def _has_a_list_for_each(arms: Any) -> bool:
     return any(np.iterable(each) and not isinstance(each, str | bytes) for each in arms)
+
+
+def _known(time: float) -> float | None:
+    return None if math.isnan(time) else time
 
 
 def _plain(number: Any) -> Any:

@@ -2,7 +2,7 @@
 
 import math
 from numbers import Real
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import msgspec
 from msgspec.structs import force_setattr
@@ -12,6 +12,7 @@ from streambandit.limits import MAX_CLUSTERS, MAX_PENDING
 
 DEFAULT_POLICY = "soft-kmeans-ucb"
 UNIT_RANGE = (0.0, 1.0)
+Amount = TypeVar("Amount", bound=Any)
 
 
 class Settings(msgspec.Struct, frozen=True, kw_only=True):
@@ -48,7 +49,26 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class JoinRules(msgspec.Struct, frozen=True, kw_only=True):
-    """How an `Engine` matches rewards to arrivals, and the units that rewards come in."""
+    """How an `Engine` matches rewards to arrivals.
+
+    Parameters
+    ----------
+    reward_window_seconds
+        How long an arrival waits for its reward.
+    missing_reward
+        What a window that closes in silence teaches: a reward of "0", or nothing.
+    reward_range
+        The lowest and highest reward. By default, the bandit's.
+    pending_limit
+        The most open windows. An arrival beyond it is refused.
+    combine_rewards
+        Of several rewards for one decision, whether to use the first, their sum or the highest.
+
+    Examples
+    --------
+    >>> JoinRules(reward_window_seconds=600, combine_rewards="sum").missing_reward
+    '0'
+    """
 
     reward_window_seconds: float = 3600.0
     missing_reward: Literal["0", "ignore"] = "0"
@@ -68,6 +88,16 @@ class JoinRules(msgspec.Struct, frozen=True, kw_only=True):
                 f"combine rewards is {quoted(self.combine_rewards)}. Give 'first', 'sum' or 'max'."
             )
         force_setattr(self, "reward_range", _checked_range(self.reward_range))
+
+
+def scaled(reward: Amount, reward_range: tuple[float, float]) -> Amount:
+    """A reward, or an array of them, on the learner's scale from 0 to 1."""
+    return (reward - reward_range[0]) / (reward_range[1] - reward_range[0])  # type: ignore[no-any-return]
+
+
+def unscaled(share: Amount, reward_range: tuple[float, float]) -> Amount:
+    """The reverse of `scaled`."""
+    return reward_range[0] + share * (reward_range[1] - reward_range[0])  # type: ignore[no-any-return]
 
 
 def _checked_range(ends: Any) -> tuple[float, float]:

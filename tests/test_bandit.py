@@ -126,8 +126,8 @@ def test_an_evicted_users_evidence_stays_in_the_clusters(policy):
         bandit.choose("regular")
     assert 48 <= bandit.user_count <= 50
     assert total_pulls(bandit) == pytest.approx(1000)
-    assert {"regular", "u999"} <= bandit.directory.users.slots.keys()
-    assert bandit.model.users.used <= 51
+    assert bandit.knows("regular") and bandit.knows("u999")
+    assert bandit.policy.users.used <= 51
 
 
 def test_idle_users_and_arms_leave_but_given_arms_stay():
@@ -146,8 +146,8 @@ def test_arms_that_come_and_go_take_no_more_memory():
     for visit in range(6000):
         live = [f"story{n}" for n in range(visit // 50, visit // 50 + 3)]
         bandit.learn(f"u{visit % 10}", bandit.choose(f"u{visit % 10}", live).arm, visit % 3 == 0)
-    assert len(bandit.model.pending) <= 8
-    assert bandit.model.users.used <= 81
+    assert bandit.policy.arm_count <= 8
+    assert bandit.policy.users.used <= 81
 
 
 def test_a_half_life_halves_users_and_clusters_alike():
@@ -164,7 +164,7 @@ def test_a_user_keeps_their_place_after_an_absence_of_thousands_of_half_lives():
     for day in range(6):
         bandit.advance(day * 86400)
         bandit.learn_many(*logged_visits(300, seed=day))
-    assert -1e-9 <= bandit.model.centres().min() <= bandit.model.centres().max() <= 1 + 1e-9
+    assert -1e-9 <= bandit.policy.centres().min() <= bandit.policy.centres().max() <= 1 + 1e-9
 
 
 def test_a_pause_in_all_traffic_retires_no_arm():

@@ -40,7 +40,7 @@ def visit(thread):
 with ThreadPoolExecutor(8) as pool:
     list(pool.map(visit, range(8)))
 assert (bandit.user_count, engine.counts.rewards, engine.pending) == (12_000, 12_000, 0)
-assert bandit.model.rewards[0] == 24_000 and "asked" not in bandit.arms
+assert bandit.policy.kmeans.rewards[0] == 24_000 and "asked" not in bandit.arms
 assert_sums_equal_recount(bandit)
 """
 

@@ -1,5 +1,7 @@
 """The docs' examples run, and their links lead somewhere."""
 
+import inspect
+import pkgutil
 import re
 import runpy
 import shlex
@@ -8,6 +10,7 @@ from pathlib import Path
 
 import pytest
 
+import streambandit
 from tests.cli.conftest import cli  # noqa: F401
 
 ROOT = Path(__file__).parent.parent
@@ -48,6 +51,19 @@ def run_examples(page, cli, tmp_path):  # noqa: F811
         else:
             result = cli(*example)
             assert result.status == 0, (example, result.err)
+
+
+@pytest.mark.parametrize("name", [*streambandit.__all__, "evaluation.evaluate"])
+def test_a_public_name_documents_its_parameters_and_methods(name):
+    public = pkgutil.resolve_name(f"streambandit.{name}")
+    if name.endswith("Error"):
+        assert public.__doc__
+        return
+    parameters = [each for each in inspect.signature(public).parameters if each[0] != "_"]
+    listed = re.findall(r"\w+", " ".join(re.findall(r"^\w[^.\n]*$", inspect.getdoc(public), re.M)))
+    assert set(parameters) <= set(listed)
+    methods = [each for key, each in vars(public).items() if key[0] != "_"]
+    assert all(each.__doc__ for each in methods if inspect.isfunction(each))
 
 
 def anchors(page):

@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 
 from streambandit import Bandit, Engine
 from streambandit.stream.events import Arrival, Reward
-from streambandit.stream.tables import Table
-from tests.visits import ARMS, EVERY_POLICY, assert_sums_equal_recount, logged_visits, serve
+from tests.visits import ARMS, EVERY_POLICY, assert_sums_equal_recount, logged_visits, serve, table
 
 pytestmark = pytest.mark.parametrize("policy", EVERY_POLICY)
 
@@ -39,8 +38,9 @@ def test_any_batching_and_any_reload_decide_as_single_calls_do(policy, cuts, opt
     engine = Engine(Bandit(["a"], policy, explore=0.1, seed=seed, **options))
     found = []
     for start, stop in pairwise(cuts):
-        made = engine.handle_table(Table(users[start:stop], arms[start:stop], rewards[start:stop]))
-        found += zip(made.arms, made.probabilities, made.clusters, strict=True)
+        made = engine.process(table(users[start:stop], arms[start:stop], rewards[start:stop]))
+        rows, arms_chosen = made.decisions.rows, made.decisions.texts("arm").to_list()
+        found += zip(arms_chosen, rows["probability"], rows["code"], strict=True)
         engine = Engine.from_bytes(engine.to_bytes())
     assert found == [(each.arm, each.probability, each.cluster) for each in expected]
     assert engine.bandit.summary() == single.summary()
@@ -131,7 +131,7 @@ def test_a_retired_arm_stays_retired_until_it_is_offered_again(policy, route):
     {
         "single": lambda: bandit.learn("u", "x", 1),
         "batch": lambda: bandit.learn_many(["u"], ["x"], [1]),
-        "table": lambda: engine.handle_table(Table(["u"], ["x"], np.ones(1))),
+        "table": lambda: engine.process(table(["u"], ["x"], np.ones(1))),
         "arrival": lambda: engine.handle(Arrival("e", "u", shown="x")),
         "reward": lambda: [
             *map(engine.handle, [Arrival("e", "u"), Reward(id="e", reward=1, arm="x")])
@@ -146,10 +146,10 @@ def test_a_retired_arm_stays_retired_until_it_is_offered_again(policy, route):
 
 def test_a_logged_arm_is_not_on_offer_before_its_decision(policy):
     arms = [f"item{row}" for row in range(30)]
-    from_rows = Engine(Bandit((), policy)).handle_table(Table(["u"] * 30, arms, np.ones(30))).arms
+    from_rows = Engine(Bandit((), policy)).process(table(["u"] * 30, arms, np.ones(30)))
     engine = Engine(Bandit((), policy))
     from_events = [engine.handle(Arrival(arm, "u", shown=arm))[0].arm for arm in arms]
-    for chosen in (from_rows, from_events):
+    for chosen in (from_rows.decisions.texts("arm").to_list(), from_events):
         assert all(arm in arms[: max(row, 1)] for row, arm in enumerate(chosen))
 
 
@@ -184,14 +184,14 @@ def test_predictions_approach_the_true_rates(policy):
 def test_anonymous_visitors_teach_the_arms_and_take_no_memory(policy):
     _, arms, rewards = logged_visits(1000, types=1)
     single, batched = (Bandit(ARMS, policy, explore=0.1, half_life=900) for _ in range(2))
-    rows = len(single.model.user_seen_at)
+    rows = len(single.driver.users.seen_at)
     for arm, reward in zip(arms, rewards, strict=True):
         single.learn(None, arm, reward)
     batched.learn_many([None] * 1000, arms, rewards)
     assert [single.choose(None) for _ in range(20)] == list(batched.choose_many([None] * 20))
     assert single.to_bytes() == batched.to_bytes()
-    model = single.model
-    assert (single.user_count, model.users.used, len(model.user_seen_at)) == (0, 2, rows)
+    model = single.policy
+    assert (single.user_count, model.users.used, len(model.users.first)) == (0, 2, rows)
     for _, spec, values in model.arrays():
         assert spec.axes[0] != "user" or (values == spec.fill).all()
     assert model.sums.successes.sum(axis=1).argmax() == 0

@@ -31,7 +31,7 @@ def test_absorbing_the_same_sums_again_does_not_make_them_young(policy, time):
 
 
 @pytest.mark.parametrize(("time", "pulls"), [(1e6, 25), (9e6, 100)])
-def test_sums_first_met_are_faded_by_their_age(time, pulls):
+def test_sums_first_met_are_decayed_by_their_age(time, pulls):
     bandit = Bandit(ARMS, "ucb-pooled", half_life=1e6)
     bandit.advance(3e6)
     bandit.absorb_sums("other", hundred_pulls("ucb-pooled", time))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from streambandit.learning.registry import POLICIES
+from streambandit.model.batch import Batch, texts_of
 
 ARMS = ["a", "b", "c", "d"]
 _OPTIONS = {
@@ -21,6 +22,15 @@ def logged_visits(count, users=30, seed=0, types=3, arms=ARMS):
     who, shown = random.integers(users, size=count), random.integers(len(arms), size=count)
     rewards = random.random(count) < np.where(shown == who % types, 0.9, 0.1)
     return [f"u{n}" for n in who], [arms[n] for n in shown], rewards.astype(float)
+
+
+def table(users, arms, rewards, ids=None, times=None, probabilities=None, offered=None):
+    """The rows of a table log, as a batch."""
+    named = {"user": users, "arm": arms, "id": ids, "arms": offered}
+    texts = {name: texts_of(list(cells)) for name, cells in named.items() if cells is not None}
+    return Batch.of_columns(
+        len(users), reward=rewards, time=times, probability=probabilities, **texts
+    )
 
 
 def serve(bandit, count, users=30, seed=0, types=3):
@@ -44,17 +54,17 @@ def entries_of(counts, user):
 
 def recount(bandit):
     """The clusters' pulls, successes and sizes, added up again from the users."""
-    model = bandit.model
+    model = bandit.policy
     pulls, successes = np.zeros((2, *model.sums.pulls.shape))
     sizes = np.zeros_like(model.sums.sizes)
-    is_soft = hasattr(model, "membership")
+    is_soft = hasattr(model, "kmeans")
     prefix = "counted_" if is_soft else ""
-    for user in bandit.directory.users.slots.values():
+    for user in bandit.driver.users.ids.slots():
         if is_soft:
-            weights = model.membership[user].astype(float)
+            weights = model.kmeans.membership[user].astype(float)
         else:
             weights = model.memberships(np.array([user]))[0] * bool(model.users.first[user])
-        left = 2 ** ((model.user_fades[user] - model.fades) / 16)
+        left = 2 ** ((model.decay.user_steps[user] - model.decay.steps) / 16)
         sizes += weights
         for entry in entries_of(model.users, user):
             pulls[entry["arm"]] += weights * left * float(entry[prefix + "pulls"])
@@ -63,7 +73,7 @@ def recount(bandit):
 
 
 def assert_sums_equal_recount(bandit):
-    sums = bandit.model.sums
+    sums = bandit.policy.sums
     for kept, counted in zip(
         (sums.pulls, sums.successes, sums.sizes), recount(bandit), strict=True
     ):

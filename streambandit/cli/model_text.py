@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from streambandit.cli import printing
 from streambandit.cli.printing import printable
 from streambandit.report.cluster_notes import EVIDENCE, OWN_PULLS, cluster_notes
+from streambandit.settings import unscaled
 
 if TYPE_CHECKING:
     from streambandit.summary import ModelSummary, UserSummary
@@ -76,8 +77,7 @@ def _show_some(headers: list[str], rows: list[list[str]], most: int, left: tuple
 
 
 def _reward(share: float | None, reward_range: Range) -> str:
-    low, high = reward_range
-    return "untried" if share is None else f"{low + share * (high - low):.3f}"
+    return "untried" if share is None else f"{unscaled(share, reward_range):.3f}"
 
 
 def _short(name: str) -> str:

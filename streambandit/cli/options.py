@@ -145,10 +145,10 @@ class Joining:
     def apply_to(self, engine: "Engine", source: object) -> None:
         """Check a loaded engine's rules, or set them if it was saved as a bare `Bandit`."""
         from streambandit.settings import JoinRules
-        from streambandit.stream.engine import rules_for
 
-        if engine.counts.decisions == 0 and engine.rules == rules_for(engine.bandit, JoinRules()):
-            engine.rules = rules_for(engine.bandit, self.rules())
+        bare = JoinRules(reward_range=engine.bandit.settings.reward_range)
+        if engine.counts.decisions == 0 and engine.rules == bare:
+            engine.rules = self.rules()
         self.check_matches(engine.rules, source)
 
     def check_matches(self, saved: "JoinRules", source: object) -> None:

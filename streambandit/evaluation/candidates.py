@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from streambandit.bandit import Bandit
 from streambandit.errors import quoted
-from streambandit.evaluation.diagnostics import Doubt, listed
+from streambandit.evaluation.diagnostics import Diagnostic, listed
 from streambandit.evaluation.log.coded_log import CodedLog
 from streambandit.learning.registry import split_policy
 from streambandit.settings import Settings
@@ -30,18 +30,20 @@ class Learner:
         bandit = Bandit.from_settings(self._settings, self._arms)
         if not self._arms:
             # Sorted, because the order in which arms first appear tells of the first rows.
-            bandit.arm_slots(sorted(log.unannounced_arms))
+            bandit.add_arms(sorted(log.unannounced_arms), may_idle=True)
         if self._fixed_arm is not None:
             bandit.add_arms([self._fixed_arm])
         return bandit
 
-    def doubts(self, log: CodedLog) -> Iterator[Doubt]:
+    def warnings(self, log: CodedLog) -> Iterator[Diagnostic]:
         arm = self._fixed_arm
-        if arm is not None and log.never_shown[log.arms[arm]]:
-            yield Doubt(f"No row has the arm {quoted(arm)}. Check its spelling.", overrules=True)
+        if arm is not None and log.never_shown[log.arms.index(arm)]:
+            yield Diagnostic(
+                f"No row has the arm {quoted(arm)}. Check its spelling.", overrules=True
+            )
         others = sorted(set(log.unannounced_arms) - set(self._arms))
         if self._arms and others:
-            yield Doubt(
+            yield Diagnostic(
                 f"--arms leaves out {listed(others)}. "
                 "The policy may choose such an arm from the row after the log first shows it."
             )
@@ -66,13 +68,13 @@ class Frozen:
         bandit.add_arms(self.arms)
         return bandit
 
-    def doubts(self, log: CodedLog) -> Iterator[Doubt]:
+    def warnings(self, log: CodedLog) -> Iterator[Diagnostic]:
         learned_until, begins = self.engine.clock, log.first_time
         flattery = "A model scores too well on rows that it has learned from."
         if learned_until is None or begins is None:
-            yield Doubt(f"{flattery} With no times to tell by, make sure that these are new.")
+            yield Diagnostic(f"{flattery} With no times to tell by, make sure that these are new.")
         elif learned_until > begins:
-            yield Doubt(
+            yield Diagnostic(
                 f"{flattery} This one was still learning after the log began: use a later log.",
                 overrules=True,
             )

@@ -9,7 +9,7 @@ from streambandit.errors import quoted
 from streambandit.evaluation.log.coded_log import CodedLog
 from streambandit.evaluation.log.propensities import Propensities
 from streambandit.evaluation.statistics.weights import Weights
-from streambandit.evaluation.validation import Walk
+from streambandit.evaluation.validation import ProgressiveValidation
 
 FEW_ROWS, TOO_FEW_ROWS = 1000, 100
 FEW_USERS = 30
@@ -20,83 +20,87 @@ BEYOND_CHANCE = (0.02, UNSEEN_SHARE)
 WITHIN_CHANCE = (0.1, 0.25)
 
 
-class Doubt(NamedTuple):
+class Diagnostic(NamedTuple):
     text: str
     overrules: bool = False
     """Whether no verdict should be given, whatever the interval says."""
 
 
-def log_doubts(log: CodedLog, propensities: Propensities, users: float) -> Iterator[Doubt]:
+def log_warnings(log: CodedLog, propensities: Propensities, users: float) -> Iterator[Diagnostic]:
     """Those that bear on every policy. `users` is the effective number."""
     if log.repeated_rows:
-        yield Doubt(f"Rows that repeat an earlier row's id were left out: {log.repeated_rows:,}.")
+        yield Diagnostic(
+            f"Rows that repeat an earlier row's id were left out: {log.repeated_rows:,}."
+        )
     if log.differing_rows:
-        yield Doubt(
+        yield Diagnostic(
             f"Rows that share an id differ, and only the first was used: {log.differing_rows:,} "
             "were left out. If they are separate visits, give --columns id=none."
         )
     if log.is_sample:
-        yield Doubt(
+        yield Diagnostic(
             f"The logger dropped events (pdrop), so its {log.rows:,} rows are weighted to stand "
             f"for {log.sample_weights.visits:,.0f} visits."
         )
     if log.rejected_rows:
-        yield Doubt(
+        yield Diagnostic(
             f"Bad rows were set aside in the --rejects file: {log.rejected_rows:,}. "
             "If they are not like the rest, the estimates are biased."
         )
     supplied = f"{propensities.supplied_rows:,} rows"
     if propensities.source == "assumed uniform":
-        yield Doubt(
+        yield Diagnostic(
             f"The probabilities of {supplied} were assumed uniform. The arms' counts fit that, "
             "but cannot show whether different users were shown different arms."
         )
     if propensities.source == "estimated":
-        yield Doubt(
+        yield Diagnostic(
             f"The probabilities of {supplied} were estimated from how often each arm was shown. "
             "If the logger chose by user or by time, the error can be far outside the interval."
         )
     if log.certain_rows >= 0.99 * log.rows:
-        yield Doubt(
+        yield Diagnostic(
             "The logger looks deterministic: it gave its arm a probability of 1 in "
             f"{log.certain_rows / log.rows:.0%} of rows, so the log says nothing of other choices. "
             "Log some random ones, as with --explore 0.02."
         )
-    if len(log.users) == 1 and not log.anonymous_rows:
-        yield Doubt("All rows have one user, so the intervals treat rows as independent.")
+    if log.users == 1 and not log.anonymous_rows:
+        yield Diagnostic("All rows have one user, so the intervals treat rows as independent.")
     elif users < FEW_USERS:
-        yield Doubt(
+        yield Diagnostic(
             f"Few users: the log is worth {users:.0f} equally active ones, "
             "and the intervals are widened for that."
         )
 
 
-def row_doubts(weights: Weights) -> Iterator[Doubt]:
+def row_warnings(weights: Weights) -> Iterator[Diagnostic]:
     """About the rows that an estimate rests on."""
     rows = weights.effective_rows
     if weights.is_empty:
-        yield Doubt("No row can be used: the log does not show what this policy chooses.", True)
+        yield Diagnostic(
+            "No row can be used: the log does not show what this policy chooses.", True
+        )
     elif rows < FEW_ROWS:
-        yield Doubt(
+        yield Diagnostic(
             f"Few effective rows: the estimate is worth {rows:,.0f} of the {weights.rows:,}. "
             "A longer log, or a logger that explores more, would give more.",
             overrules=rows < TOO_FEW_ROWS and not weights.all_one,
         )
 
 
-def weight_doubts(weights: Weights) -> Iterator[Doubt]:
+def weight_warnings(weights: Weights) -> Iterator[Diagnostic]:
     if weights.is_empty:
         return
     share = weights.heaviest_share
     if share > HEAVY_SHARE and weights.largest > 10 * max(weights.mean, 1):
-        yield Doubt(
+        yield Diagnostic(
             f"One huge weight: a single row counts {weights.largest:,.0f} times, which is "
             f"{share:.0%} of all the weight. Its reward alone can move the estimate."
         )
     off = abs(weights.mean - 1)
     warn_at, overrule_at = BEYOND_CHANCE if weights.is_mean_off else WITHIN_CHANCE
     if off > warn_at:
-        yield Doubt(
+        yield Diagnostic(
             f"The mean weight is {weights.mean:.3g}, and should be near 1. {_cause(weights)}",
             overrules=off > overrule_at,
         )
@@ -114,55 +118,61 @@ def _cause(weights: Weights) -> str:
     )
 
 
-def never_shown_share(walk: Walk, log: CodedLog) -> float:
+def never_shown_share(validation: ProgressiveValidation, log: CodedLog) -> float:
     """The share of the policy's choices that went to arms which the log never shows."""
-    return min(1.0, float(walk.choices[log.never_shown].sum()) / walk.weights.visits)
+    return min(1.0, float(validation.choices[log.never_shown].sum()) / validation.weights.visits)
 
 
-def arm_doubts(walk: Walk, log: CodedLog) -> Iterator[Doubt]:
-    names = list(log.arms)
-    chosen = [names[arm] for arm in np.flatnonzero(log.never_shown & (walk.choices > 0))]
+def arm_warnings(validation: ProgressiveValidation, log: CodedLog) -> Iterator[Diagnostic]:
+    names = log.arms
+    chosen = [names[arm] for arm in np.flatnonzero(log.never_shown & (validation.choices > 0))]
     if chosen:
-        share = never_shown_share(walk, log)
-        yield Doubt(
+        share = never_shown_share(validation, log)
+        yield Diagnostic(
             f"The logger never showed {listed(chosen)}, where the policy puts "
             f"{100 * share:.3g}% of its choices. The interval allows those any reward.",
             overrules=share > UNSEEN_SHARE,
         )
 
 
-def learning_doubts(walk: Walk, log: CodedLog) -> Iterator[Doubt]:
-    if walk.bandit.drift_alarms:
-        yield Doubt(
+def learning_warnings(validation: ProgressiveValidation, log: CodedLog) -> Iterator[Diagnostic]:
+    if validation.bandit.drift_alarms:
+        yield Diagnostic(
             "Drift: rewards parted from the policy's predictions during the log. If tastes "
             "changed, the value may not hold now: see the report's curves, and try --half-life."
         )
     if log.is_sample:
-        yield Doubt(
+        yield Diagnostic(
             "The policy learned from the rows that the logger kept, unweighted. If rows were "
             "dropped by their reward, it may choose differently on whole traffic."
         )
-    if walk.kept_rows >= 0.9 * log.rows:
+    if validation.kept_rows >= 0.9 * log.rows:
         return
     if log.users:
-        kept, logged = visits_per_user(walk, log), visits_per_user(None, log)
-        yield Doubt(
+        kept, logged = visits_per_user(validation, log), visits_per_user(None, log)
+        yield Diagnostic(
             f"The policy learned from {kept:,.1f} visits per user, where the log "
             f"has {logged:,.1f}. That understates a policy that learns about each user."
         )
     else:
-        yield Doubt(f"The policy learned from only {walk.kept_rows:,} of the {log.rows:,} rows.")
+        yield Diagnostic(
+            f"The policy learned from only {validation.kept_rows:,} of the {log.rows:,} rows."
+        )
 
 
-def visits_per_user(walk: Walk | None, log: CodedLog) -> float:
-    """Those that a walk learned from, or else all. Anonymous rows are no one's history."""
-    rows = walk.kept_rows - walk.kept_anonymous_rows if walk else log.rows - log.anonymous_rows
-    return rows / max(len(log.users), 1)
+def visits_per_user(validation: ProgressiveValidation | None, log: CodedLog) -> float:
+    """Those that a policy learned from, or else all. Anonymous rows are no one's history."""
+    rows = (
+        validation.kept_rows - validation.kept_anonymous_rows
+        if validation
+        else log.rows - log.anonymous_rows
+    )
+    return rows / max(log.users, 1)
 
 
-def range_doubt(estimator: str, value: float, log: CodedLog) -> Doubt:
+def range_warning(estimator: str, value: float, log: CodedLog) -> Diagnostic:
     low, high = log.reward_range
-    return Doubt(
+    return Diagnostic(
         f"Out of range: {estimator} gives {value:.6g}, but rewards run from {low:g} to {high:g}, "
         "so neither that value nor its difference can be true. Heavy or uneven weights cause "
         "this. Use --estimator snips, which stays in range, or a longer log.",

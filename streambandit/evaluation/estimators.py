@@ -14,7 +14,7 @@ DEFAULT_ESTIMATOR = "snips"
 FROZEN_QUESTION = "If it is frozen, and learns nothing from this log"
 
 
-class Diet(Enum):
+class UpdateRule(Enum):
     """Which rows a policy learns from."""
 
     EVERY_ROW = 0
@@ -23,13 +23,13 @@ class Diet(Enum):
 
     @property
     def question(self) -> str:
-        if self is Diet.EVERY_ROW:
+        if self is UpdateRule.EVERY_ROW:
             return "If it learns from every logged row, and is scored on each before it learns"
         return "If it learns only from its own choices"
 
     @property
     def caveat(self) -> str:
-        if self is Diet.EVERY_ROW:
+        if self is UpdateRule.EVERY_ROW:
             return (
                 "That is with every logged row to learn from. Live, it would have only its own "
                 "choices, and may do better or worse; --estimator dr-ns gives a cautious figure."
@@ -38,52 +38,52 @@ class Diet(Enum):
 
 
 @dataclass(frozen=True, slots=True)
-class Evidence:
+class ScoredRows:
     """What some rows say about one policy. Rewards run from 0 to 1."""
 
     arms: Ints
     rewards: Floats
     zero: float
     """Where the log's own reward of 0 lies on that scale."""
-    chances: Floats
+    probabilities: Floats
     """The policy's: rows × arms."""
     weights: Floats
-    """The policy's chance of the logged arm, over the logger's."""
+    """The policy's probability of the logged arm, over the logger's."""
     kept: Floats
     """0 for a row that was rejected, else the number of rows that it stands for."""
     predictions: Floats | None
     """The reward model's: rows × arms."""
 
 
-def _replay(rows: Evidence) -> Scores:
+def _replay(rows: ScoredRows) -> Scores:
     """The mean reward of the rows that were kept (Li et al. 2011, arXiv:1003.5956)."""
     return Scores(rows.kept * rows.rewards, rows.kept)
 
 
-def _ips(rows: Evidence) -> Scores:
+def _ips(rows: ScoredRows) -> Scores:
     """The mean of weight × reward. It alone depends on where zero is, so it uses the log's."""
     earned = rows.zero + rows.weights * (rows.rewards - rows.zero)
     return Scores(earned, np.ones_like(earned))
 
 
-def _snips(rows: Evidence) -> Scores:
+def _snips(rows: ScoredRows) -> Scores:
     """The mean reward, weighted."""
     return Scores(rows.weights * rows.rewards, rows.weights)
 
 
-def _doubly_robust(rows: Evidence) -> Scores:
+def _doubly_robust(rows: ScoredRows) -> Scores:
     """The prediction, corrected by its weighted error (Dudík et al. 2012, arXiv:1210.4862)."""
     assert rows.predictions is not None
     errors = rows.rewards - rows.predictions[np.arange(len(rows.arms)), rows.arms]
-    earned = np.einsum("ra,ra->r", rows.chances, rows.predictions) + rows.weights * errors
+    earned = np.einsum("ra,ra->r", rows.probabilities, rows.predictions) + rows.weights * errors
     return Scores(earned, np.ones_like(earned))
 
 
 @dataclass(frozen=True, slots=True)
 class Estimator:
     name: str
-    diet: Diet
-    score: Callable[[Evidence], Scores]
+    update_rule: UpdateRule
+    score: Callable[[ScoredRows], Scores]
 
     @property
     def scores_kept_rows_only(self) -> bool:
@@ -97,11 +97,11 @@ class Estimator:
 ESTIMATORS = {
     estimator.name: estimator
     for estimator in [
-        Estimator("replay", Diet.OWN_CHOICES, _replay),
-        Estimator("dr-ns", Diet.NEARLY_OWN_CHOICES, _doubly_robust),
-        Estimator("ips", Diet.EVERY_ROW, _ips),
-        Estimator("snips", Diet.EVERY_ROW, _snips),
-        Estimator("dr", Diet.EVERY_ROW, _doubly_robust),
+        Estimator("replay", UpdateRule.OWN_CHOICES, _replay),
+        Estimator("dr-ns", UpdateRule.NEARLY_OWN_CHOICES, _doubly_robust),
+        Estimator("ips", UpdateRule.EVERY_ROW, _ips),
+        Estimator("snips", UpdateRule.EVERY_ROW, _snips),
+        Estimator("dr", UpdateRule.EVERY_ROW, _doubly_robust),
     ]
 }
 

@@ -14,7 +14,7 @@ from streambandit.evaluation.estimators import DEFAULT_ESTIMATOR, named_estimato
 from streambandit.evaluation.findings import Findings
 from streambandit.evaluation.log.coded_log import CodedLog
 from streambandit.evaluation.log.propensities import Propensities
-from streambandit.evaluation.log.scan import survey
+from streambandit.evaluation.log.scan import scan
 from streambandit.evaluation.results import Evaluation, ProbabilitySource
 from streambandit.evaluation.trial import Trial
 from streambandit.logs.options import ReadOptions
@@ -22,7 +22,7 @@ from streambandit.logs.reading import Log, open_log
 from streambandit.settings import JoinRules, Settings
 
 _SPOOL_MEMORY_BYTES = 16 * 1024 * 1024
-_SURVEY_SHARE = 0.3
+_SCAN_SHARE = 0.3
 """Roughly how much of the time goes on the first pass."""
 
 
@@ -40,10 +40,28 @@ def evaluate(
 ) -> Evaluation:
     """Estimate what each policy would have earned on a table log.
 
-    `log` is a path, a pandas, polars or Arrow table, or an iterable of dicts. `options` are the
-    other flags of `streambandit evaluate`: the settings of `Bandit`, such as `explore` and `seed`,
-    and those of `ReadOptions`, such as `columns`, `no_header` and `anonymous`.
+    Parameters
+    ----------
+    log
+        A path; a pandas, polars or Arrow table; or an iterable of dicts. A row has a user, an arm,
+        a reward, and the probability with which that arm was shown.
+    policies
+        Names, each with any options. With no `state`, by default the default policy.
+    estimator
+        One or more of "snips", "ips", "dr", "replay" and "dr-ns". The first gives the verdict.
+    arms
+        The arms that policies start with, in place of the log's.
+    state
+        A state file to score too, frozen.
+    reward_range
+        The lowest and highest reward. By default that of `state`, or 0 to 1.
+    assume_uniform, estimate_probabilities
+        Two ways to supply the probabilities that the log lacks.
+    options
+        The other flags of `streambandit evaluate`, such as `explore`, `seed` and `columns`.
 
+    Examples
+    --------
     >>> rows = [
     ...     {"user": visit, "arm": arm, "reward": arm == "sale", "probability": 0.5}
     ...     for visit, arm in enumerate(["sale", "new-in"] * 500)
@@ -57,7 +75,7 @@ def evaluate(
     for name in options.keys() - reading - learning:
         known = {*reading, *learning, "policies", "estimator"}
         raise InputError(f"evaluate has no option {quoted(name)}. {suggestion(name, known)}")
-    plan = Plan(
+    evaluator = Evaluator(
         _as_list(policies),
         _as_list(estimator),
         Settings(**{name: options[name] for name in options.keys() & learning}),
@@ -67,8 +85,8 @@ def evaluate(
         source=probability_source(assume_uniform, estimate_probabilities),
     )
     read = {name: options[name] for name in options.keys() & reading}
-    with open_log(log, ReadOptions(**read, reward_range=plan.reward_range)) as opened:
-        return plan.run(opened)
+    with open_log(log, ReadOptions(**read, reward_range=evaluator.reward_range)) as opened:
+        return evaluator.run(opened)
 
 
 def probability_source(assume_uniform: bool, estimate: bool) -> ProbabilitySource:
@@ -77,7 +95,7 @@ def probability_source(assume_uniform: bool, estimate: bool) -> ProbabilitySourc
     return "assumed uniform" if assume_uniform else "estimated" if estimate else "logged"
 
 
-class Plan:
+class Evaluator:
     """What to evaluate, checked before any of the log is read."""
 
     def __init__(
@@ -114,22 +132,21 @@ class Plan:
         """`on_progress` is told the share of the work that is done."""
         with tempfile.SpooledTemporaryFile(_SPOOL_MEMORY_BYTES) as spool:
             coded = CodedLog(spool, self.reward_range)
-            survey(
+            scan(
                 log,
                 coded,
                 needs_probabilities=self._source == "logged",
-                on_progress=lambda share: on_progress(_SURVEY_SHARE * share),
+                on_progress=lambda share: on_progress(_SCAN_SHARE * share),
             )
             trial, done = self.trial(coded), 0
             for block in trial.propensities.blocks():
                 trial.take(block)
                 done += len(block)
-                on_progress(_SURVEY_SHARE + (1 - _SURVEY_SHARE) * done / coded.rows)
+                on_progress(_SCAN_SHARE + (1 - _SCAN_SHARE) * done / coded.rows)
         return Findings(trial).evaluation()
 
     def trial(self, log: CodedLog) -> Trial:
-        """The second pass over a surveyed log, ready for its first block."""
-        log.seal()
+        """The second pass over a scanned log, ready for its first block."""
         log.name_arms(self._arms)
         return Trial(log, Propensities(log, self._source), self._candidates, self._estimators)
 

@@ -4,18 +4,18 @@ import math
 
 from streambandit.evaluation.statistics.weights import ROUNDING
 from streambandit.learning.jit.compiled import kernel
-from streambandit.learning.rng import Dice
+from streambandit.learning.rng import Rng
 from streambandit.learning.state import Floats, State, array
 
 CLIPPED_SHARE = 0.05
 _BUCKETS = 128
 _BUCKETS_PER_DOUBLING = 4
-_DICE_STREAM = 1003
+_RNG_STREAM = 1003
 """Not a policy's stream: draws shared with the logger would agree with it more than by chance."""
 
 
-class Sieve(State):
-    """Keeps a row with the chance weight / `ceiling`.
+class RejectionSampler(State):
+    """Keeps a row with the probability weight / `ceiling`.
 
     That is exact if no weight passes the ceiling, so `replay` sets it to the greatest weight that
     the log allows. `dr-ns` keeps more rows: its ceiling is the weight below which all but
@@ -23,7 +23,7 @@ class Sieve(State):
     is the logger keeps every row.
     """
 
-    dice: Dice
+    rng: Rng
     ceiling: float = 1.0
     greatest_weight: float
     adapts: bool
@@ -31,18 +31,18 @@ class Sieve(State):
     bucket_tops: Floats = array(_BUCKETS)
 
     def start(self, seed: int, greatest_weight: float, *, adapts: bool) -> None:
-        self.dice.start(seed, _DICE_STREAM)
+        self.rng.start(seed, _RNG_STREAM)
         self.greatest_weight, self.adapts = greatest_weight, adapts
 
     @kernel
-    def sift(self, weight: float) -> float:
+    def sample(self, weight: float) -> float:
         """0 to reject a row, or else the number of rows that it stands for."""
         if self.adapts:
             self._note(weight)
         elif abs(weight - 1.0) > ROUNDING:
             self.ceiling = self.greatest_weight
         ceiling = self.ceiling
-        if self.dice.uniform() * ceiling >= weight:
+        if self.rng.uniform() * ceiling >= weight:
             return 0.0
         if self.adapts:
             self.ceiling = self._quantile()

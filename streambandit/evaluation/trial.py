@@ -6,26 +6,27 @@ from dataclasses import dataclass
 import numpy as np
 
 from streambandit.evaluation.candidates import Candidate
-from streambandit.evaluation.estimators import Estimator, Evidence
+from streambandit.evaluation.estimators import Estimator, ScoredRows
 from streambandit.evaluation.log.coded_log import Block, CodedLog
 from streambandit.evaluation.log.propensities import Propensities
 from streambandit.evaluation.reward_model import RewardModel
-from streambandit.evaluation.statistics.accumulator import Scores, Tally
-from streambandit.evaluation.validation import Walk
+from streambandit.evaluation.statistics.accumulator import Accumulator, Scores
+from streambandit.evaluation.validation import ProgressiveValidation
 from streambandit.learning.state import Floats
+from streambandit.settings import scaled
 
 LOGGED = 0
-"""The number of the tally's estimate for the logging policy."""
+"""The number of the accumulator's estimate for the logging policy."""
 
 
 @dataclass(frozen=True, slots=True)
-class Entry:
+class Pairing:
     """One policy by one estimator."""
 
     number: int
     candidate: Candidate
     estimator: Estimator
-    walk: Walk
+    validation: ProgressiveValidation
 
 
 class Trial:
@@ -37,49 +38,55 @@ class Trial:
         estimators: Sequence[Estimator],
     ) -> None:
         self.log, self.propensities = log, propensities
-        # Estimators that let a policy learn from the same rows share one walk.
+        # Estimators that let a policy learn from the same rows share one validation.
         bandits = {
-            (candidate.label, estimator.diet): (candidate, candidate.new_bandit(log))
+            (candidate.label, estimator.update_rule): (candidate, candidate.new_bandit(log))
             for estimator in estimators
             for candidate in candidates
         }
         for _, bandit in bandits.values():
             log.name_arms(bandit.arms)
-        self._walks = {
-            (label, diet): Walk(
-                bandit, diet, log, propensities.smallest, frozen=candidate.is_frozen
+        self._validations = {
+            (label, update_rule): ProgressiveValidation(
+                bandit, update_rule, log, propensities.smallest, frozen=candidate.is_frozen
             )
-            for (label, diet), (candidate, bandit) in bandits.items()
+            for (label, update_rule), (candidate, bandit) in bandits.items()
         }
         pairs = [(candidate, estimator) for estimator in estimators for candidate in candidates]
-        self.entries = [
-            Entry(number, candidate, estimator, self._walks[candidate.label, estimator.diet])
+        self.pairings = [
+            Pairing(
+                number,
+                candidate,
+                estimator,
+                self._validations[candidate.label, estimator.update_rule],
+            )
             for number, (candidate, estimator) in enumerate(pairs, LOGGED + 1)
         ]
-        self.tally = Tally(1 + len(self.entries), log.rows, len(log.users))
+        self.accumulator = Accumulator(1 + len(self.pairings), log.rows, log.users)
         self._model = None
         if any(estimator.needs_predictions for estimator in estimators):
-            self._model = RewardModel(len(log.users), len(log.arms))
+            self._model = RewardModel(log.users, len(log.arms))
 
     def take(self, block: Block) -> None:
-        for walk in self._walks.values():
-            walk.take(block)
+        for validation in self._validations.values():
+            validation.take(block)
         predictions = self._model.predict_then_learn(block) if self._model else None
         scores = [
-            entry.estimator.score(self._evidence(block, entry.walk, predictions))
-            for entry in self.entries
+            pairing.estimator.score(self._scored_rows(block, pairing.validation, predictions))
+            for pairing in self.pairings
         ]
         logged = Scores(block.rewards, np.ones(len(block)))
-        self.tally.add(block.users, [logged, *scores], block.sample_weights)
+        self.accumulator.add(block.users, [logged, *scores], block.sample_weights)
 
-    def _evidence(self, block: Block, walk: Walk, predictions: Floats | None) -> Evidence:
-        low, high = self.log.reward_range
-        steps = walk.steps
-        return Evidence(
+    def _scored_rows(
+        self, block: Block, validation: ProgressiveValidation, predictions: Floats | None
+    ) -> ScoredRows:
+        steps = validation.steps
+        return ScoredRows(
             block.arms,
             block.rewards,
-            -low / (high - low),
-            steps.chances,
+            scaled(0.0, self.log.reward_range),
+            steps.probabilities,
             steps.weights,
             steps.kept,
             predictions,

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from streambandit.errors import InputError, StreambanditError, quoted, suggestion
+from streambandit.web.address import split_address
 
 CLIENTS = ("kafka-python", "confluent")
 SASL_MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512")
 
-_ADDRESS = re.compile(r"(\[[0-9A-Fa-f:.]+\]|[\w.-]+):([0-9]{1,5})")
 _SECRET_SETTING = re.compile("password|secret|jaas|key.pem|token|proxy")
 # The guarantees rest on these.
 _RESERVED_SETTINGS = frozenset(
@@ -123,14 +123,3 @@ class Connection:
         )
         cause = self.without_secrets(cause)
         return BrokerError(f"Cannot connect to Kafka at {self.bootstrap}. {cure} ({cause})")
-
-
-def split_address(address: str, flag: str) -> tuple[str, int]:
-    """
-    >>> split_address("[::1]:9092", "--bootstrap")
-    ('::1', 9092)
-    """
-    match = _ADDRESS.fullmatch(address)
-    if not match or int(match[2]) > 65535:
-        raise InputError(f"{flag} is {quoted(address)}. Give HOST:PORT.")
-    return match[1].strip("[]"), int(match[2])

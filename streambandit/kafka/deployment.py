@@ -6,15 +6,21 @@ from collections.abc import Callable, Iterator
 from contextlib import closing
 
 from streambandit.errors import InputError, StateError
+from streambandit.kafka.changelog.log import (
+    Changelog,
+    Manifest,
+    Stored,
+    lost_records,
+    read_manifest,
+)
+from streambandit.kafka.changelog.payloads import Assembler, Payload, pack
 from streambandit.kafka.clients import connect
 from streambandit.kafka.clients.interface import REQUEST_SECONDS, Batch, Client, Place
 from streambandit.kafka.connection import BrokerError, Connection
-from streambandit.kafka.entries import Assembler, Entry, pack
 from streambandit.kafka.names import Names
 from streambandit.kafka.retrying import retry
-from streambandit.kafka.routing import partition_of
-from streambandit.kafka.state_log import Manifest, StateLog, Stored, lost_records, read_manifest
 from streambandit.kafka.watchdog import Watched
+from streambandit.kafka.worker.routing import partition_of
 from streambandit.stream.engine import Engine
 from streambandit.stream.sharding import merge_engines, split_engine
 
@@ -30,8 +36,8 @@ class Deployment:
 
     def find_manifest(self, committed: bool = True) -> Manifest | None:
         """What the deployment was made with; None if it has not been started."""
-        entries = self.entries((self.topics.state, 0), committed)
-        manifest = next((entry for entry in entries if entry.kind == "manifest"), None)
+        payloads = self.payloads((self.topics.state, 0), committed)
+        manifest = next((payload for payload in payloads if payload.kind == "manifest"), None)
         return manifest and read_manifest(manifest)
 
     def start(self, partitions: int, make_engine: Callable[[], Engine]) -> Manifest:
@@ -40,7 +46,7 @@ class Deployment:
         manifest = Manifest(self.topics.events, partitions, engine.bandit.settings, engine.rules)
         parts = split_engine(engine, partitions, lambda user: partition_of(user, partitions))
         batches = [
-            Batch(self.topics.state, number, StateLog(manifest, part).take_snapshot())
+            Batch(self.topics.state, number, Changelog(manifest, part).take_snapshot())
             for number, part in enumerate(parts)
         ]
         for number, part in enumerate(parts if partitions > 1 else []):
@@ -63,9 +69,9 @@ class Deployment:
 
     def stored(self, number: int, committed: bool = False) -> Stored:
         place = (self.topics.state, number)
-        return Stored.gather(self.entries(place, committed), describe(place))
+        return Stored.gather(self.payloads(place, committed), describe(place))
 
-    def entries(self, place: Place, committed: bool) -> Iterator[Entry]:
+    def payloads(self, place: Place, committed: bool) -> Iterator[Payload]:
         """All that a partition holds now. Unless `committed`, wait for open transactions."""
         start = self.client.first_offset(place)
         end = self.client.end_offsets([place], committed)[place]

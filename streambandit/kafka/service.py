@@ -5,22 +5,22 @@ from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 
-from streambandit.bandit import Bandit
 from streambandit.errors import StateError
+from streambandit.kafka.changelog.log import ArmChange, Manifest
 from streambandit.kafka.clients import connect
 from streambandit.kafka.connection import Connection
 from streambandit.kafka.deployment import Deployment
 from streambandit.kafka.names import Names
 from streambandit.kafka.retrying import retry
-from streambandit.kafka.routes import Routes, Server
-from streambandit.kafka.runner import Shared
-from streambandit.kafka.state_log import ArmChange, Manifest
 from streambandit.kafka.topics import check_partition_count, prepare_topics
 from streambandit.kafka.watchdog import COMMIT_SECONDS
-from streambandit.kafka.worker import Worker
+from streambandit.kafka.worker.monitoring import WorkerMonitor
+from streambandit.kafka.worker.polling import Worker
+from streambandit.kafka.worker.runner import Shared
+from streambandit.kafka.worker.warm_up import warm_up
 from streambandit.logs.options import ReadOptions
 from streambandit.stream.engine import Engine
-from streambandit.stream.events import Arrival, Reward
+from streambandit.web.server import Server
 
 _log = logging.getLogger("streambandit")
 
@@ -48,12 +48,12 @@ class Service:
             counts = prepare_topics(client, self.names, self.partitions, self.replicas)
             deployment = Deployment(client, self.names)
             manifest = self._open(deployment, counts[self.names.topics.events])
-            _warm_up(manifest)
+            warm_up(manifest.settings)
             worker = Worker(
                 Shared(deployment, counts, self.arm_change, self.commit_seconds, self.reading)
             )
             if server:
-                stack.enter_context(server.answering(Routes(worker, manifest)))
+                stack.enter_context(server.answering(WorkerMonitor(worker, manifest)))
                 _log.info("The status page is at %s", server.url)
             worker.run(should_stop)
         return worker
@@ -73,12 +73,3 @@ class Service:
         check_partition_count(topics, manifest.partitions, partitions)
         self.check_manifest(manifest)
         return manifest
-
-
-def _warm_up(manifest: Manifest) -> None:
-    """Compile or load the learner's kernels now, rather than while holding partitions."""
-    engine = Engine(Bandit.from_settings(manifest.settings), manifest.rules)
-    engine.handle(Arrival("id", "user", 0.0, arms=["arm"]))
-    engine.handle(Reward(id="id", time=0.0, reward=manifest.rules.reward_range[1]))
-    engine.advance(1.0)
-    Engine.from_bytes(engine.to_bytes()).bandit.absorb_sums("other", engine.bandit.export_sums())

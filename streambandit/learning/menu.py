@@ -1,42 +1,34 @@
-"""The arms on offer for one decision, and each one's chance of being chosen."""
+"""The arms on offer for one decision, and each one's probability of being chosen."""
 
 import math
-from collections.abc import Sequence
+from typing import ClassVar
 
 from streambandit.learning.jit.compiled import kernel
-from streambandit.learning.rng import Dice
-from streambandit.learning.state import Floats, Ints, State, array
+from streambandit.learning.rng import Rng
+from streambandit.learning.state import Floats, Ints, State, array, scratch
 
 
 class Menu(State):
-    """A policy fills `chances` for `offered()`, directly or by `scores` and `favour_best`.
+    """A policy fills `probabilities` for `offered()`, directly or by `scores` and `favour_best`.
 
     Exploration and the draw happen here, so a decision's probability is true for every policy.
     """
 
+    former_names: ClassVar[dict[str, str]] = {"chances": "probabilities"}
+
     in_service: Ints = array("arm")
     in_service_count: int
     limited: Ints = array("arm", scratch=True)
-    limited_count: int
+    limited_count: int = scratch()
+    """0 if every arm is on offer. The driver sets both from each request."""
     scores: Floats = array("arm", scratch=True)
-    chances: Floats = array("arm", scratch=True)
+    probabilities: Floats = array("arm", scratch=True)
     explore: float
-    dice: Dice
+    rng: Rng
 
-    def put_in_service(self, arms: Sequence[int]) -> None:
+    def put_in_service(self, arms: Ints) -> None:
         self.in_service[: len(arms)] = arms
         self.in_service_count = len(arms)
-
-    @kernel
-    def offer(self, arms: Ints) -> None:
-        """Limit the choice to these distinct arms, until `offer_all`."""
-        for position in range(len(arms)):
-            self.limited[position] = arms[position]
-        self.limited_count = len(arms)
-
-    @kernel
-    def offer_all(self) -> None:
-        self.limited_count = 0
 
     @kernel
     def offered(self) -> Ints:
@@ -46,8 +38,8 @@ class Menu(State):
 
     @kernel
     def favour_best(self) -> None:
-        """Share all the chance among the arms with the highest score."""
-        arms, scores, chances = self.offered(), self.scores, self.chances
+        """Share all the probability among the arms with the highest score."""
+        arms, scores, probabilities = self.offered(), self.scores, self.probabilities
         best, ties = -math.inf, 0
         for arm in arms:
             if scores[arm] >= best:
@@ -56,12 +48,12 @@ class Menu(State):
             return self.favour_none()
         share = 1.0 / ties
         for arm in arms:
-            chances[arm] = share if scores[arm] == best else 0.0
+            probabilities[arm] = share if scores[arm] == best else 0.0
         return None
 
     @kernel
     def favour(self, favourite: int) -> None:
-        """Give one arm all the chance; if it is not on offer, every arm gets the same."""
+        """Give one arm all the probability; if it is not on offer, every arm gets the same."""
         for arm in self.offered():
             self.scores[arm] = arm == favourite
         self.favour_best()
@@ -69,25 +61,25 @@ class Menu(State):
     @kernel
     def favour_none(self) -> None:
         for arm in self.offered():
-            self.chances[arm] = 1.0 / len(self.offered())
+            self.probabilities[arm] = 1.0 / len(self.offered())
 
     @kernel
-    def chance_of(self, arm: int) -> float:
-        """The chance that `draw` gives this arm, which must be on offer."""
-        chance: float = self.chances[arm]
+    def probability_of(self, arm: int) -> float:
+        """The probability that `draw` gives this arm, which must be on offer."""
+        probability: float = self.probabilities[arm]
         if self.explore:
-            return (1.0 - self.explore) * chance + self.explore / len(self.offered())
-        return chance
+            return (1.0 - self.explore) * probability + self.explore / len(self.offered())
+        return probability
 
     @kernel
     def draw(self) -> int:
-        remaining = self.dice.uniform()
+        remaining = self.rng.uniform()
         chosen = self.offered()[0]
         for arm in self.offered():
-            chance = self.chance_of(arm)
-            if chance > 0.0:
+            probability = self.probability_of(arm)
+            if probability > 0.0:
                 chosen = arm
-                remaining -= chance
+                remaining -= probability
                 if remaining < 0.0:
                     break
         return int(chosen)

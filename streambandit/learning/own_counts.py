@@ -20,7 +20,7 @@ class OwnEvidence(State):
         for entry in policy.users.of(user):
             self.pulls[entry.arm] = self.shown[entry.arm] = entry.pulls
             self.successes[entry.arm] = entry.successes
-        for entry in policy.waiting.of(user):
+        for entry in policy.pending.by_user.of(user):
             self.shown[entry.arm] += entry.pulls
             self.pulls[entry.arm] += entry.counted_pulls
             self.successes[entry.arm] += entry.counted_successes

@@ -6,12 +6,12 @@ from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.state import State
 
 
-class Dice(State):
+class Rng(State):
     """SplitMix64 (Steele, Lea and Flood, 2014).
 
-    >>> dice = Dice()
-    >>> dice.start(seed=7, stream=0)
-    >>> 0 <= dice.uniform() < 1
+    >>> rng = Rng()
+    >>> rng.start(seed=7, stream=0)
+    >>> 0 <= rng.uniform() < 1
     True
     """
 

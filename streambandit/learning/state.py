@@ -1,12 +1,12 @@
 """`State`: named numbers and arrays that Python and kernels share.
 
->>> class Tally(State):
+>>> class Totals(State):
 ...     total: float
 ...     pulls: Floats = array("arm")
->>> tally = Tally()
->>> tally.resize("arm", 2)
->>> tally.pulls[1] = tally.total = 3.0
->>> tally.pulls, tally.total
+>>> totals = Totals()
+>>> totals.resize("arm", 2)
+>>> totals.pulls[1] = totals.total = 3.0
+>>> totals.pulls, totals.total
 (array([0., 3.]), 3.0)
 """
 
@@ -14,6 +14,7 @@ import contextlib
 import inspect
 from collections.abc import Iterator
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Any, ClassVar
 
 import numpy as np
@@ -36,8 +37,8 @@ class ArraySpec:
     fill: float
     dtype: DTypeLike | None
     scratch: bool
-    shared: bool
-    fades: bool
+    shared: bool | str
+    decays: bool
 
 
 def array(
@@ -45,16 +46,32 @@ def array(
     fill: float = 0,
     dtype: DTypeLike | None = None,
     scratch: bool = False,
-    shared: bool = False,
-    fades: bool = False,
+    shared: bool | str = False,
+    decays: bool = False,
 ) -> Any:
     """Declare an array field. An axis is a fixed length or a name, such as "user" or "arm".
 
     Named axes start empty and grow by `State.resize`; a departed user's or retired arm's cells
     return to `fill`. A `scratch` array is not saved. A `shared` array is a sum over users, to
-    which other partitions' sums are added, and `fades` says that a half-life shrinks it.
+    which other partitions' sums are added: by its dotted name, or by the name that `shared` gives.
+    `decays` says that a half-life shrinks it.
     """
-    return ArraySpec(axes, fill, dtype, scratch, shared, fades)
+    return ArraySpec(axes, fill, dtype, scratch, shared, decays)
+
+
+@dataclass(frozen=True)
+class _Unsaved:
+    default: float
+
+
+def scratch(default: float = 0) -> Any:
+    """Declare a number that is not saved."""
+    return _Unsaved(default)
+
+
+def linked() -> Any:
+    """Declare a State that is not part of this one: it is not made, resized or saved with it."""
+    return _Unsaved(0)
 
 
 class State:
@@ -62,9 +79,13 @@ class State:
 
     Each annotated field is an int, a float, a bool, an `array(...)` or another State. Numbers
     start at their default or zero. Attributes that are not declared stay Python's alone.
+    A part may be given to the constructor, and must be if it takes arguments or is `linked`.
     """
 
-    _kinds: ClassVar[dict[str, Any]] = {}
+    former_names: ClassVar[dict[str, str]] = {}
+    """Fields and methods that had another name in an earlier release, which still works."""
+    _kinds: ClassVar[dict[str, Any]] = {"_owner": int}
+    _unsaved: ClassVar[frozenset[str]] = frozenset(["_owner"])
     _specs: ClassVar[dict[str, ArraySpec]] = {}
     _defaults: ClassVar[dict[str, Any]] = {}
     _offsets: ClassVar[dict[str, int]]
@@ -80,6 +101,10 @@ class State:
             cls._offsets[name] = cls._word_count
             setattr(cls, name, _field(name, kind, cls._word_count))
             cls._word_count += words_for(kind)
+        for old, new in cls.former_names.items():
+            if old in vars(cls):
+                setattr(cls, new, vars(cls)[old])
+            setattr(cls, old, _alias(new) if new in cls._kinds else getattr(cls, new))
         bind(cls)
 
     @classmethod
@@ -91,14 +116,16 @@ class State:
             cls._kinds[name] = (np.dtype(dtype), len(default.axes))
             cls._specs[name] = default
         else:
-            cls._kinds[name] = kind
-            cls._defaults[name] = default
+            if isinstance(default, _Unsaved):
+                cls._unsaved, default = cls._unsaved | {name}, default.default
+            cls._kinds[name], cls._defaults[name] = kind, default
 
-    def __init__(self) -> None:
+    def __init__(self, **parts: "State") -> None:
         self._words = np.zeros(self._word_count, np.int64)
         memory = self._words.data.cast("B")
         self._ints, self._floats = memory.cast("q"), memory.cast("d")
         self._address = self._words.ctypes.data
+        self._owner = id(self)  # For kernels to call back.
         for name, spec in self._specs.items():
             shape = [axis if isinstance(axis, int) else 0 for axis in spec.axes]
             if any(shape):
@@ -107,8 +134,8 @@ class State:
                 vars(self)[name] = np.empty(shape, self._kinds[name][0])
         for name, default in self._defaults.items():
             kind = self._kinds[name]
-            if issubclass(kind, State):
-                setattr(self, name, kind())
+            if name in parts or (issubclass(kind, State) and name not in self._unsaved):
+                setattr(self, name, parts[name] if name in parts else kind())
             elif default:
                 setattr(self, name, default)
 
@@ -119,7 +146,7 @@ class State:
         """This state and those inside it, each with the dotted prefix of its fields."""
         yield prefix, self
         for name in self._defaults:
-            if isinstance(part := getattr(self, name), State):
+            if name not in self._unsaved and isinstance(part := getattr(self, name), State):
                 yield from part.parts(f"{prefix}{name}.")
 
     def arrays(self) -> Iterator[tuple[str, ArraySpec, NDArray[Any]]]:
@@ -129,12 +156,12 @@ class State:
                 yield prefix + name, spec, getattr(part, name)
 
     def numbers(self) -> dict[str, int | float | bool]:
-        """Every number field, at any depth, by dotted name."""
+        """Every saved number, at any depth, by dotted name."""
         return {
             prefix + name: getattr(part, name)
             for prefix, part in self.parts()
             for name, kind in part._kinds.items()
-            if kind in (int, float, bool)
+            if kind in (int, float, bool) and name not in part._unsaved
         }
 
     def assign(self, dotted_name: str, value: Any) -> None:
@@ -182,6 +209,10 @@ def _field(name: str, kind: Any, offset: int) -> Any:
     return (_ArrayField if isinstance(kind, tuple) else _StateField)(name, kind, offset)
 
 
+def _alias(name: str) -> property:
+    return property(attrgetter(name), lambda state, value: setattr(state, name, value))
+
+
 def _number_field(kind: type, offset: int) -> property:
     if kind is float:
         return property(
@@ -203,7 +234,8 @@ class _StateField:
     offset: int
 
     def __set__(self, state: State, value: Any) -> None:
-        if type(value) is not self.kind:
+        is_polymorphic = hasattr(self.kind, "entry_points") and isinstance(value, self.kind)
+        if type(value) is not self.kind and not is_polymorphic:
             raise TypeError(f"{self.name} must be exactly a {self.kind.__name__}")
         state._ints[self.offset] = value._address
         vars(state)[self.name] = value

@@ -21,7 +21,7 @@ def ucb_score(successes: float, pulls: float, pending: float, log_rounds: float)
 @kernel
 def score_user_by_ucb(policy: Policy, user: int) -> None:
     """Fill the menu's scores from this user's evidence alone."""
-    users, waiting, scores = policy.users, policy.waiting, policy.menu.scores
+    users, waiting, scores = policy.users, policy.pending.by_user, policy.menu.scores
     rounds = 1.0
     for entry in users.of(user):
         rounds += entry.pulls
@@ -49,8 +49,10 @@ def score_cluster_by_ucb(policy: Policy, cluster: int) -> None:
     share = (sums.sizes[cluster] + 1.0) / (sums.sizes.sum() + 1.0)
     rounds = 1.0
     for arm in menu.in_service[: menu.in_service_count]:
-        rounds += max(sums.pulls[arm, cluster], 0.0) + share * policy.pending[arm]
+        rounds += max(sums.pulls[arm, cluster], 0.0) + share * policy.pending.by_arm[arm]
     log_rounds = math.log(rounds)
     for arm in menu.offered():
         successes, pulls = sums.successes[arm, cluster], sums.pulls[arm, cluster]
-        menu.scores[arm] = ucb_score(successes, pulls, share * policy.pending[arm], log_rounds)
+        menu.scores[arm] = ucb_score(
+            successes, pulls, share * policy.pending.by_arm[arm], log_rounds
+        )

@@ -2,15 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streambandit.errors import InputError
-from streambandit.stream.events import Event
-from streambandit.stream.tables import Table
+from streambandit.model.batch import Batch
 
 Floats = NDArray[np.float64]
 Numbers = NDArray[np.int64]
@@ -35,121 +33,50 @@ class BadRow(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Chunk:
+class Chunk:
+    """Events, or the rows of a table."""
+
     origin: Origin
     lines: Numbers
     row_bytes: float
     """The mean size of a row as it was read, from which memory use is judged."""
+    batch: Batch
+    times: Floats | None
+    """Where each row sorts: at its own time, or else at that of the row before."""
+    sample_weights: Floats | None = None
+    """How many visits each row stands for, where the logger dropped some."""
+    has_probabilities: bool = False
 
     def __len__(self) -> int:
         return len(self.lines)
+
+    @property
+    def weights(self) -> Floats:
+        return np.ones(len(self)) if self.sample_weights is None else self.sample_weights
 
     def place(self, row: int) -> str:
         """Where a row of this chunk came from, such as "clicks.csv, line 7"."""
         return self.origin.place(int(self.lines[row]))
 
-
-@dataclass(frozen=True, kw_only=True)
-class TableChunk(_Chunk):
-    """Rows of a table log."""
-
-    table: Table
-
-    @property
-    def times(self) -> Floats | None:
-        return self.table.times
-
-    @property
-    def names_a_user(self) -> bool:
-        return any(self.table.users)
-
-    def record(self, row: int) -> object:
-        """A row, with the fields that the log has."""
-        table = self.table
-        columns = {
-            "id": table.ids,
-            "user": table.users,
-            "time": table.times,
-            "arm": table.arms,
-            "reward": table.rewards,
-            "probability": table.probabilities,
-            "arms": table.offered,
-        }
-        return {name: column[row] for name, column in columns.items() if column is not None}
-
-    def take(self, rows: NDArray[np.intp]) -> "TableChunk":
-        return replace(self, lines=self.lines[rows], table=self.table.take(rows))
-
-    @staticmethod
-    def join(chunks: Sequence["TableChunk"]) -> "TableChunk":
-        """One chunk from several that all have times."""
-        tables = [chunk.table for chunk in chunks]
-        offered = chain.from_iterable(table.offered or [None] * len(table) for table in tables)
-        table = Table(
-            users=list(chain.from_iterable(table.users for table in tables)),
-            arms=list(chain.from_iterable(table.arms for table in tables)),
-            rewards=np.concatenate([table.rewards for table in tables]),
-            ids=list(chain.from_iterable(table.ids or () for table in tables)) or None,
-            times=_join_times(chunks),
-            probabilities=_join_optional(tables, [each.probabilities for each in tables], np.nan),
-            offered=list(offered) if any(table.offered for table in tables) else None,
-            sample_weights=_join_optional(tables, [each.sample_weights for each in tables], 1.0),
-        )
-        return TableChunk(
-            origin=chunks[0].origin,
-            lines=np.concatenate([chunk.lines for chunk in chunks]),
-            row_bytes=_mean_row_bytes(chunks),
-            table=table,
-        )
-
-
-@dataclass(frozen=True, kw_only=True)
-class EventChunk(_Chunk):
-    """Events of an event log."""
-
-    events: list[Event]
-    times: Floats | None
-    """Where each event sorts: at its own time, or else at that of the event before."""
-
-    @property
-    def names_a_user(self) -> bool:
-        return any(event.user for event in self.events)
-
-    def record(self, row: int) -> object:
-        return self.events[row]
-
-    def take(self, rows: NDArray[np.intp]) -> "EventChunk":
+    def take(self, rows: NDArray[np.intp]) -> "Chunk":
         return replace(
             self,
             lines=self.lines[rows],
-            events=[self.events[row] for row in rows.tolist()],
+            batch=self.batch.take(rows).compacted(),
             times=None if self.times is None else self.times[rows],
+            sample_weights=None if self.sample_weights is None else self.sample_weights[rows],
         )
 
     @staticmethod
-    def join(chunks: Sequence["EventChunk"]) -> "EventChunk":
+    def join(chunks: Sequence["Chunk"]) -> "Chunk":
         """One chunk from several that all have times."""
-        return EventChunk(
+        is_sample = any(chunk.sample_weights is not None for chunk in chunks)
+        return Chunk(
             origin=chunks[0].origin,
             lines=np.concatenate([chunk.lines for chunk in chunks]),
-            row_bytes=_mean_row_bytes(chunks),
-            events=list(chain.from_iterable(chunk.events for chunk in chunks)),
-            times=_join_times(chunks),
+            row_bytes=sum(each.row_bytes * len(each) for each in chunks) / sum(map(len, chunks)),
+            batch=Batch.join([chunk.batch for chunk in chunks]),
+            times=np.concatenate([chunk.times for chunk in chunks if chunk.times is not None]),
+            sample_weights=np.concatenate([each.weights for each in chunks]) if is_sample else None,
+            has_probabilities=any(chunk.has_probabilities for chunk in chunks),
         )
-
-
-def _join_optional(tables: list[Table], parts: list[Floats | None], fill: float) -> Floats | None:
-    if all(part is None for part in parts):
-        return None
-    pairs = zip(tables, parts, strict=True)
-    return np.concatenate(
-        [np.full(len(table), fill) if part is None else part for table, part in pairs]
-    )
-
-
-def _join_times(chunks: Sequence[TableChunk | EventChunk]) -> Floats:
-    return np.concatenate([chunk.times for chunk in chunks if chunk.times is not None])
-
-
-def _mean_row_bytes(chunks: Sequence[_Chunk]) -> float:
-    return sum(chunk.row_bytes * len(chunk) for chunk in chunks) / sum(map(len, chunks))

@@ -5,16 +5,13 @@ import math
 from collections import deque
 from collections.abc import Iterable, Iterator
 from itertools import islice
-from typing import TypeVar
 
 import numpy as np
 
-from streambandit.logs.chunks import EventChunk, TableChunk
+from streambandit.logs.chunks import Chunk
 
 WINDOW_ROWS = 1_000_000
 WINDOW_BYTES = 128 * 1024 * 1024
-
-Chunk = TypeVar("Chunk", TableChunk, EventChunk)
 
 
 def in_time_order(chunks: Iterable[Chunk]) -> Iterator[Chunk]:
@@ -60,7 +57,7 @@ def _fullness(held: Iterable[Chunk]) -> float:
 
 
 def _sort(held: deque[Chunk]) -> deque[Chunk]:
-    whole = held[0].join(held)
+    whole = Chunk.join(held)
     held.clear()
     assert whole.times is not None
     order = np.argsort(whole.times, kind="stable")

@@ -11,16 +11,17 @@ from typing import Any
 import msgspec
 
 from streambandit.errors import InputError, quoted
-from streambandit.logs.chunks import BadRow, EventChunk, Origin, TableChunk
+from streambandit.logs.chunks import BadRow, Chunk, Origin
 from streambandit.logs.formats import columnar, json_lines, vowpal
 from streambandit.logs.formats.delimited import read_delimited
 from streambandit.logs.formats.records import parse_lines, python_records, record_cells
 from streambandit.logs.options import ReadOptions
-from streambandit.logs.ordering import Chunk, in_time_order
+from streambandit.logs.ordering import in_time_order
 from streambandit.logs.text.blocks import Block, read_blocks
 from streambandit.logs.text.source import Source, open_source
 from streambandit.logs.values.cells import Cells, read_tables
 from streambandit.logs.writing import Writer, open_writer
+from streambandit.stream.columns import events_of
 from streambandit.stream.decoding import decode_object
 from streambandit.stream.events import RECORD_VERSION
 from streambandit.stream.parsing import AmbiguousError
@@ -37,7 +38,7 @@ class RejectedRow(msgspec.Struct, tag="rejected"):
 
 
 class Log:
-    """An open log: a table log, read by `tables`, or an event log, read by `events`."""
+    """An open log: a table log or an event log."""
 
     def __init__(self, options: ReadOptions, rejects: Writer | None) -> None:
         self.rejected = 0
@@ -65,16 +66,18 @@ class Log:
         """How far reading has come: in bytes for text, and otherwise in rows."""
         return self._rows_read if self._text is None else self._text.position
 
-    def chunks(self) -> Iterator[TableChunk | EventChunk]:
+    def chunks(self) -> Iterator[Chunk]:
         """The tables or the events, with a warning if there are none."""
         is_empty = True
-        for chunk in self.tables() if self.is_table else self.events():
+        for chunk in (
+            self.tables() if self._event_blocks is None else self._events(self._event_blocks)
+        ):
             is_empty = False
             yield chunk
         if is_empty:
             self._warn("has no rows that can be used. Check that it is the right file, and whole.")
 
-    def tables(self) -> Iterator[TableChunk]:
+    def tables(self) -> Iterator[Chunk]:
         if not self.is_table:
             raise InputError(
                 f"{self.name} is an event log, and this needs a table log. "
@@ -83,17 +86,19 @@ class Log:
         chunks = read_tables(self._counted_cells(), self._origin, self._options, self._refuse)
         return self._checked_for_users(in_time_order(chunks))
 
-    def events(self) -> Iterator[EventChunk]:
-        if self._event_blocks is None:
-            raise InputError(f"{self.name} is a table log, and this needs an event log.")
-        chunks = json_lines.read_events(
-            self._event_blocks, self._origin, self._options, self._refuse
-        )
+    def _events(self, blocks: Iterable[Block]) -> Iterator[Chunk]:
+        chunks = json_lines.read_events(blocks, self._origin, self._options, self._refuse)
         return self._checked_for_users(in_time_order(chunks))
 
-    def reject(self, chunk: TableChunk | EventChunk, row: int, error: InputError | str) -> None:
+    def reject(self, chunk: Chunk, row: int, error: InputError | str) -> None:
         """Treat a row that was read well, but cannot be used, as the readers treat a bad one."""
-        text = msgspec.json.encode(chunk.record(row), enc_hook=float).decode()
+        batch = chunk.batch.take(slice(row, row + 1))
+        event, *reward = map(msgspec.to_builtins, events_of(batch))
+        if reward:  # A table's row, which has its own names for the fields.
+            fields = event | {"type": None, "id": batch.texts("id").to_list()[0], "shown": None}
+            fields |= {"arm": event["shown"], "reward": reward[0]["reward"]}
+            event = {name: value for name, value in fields.items() if value is not None}
+        text = msgspec.json.encode(event).decode()
         self._refuse(BadRow(int(chunk.lines[row]), InputError(str(error)), text))
 
     def _refuse(self, bad_row: BadRow) -> None:
@@ -106,11 +111,11 @@ class Log:
 
     def _checked_for_users(self, chunks: Iterator[Chunk]) -> Iterator[Chunk]:
         """`--anonymous` must not hide that the users are under another name."""
-        is_in_doubt, has_rows = self._options.anonymous and not self._options.has_no_users, False
+        lacks_users, has_rows = self._options.anonymous and not self._options.has_no_users, False
         for chunk in chunks:
-            is_in_doubt, has_rows = is_in_doubt and not chunk.names_a_user, True
+            lacks_users, has_rows = lacks_users and not chunk.batch.rows["user"].any(), True
             yield chunk
-        if is_in_doubt and has_rows:
+        if lacks_users and has_rows:
             self._warn(
                 "names no user, so every row was anonymous. If it has users, say where with "
                 "--columns user=NAME; if not, give --columns user=none."
@@ -186,8 +191,8 @@ def open_log(
     A bad row is an InputError that names its place, unless it can go to the file `rejects`.
 
     >>> with open_log([{"user": 7, "arm": "a", "reward": "yes"}]) as log:
-    ...     [(chunk.table.users, chunk.table.rewards) for chunk in log.tables()]
-    [(['7'], array([1.]))]
+    ...     [chunk.batch.texts("user").to_list() for chunk in log.tables()]
+    [['7']]
     """
     with ExitStack() as stack:
         writer = stack.enter_context(open_writer(rejects, RejectedRow)) if rejects else None

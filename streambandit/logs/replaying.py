@@ -8,16 +8,15 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from streambandit.errors import InputError, RowError
-from streambandit.logs.chunks import EventChunk, TableChunk
+from streambandit.errors import InputError
+from streambandit.logs.chunks import Chunk, Floats
 from streambandit.logs.reading import Log
 from streambandit.logs.writing import Writer
+from streambandit.stream.columns import events_of
 from streambandit.stream.engine import Engine
 from streambandit.stream.events import Arrival, DecisionEvent, Forget, Outcome, Output
 from streambandit.stream.parsing import MAX_EPOCH_SECONDS
-
-# After a refusal, the rest of a chunk goes in small pieces, so that many cost little.
-_CAREFUL_ROWS = 32
+from streambandit.stream.results import Results
 
 
 @dataclass
@@ -41,52 +40,26 @@ class Replay:
         for number, chunk in enumerate(self.log.chunks()):
             if number == 0:
                 self._warn_if_behind(chunk)
-            if isinstance(chunk, TableChunk):
-                self._take_rows(chunk)
-            else:
-                self._take_events(chunk)
+            if not (self.log.is_table or self.engine.bandit.arms):
+                self._find_arms(chunk)
+            results = self.engine.process(chunk.batch)
+            for refusal in results.refusals:
+                self.log.reject(chunk, refusal.row, refusal)
+            self._write(results, chunk.sample_weights)
             report_position(self.log.position)
         if not keep_windows_open:
-            self._write(self.engine.finish())
+            self._write(self.engine.close_windows(None))
         if self.outcomes:
             self.outcomes.write(filter(None, self._untimed.values()))
 
-    def _take_rows(self, chunk: TableChunk) -> None:
-        try:
-            decided = self.engine.handle_table(chunk.table)
-        except RowError as error:
-            self.log.reject(chunk, error.row, error)
-            others = np.delete(np.arange(len(chunk)), error.row)
-            for start in range(0, len(others), _CAREFUL_ROWS):
-                self._take_rows(chunk.take(others[start : start + _CAREFUL_ROWS]))
-            return
-        rewards, weights = decided.rows.rewards, decided.rows.sample_weights
-        self.is_sample |= weights is not None
-        self.outcome_count += len(rewards) if weights is None else float(weights.sum())
-        self.outcome_total += float((rewards if weights is None else rewards * weights).sum())
-        if self.decisions:
-            self.decisions.write_decisions(decided)
-        if self.outcomes:
-            self.outcomes.write_table(decided.rows, decided.first_number)
-
-    def _take_events(self, chunk: EventChunk) -> None:
-        if not self.engine.bandit.arms:
-            self._find_arms(chunk)
-        outputs: list[Output] = []
-        for row, event in enumerate(chunk.events):
-            try:
-                outputs += self.engine.handle(event)
-            except InputError as error:
-                self.log.reject(chunk, row, error)
-        self._write(outputs)
-
-    def _find_arms(self, chunk: EventChunk) -> None:
+    def _find_arms(self, chunk: Chunk) -> None:
         """If the first arrival names no arms, give it those that the events after it name."""
-        first = next((event for event in chunk.events if isinstance(event, Arrival)), None)
+        events = list(events_of(chunk.batch))
+        first = next((event for event in events if isinstance(event, Arrival)), None)
         if first is None or first.arms or first.shown:
             return
         names: dict[str | None, None] = {}
-        for event in chunk.events:
+        for event in events:
             if isinstance(event, Arrival):
                 names |= dict.fromkeys([event.shown, *(event.arms or ())])
             elif not isinstance(event, Forget):
@@ -95,17 +68,27 @@ class Replay:
         if not arms:
             raise InputError(
                 "the log names no arms to choose from. Give them with --arms a,b,c."
-            ).at(chunk.place(chunk.events.index(first)))
-        self.engine.bandit.arm_slots(arms)
+            ).at(chunk.place(events.index(first)))
+        self.engine.bandit.add_arms(arms, may_idle=True)
 
-    def _write(self, outputs: list[Output]) -> None:
-        outcomes = [each for each in outputs if isinstance(each, Outcome)]
-        self.outcome_count += len(outcomes)
-        self.outcome_total += sum(outcome.reward for outcome in outcomes)
+    def _write(self, results: Results, sample_weights: Floats | None = None) -> None:
+        outcomes = results.outcomes.rows
+        weights = (
+            np.ones(len(outcomes)) if sample_weights is None else sample_weights[outcomes["row"]]
+        )
+        self.is_sample |= sample_weights is not None
+        self.outcome_count += float(weights.sum())
+        self.outcome_total += float((outcomes["reward"] * weights).sum())
         if self.decisions:
-            self.decisions.write(each for each in outputs if isinstance(each, DecisionEvent))
-        if self.outcomes:
-            self.outcomes.write(self._in_order(outputs))
+            self.decisions.write_columns(results.decisions, results.first_number)
+        if not self.outcomes:
+            return
+        if not self.log.is_table and (
+            self._untimed or np.isnan(results.decisions.rows["time"]).any()
+        ):
+            self.outcomes.write(self._in_order(results.records()))
+        else:
+            self.outcomes.write_columns(results.outcomes, results.first_number)
 
     def _in_order(self, outputs: list[Output]) -> Iterator[Outcome]:
         untimed = self._untimed
@@ -118,31 +101,19 @@ class Replay:
                 yield each
         while untimed:
             event_id, outcome = next(iter(untimed.items()))
-            if outcome is None and event_id in self.engine.joiner.windows:
+            if outcome is None and self.engine.is_open(event_id):
                 return
             del untimed[event_id]
             if outcome:
                 yield outcome
 
-    def _warn_if_behind(self, chunk: TableChunk | EventChunk) -> None:
+    def _warn_if_behind(self, chunk: Chunk) -> None:
         clock = self.engine.clock
         if clock is not None and chunk.times is not None and chunk.times[0] < clock:
             logging.getLogger("streambandit").warning(
                 f"{self.log.name} starts at {time_text(chunk.times[0])}, but the state has "
                 f"reached {time_text(clock)}. Rows that it has seen before may count twice."
             )
-
-
-def count_waiting(engine: Engine) -> int:
-    """How many decisions have an open window and no reward yet."""
-    return sum(not window.is_answered for window in engine.joiner.windows.values())
-
-
-def count_early_clicks(engine: Engine) -> int:
-    """How many rewards have come ahead of the silences that will balance them."""
-    if engine.rules.combine_rewards != "first":  # Their outcomes wait with the silences.
-        return 0
-    return sum(window.held_reward is not None for window in engine.joiner.windows.values())
 
 
 def time_text(seconds: float) -> str:

@@ -7,13 +7,15 @@ import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import IO, Any, cast
+from typing import IO, TYPE_CHECKING, Any, cast
 
 import msgspec
 
 from streambandit.errors import InputError
 from streambandit.model.storage.files import replacing, unwritable
-from streambandit.stream.tables import DecisionTable, Table
+
+if TYPE_CHECKING:
+    from streambandit.model.batch import Batch
 
 STANDARD_OUTPUT = ("-", "/dev/stdout")
 
@@ -23,7 +25,7 @@ _encode_lines = msgspec.json.Encoder().encode_lines
 
 
 class Writer:
-    """Takes records, or whole tables. Both ways give the same bytes."""
+    """Takes records, or results in columns. Both ways give the same bytes."""
 
     def __init__(self, file: IO[bytes], path: str, kind: type[msgspec.Struct]) -> None:
         self._path = path
@@ -31,7 +33,6 @@ class Writer:
         self._delimiter = _delimiter_of(path)
         self._file = self._stream = file
         self._is_draft = not _is_stream(path)
-        self._table_rows = 0
         self._waiting: list[msgspec.Struct] = []
         if path.lower().endswith(".gz"):
             # With no name and no time inside, the same records give the same file.
@@ -44,22 +45,13 @@ class Writer:
         if len(self._waiting) >= _BATCH_RECORDS:
             self._put_waiting()
 
-    def write_table(self, table: Table, first_number: int | None = None) -> None:
-        """Write a table's rows as outcomes. Rows with no ids are numbered."""
-        first_number = self._table_rows + 1 if first_number is None else first_number
-        self._table_rows += len(table)
-        self._put_columns(
-            _visits(table, first_number)
-            | {"arm": table.arms, "reward": table.rewards, "probability": table.probabilities}
-            | {"arms": table.offered}
-        )
+    def write_columns(self, results: "Batch", first_number: int = 1) -> None:
+        """Rows that have no ids are numbered on from `first_number`."""
+        from streambandit.stream.encoding import result_columns
 
-    def write_decisions(self, decisions: DecisionTable) -> None:
-        self._put_columns(
-            _visits(decisions.rows, decisions.first_number)
-            | {"arm": decisions.arms, "probability": decisions.probabilities}
-            | {"cluster": decisions.clusters}
-        )
+        self._put_waiting()
+        for columns in result_columns(results, self._kind, first_number):
+            self._put_columns(columns)
 
     def finish(self) -> None:
         """Write what is still buffered, so that a full disk shows before anything is replaced."""
@@ -84,27 +76,18 @@ class Writer:
             self._put(_encode_lines(records))
 
     def _put_columns(self, columns: dict[str, Any]) -> None:
-        from streambandit.logs import lines
+        from streambandit.stream.encoding import delimited_lines, json_lines
 
-        self._put_waiting()
-        fields = msgspec.structs.fields(self._kind)
-        values = {each.name: columns.get(each.name, each.default) for each in fields}
-        for part in lines.in_slices(values):
-            if self._delimiter:
-                self._put(lines.delimited_lines(list(part.values()), self._delimiter))
-            else:
-                self._put(lines.json_lines({"type": self._kind.__struct_config__.tag, **part}))
+        if self._delimiter:
+            self._put(delimited_lines(list(columns.values()), self._delimiter))
+        else:
+            self._put(json_lines(columns, self._kind))
 
     def _put(self, data: bytes | memoryview) -> None:
         rest = memoryview(data)
         with _explained(self._path):
             while rest:  # Unbuffered standard output may take only a part.
                 rest = rest[self._stream.write(rest) :]
-
-
-def _visits(table: Table, first_number: int) -> dict[str, Any]:
-    ids = table.ids or range(first_number, first_number + len(table))
-    return {"id": ids, "user": table.users, "time": table.times}
 
 
 @contextmanager

@@ -1,8 +1,10 @@
 """Checks the names and columns that a caller passes, in the forms that people hold them."""
 
+import math
 import re
 from collections.abc import Iterable
-from numbers import Integral
+from contextlib import suppress
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -11,15 +13,20 @@ from streambandit.errors import InputError, quoted
 from streambandit.limits import MAX_ID_CHARACTERS
 
 _SURROGATE = re.compile("[\ud800-\udfff]")
+_NULLS = ("None", "nan", "NaN", "sNaN", "<NA>", "NaT")
 _CURES_FOR_MISSING = {"user": "Give None for an anonymous visitor, or drop the row."}
+
+
+class BrokenTextError(InputError):
+    """A name holds bytes that were not UTF-8."""
 
 
 def checked_name(kind: str, name: object) -> str:
     """A user or an arm as plain text. A whole number stands for its digits."""
-    if isinstance(name, Integral) and not isinstance(name, bool):
+    if not isinstance(name, str) and isinstance(name, Integral) and not isinstance(name, bool):
         return checked_text(kind, str(name))
     # A column of whole numbers becomes floats once it has a blank.
-    if isinstance(name, float) and name.is_integer() and abs(name) < 2**53:
+    if isinstance(name, float | np.floating) and name.is_integer() and abs(name) < 2**53:
         return str(int(name))
     return checked_text(kind, name, "text or a whole number")
 
@@ -33,24 +40,56 @@ def checked_text(kind: str, name: object, wanted: str = "text") -> str:
     """`name` as plain text, if it can name a user, an arm or an event."""
     if type(name) is str and name.isascii() and 0 < len(name) <= MAX_ID_CHARACTERS:
         return name
-    if is_missing(name):
+    if is_null(name):
         cure = _CURES_FOR_MISSING.get(kind) if name is not None else None
         raise InputError(f"The {kind} is missing ({name}). {cure or f'Give {wanted}.'}")
     if not isinstance(name, str):
         raise InputError(f"The {kind} {quoted(name)} is a {type(name).__name__}. Give {wanted}.")
-    if not 0 < len(name) <= MAX_ID_CHARACTERS:
+    if not name:
+        raise InputError(f"The {kind} is empty. Give 1 to {MAX_ID_CHARACTERS:,} characters.")
+    if len(name) > MAX_ID_CHARACTERS:
         raise InputError(
-            f"The {kind} {quoted(name)} has {len(name):,} characters. "
-            f"Give 1 to {MAX_ID_CHARACTERS:,}."
+            f"The {kind} {quoted(name)} has {len(name):,} characters, and the limit is "
+            f"{MAX_ID_CHARACTERS:,}. Shorten or hash it."
         )
     if _SURROGATE.search(name):
-        raise InputError(f"The {kind} {quoted(name)} is not valid Unicode. Check its encoding.")
+        raise BrokenTextError(
+            f"The {kind} {quoted(name)} is not valid Unicode. Check its encoding."
+        )
     return str.__str__(name)
 
 
-def is_missing(value: object) -> bool:
+def checked_offer(arms: Iterable[Any]) -> list[str]:
+    if names := [checked_name("arm", arm) for arm in as_list("arms", arms)]:
+        return names
+    raise InputError("The list of arms is empty. Name one, or leave it out to allow all.")
+
+
+def checked_reward(reward: Any, reward_range: tuple[float, float]) -> float:
+    low, high = reward_range
+    with suppress(TypeError, ValueError, ArithmeticError):
+        if low <= reward <= high:
+            return float(reward)
+    if is_null(reward):
+        raise InputError(
+            f"The reward is missing ({reward}). If the visit earned nothing, give 0; "
+            "if its reward is unknown, leave the visit out."
+        )
+    raise InputError(
+        f"The reward {quoted(reward)} is not a number from {low:g} to {high:g}. "
+        "For other units, make the Bandit with reward_range=(lowest, highest)."
+    )
+
+
+def checked_time(time: Any) -> float:
+    if not ((type(time) is float or isinstance(time, Real)) and math.isfinite(time)):
+        raise InputError(f"The time {quoted(time)} is not a finite number. Give epoch seconds.")
+    return float(time)
+
+
+def is_null(value: object) -> bool:
     """None, NaN, or one of pandas's blanks."""
-    return not isinstance(value, str | Iterable) and str(value) in ("None", "nan", "<NA>", "NaT")
+    return not isinstance(value, str | Iterable) and str(value) in _NULLS
 
 
 def as_list(what: str, values: Any) -> list[Any]:

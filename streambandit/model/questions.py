@@ -1,46 +1,46 @@
 """Asking a policy about a user, and leaving no trace."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
 
-from streambandit.learning.policy import ANONYMOUS, Policy
-from streambandit.model.directory import Directory
+import msgspec
+
+from streambandit.learning.evidence.pending import ANONYMOUS
+from streambandit.learning.jit.calls import bytes_of
+from streambandit.learning.policy import Policy
+from streambandit.model.driver import Driver
 
 
 @contextmanager
-def asking(directory: Directory, user: str | None, arms: Iterable[Any] | None) -> Iterator[int]:
+def asking(driver: Driver, user: str | None, arms: list[str] | None) -> Iterator[int]:
     """Gives the user's slot, with `arms` on offer. A stranger looks like an anonymous visitor."""
-    policy = directory.policy
-    slot = ANONYMOUS if user is None else directory.users.slots.get(user, ANONYMOUS)
+    slot, decay = driver.users.find(bytes_of((user or "").encode())), driver.policy.decay
     with ExitStack() as undo:
-        undo.callback(setattr, policy.menu, "limited_count", 0)
-        if arms is None:
-            directory.require_arms()
-        else:
-            names = directory.checked_offer(arms)
-            if directory.unknown_arms(names):
-                undo.enter_context(_arms_put_back(directory))
-            policy.menu.offer(directory.offered_slots(names))
-        # Fading in two steps would round differently than in one.
-        if slot != ANONYMOUS and policy.user_fades[slot] != policy.fades:
-            undo.enter_context(_user_put_back(policy, slot))
+        if unknown := driver.arms.unknown(arms or ()):
+            undo.enter_context(_arms_put_back(driver))
+            driver.arms.add(unknown)
+        driver.arms.refuse_if_none()
+        driver.arms.offer_known(bytes_of(msgspec.msgpack.encode(arms) if arms else b""))
+        # Decay in two steps would round differently than in one.
+        if slot != ANONYMOUS and decay.user_steps[slot] != decay.steps:
+            undo.enter_context(_user_put_back(driver.policy, slot))
         yield slot
 
 
 @contextmanager
-def _arms_put_back(directory: Directory) -> Iterator[None]:
-    policy, names = directory.policy, list(directory.arms.names)
-    retired, unslotted = directory.retired_arms.copy(), directory.unslotted_pending.copy()
-    arrays = {name: values.copy() for name, spec, values in policy.arrays() if "arm" in spec.axes}
-    fields = policy.numbers() | arrays
+def _arms_put_back(driver: Driver) -> Iterator[None]:
+    arms = driver.arms
+    names, retired, pending = arms.ids.packed(), arms.retired.copy(), arms.retired_pending.copy()
+    arrays = {name: values.copy() for name, spec, values in driver.arrays() if "arm" in spec.axes}
+    fields = driver.numbers() | arrays
     try:
         yield
     finally:
-        directory.arms.load(names)
-        directory.retired_arms, directory.unslotted_pending = retired, unslotted
         for name, value in fields.items():
-            policy.assign(name, value)
+            driver.assign(name, value)
+        arms.retired, arms.retired_pending = retired, pending
+        arms.ids.unpack(names)
+        arms.list_names()
 
 
 @contextmanager

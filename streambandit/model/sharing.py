@@ -7,9 +7,10 @@ import msgspec
 import numpy as np
 
 from streambandit.errors import StateError, quoted
-from streambandit.learning.policy import FADES_PER_HALF_LIFE, Policy, fading, merge_columns
+from streambandit.learning.evidence.cluster_sums import merge_columns
+from streambandit.learning.evidence.decay import STEPS_PER_HALF_LIFE, decay_factor
 from streambandit.learning.state import ArraySpec, Floats
-from streambandit.model.roster import Roster
+from streambandit.model.driver import Driver
 from streambandit.settings import UNIT_RANGE, Settings
 
 VERSION = 2
@@ -26,7 +27,7 @@ class Sums(msgspec.Struct):
     version: int
     arms: list[str]
     arrays: dict[str, _Array]
-    plan: bytes
+    cluster_map: bytes = msgspec.field(name="plan")
     policy: str | None = None
     """Version 1 says neither its policy nor its time."""
     time: float | None = None
@@ -34,56 +35,58 @@ class Sums(msgspec.Struct):
 
 
 class Source(msgspec.Struct):
-    """Another partition's sums as they stand in ours, and our fades when they were fresh."""
+    """Another partition's sums as they stand in ours, and our decay when they were fresh."""
 
     sums: Sums
-    fades: float
+    steps: float = msgspec.field(name="fades")
     checksum: int | None = None
 
 
 class Sharing:
-    def __init__(self, policy: Policy, arms: Roster, settings: Settings) -> None:
+    def __init__(self, driver: Driver, settings: Settings) -> None:
         self._policy_name = settings.policy.partition(":")[0]
         self._reward_range = settings.reward_range
-        self._policy = policy
-        self._arms = arms
+        self._policy, self._arms, self._clock = driver.policy, driver.arms, driver.clock
         self.sources: dict[str, Source] = {}
-        policy.on_renumbering = self._renumber_sources
+        self._policy.on_renumbering = self._renumber_sources
+        self._arms.on_removal = self._drop_retired_arms
 
     def export(self) -> bytes:
         """What this partition's own users, present and departed, have contributed."""
         own = {name: values.copy() for name, _, values in self._shared_arrays()}
         for source in self.sources.values():
             self._add(source, -1.0, own)
-        slots = self._arms.in_order()
+        slots = self._arms.ids.slots()
         arrays = {
             name: _packed(own[name][slots] if spec.axes[0] == "arm" else own[name])
             for name, spec, _ in self._shared_arrays()
         }
-        names = list(map(self._arms.name_of, slots))
-        time = None if math.isnan(self._policy.clock.latest) else self._policy.clock.latest
+        names = list(filter(None, self._arms.names))
+        time = None if math.isnan(self._clock.watermark) else self._clock.watermark
         origin = (self._policy_name, time, self._reward_range)
-        return msgspec.msgpack.encode(Sums(VERSION, names, arrays, self._policy.plan(), *origin))
+        return msgspec.msgpack.encode(
+            Sums(VERSION, names, arrays, self._policy.cluster_map(), *origin)
+        )
 
     def absorb(self, name: str, data: bytes) -> None:
-        """Put a source's latest sums in the place of its earlier ones, faded by their age."""
+        """Put a source's latest sums in the place of its earlier ones, decayed by their age."""
         policy, sums, checksum = self._policy, self._decode(data), zlib.crc32(data)
-        fades, earlier = policy.fades, self.sources.get(name)
-        if sums.time is not None and not math.isnan(policy.clock.latest):
-            age_seconds = max(policy.clock.latest - sums.time, 0.0)
-            fades -= age_seconds * FADES_PER_HALF_LIFE / policy.half_life
+        steps, earlier = policy.decay.steps, self.sources.get(name)
+        if sums.time is not None and not math.isnan(self._clock.watermark):
+            age_seconds = max(self._clock.watermark - sums.time, 0.0)
+            steps -= age_seconds * STEPS_PER_HALF_LIFE / policy.decay.half_life
         elif earlier and earlier.checksum == checksum:
-            fades = earlier.fades
+            steps = earlier.steps
         self.withdraw(name)
-        self._put_in(name, Source(sums, fades, checksum))
+        self._put_in(name, Source(sums, steps, checksum))
 
     def take_over(self, data: bytes) -> None:
-        """Make another partition's sums part of our own, as faded as its users' counts are."""
-        self._put_in("", Source(self._decode(data), self._policy.fades))
+        """Make another partition's sums part of our own, as decayed as its users' counts are."""
+        self._put_in("", Source(self._decode(data), self._policy.decay.steps))
         del self.sources[""]
 
     def _put_in(self, name: str, source: Source) -> None:
-        numbers = self._policy.adopt_plan(source.sums.plan)
+        numbers = self._policy.adopt_cluster_map(source.sums.cluster_map)
         self._widen(source.sums.arrays["sums.sizes"].shape[0])
         self._renumber(source.sums, numbers)
         # An arm that we add later must not have these sums taken out of it.
@@ -96,12 +99,16 @@ class Sharing:
         if name in self.sources:
             self._add(self.sources.pop(name), -1.0)
 
-    def drop_retired_arms(self) -> None:
+    def _drop_retired_arms(self) -> None:
         for source in self.sources.values():
             source.sums = self._on_known_arms(source.sums)
 
     def _shared_arrays(self) -> list[tuple[str, ArraySpec, Floats]]:
-        return [field for field in self._policy.arrays() if field[1].shared]
+        return [
+            (spec.shared if isinstance(spec.shared, str) else name, spec, values)
+            for name, spec, values in self._policy.arrays()
+            if spec.shared
+        ]
 
     def _renumber_sources(self, numbers: list[int]) -> None:
         for source in self.sources.values():
@@ -124,18 +131,18 @@ class Sharing:
         for name, spec, _ in self._shared_arrays():
             if spec.axes[0] == "arm" and len(rows) < len(sums.arms):
                 arrays[name] = _packed(_unpacked(arrays[name])[rows])
-        return Sums(sums.version, [sums.arms[row] for row in rows], arrays, plan=b"")
+        return Sums(sums.version, [sums.arms[row] for row in rows], arrays, cluster_map=b"")
 
     def _add(self, source: Source, sign: float, into: dict[str, Floats] | None = None) -> None:
         slots = [self._arms.slots[arm] for arm in source.sums.arms]
-        left = fading(self._policy.fades - source.fades)
+        left = decay_factor(self._policy.decay.steps - source.steps)
         for name, spec, values in self._shared_arrays():
             theirs = _unpacked(source.sums.arrays[name])
             cells: list[slice | list[int]] = list(map(slice, theirs.shape))
             if spec.axes[0] == "arm":
                 cells[0] = slots
             target = values if into is None else into[name]
-            target[tuple(cells)] += theirs * (sign * left if spec.fades else sign)
+            target[tuple(cells)] += theirs * (sign * left if spec.decays else sign)
 
     def _decode(self, data: bytes) -> Sums:
         try:

@@ -8,10 +8,10 @@ if TYPE_CHECKING:
 
 EVIDENCE = (
     "Evidence is pulls as the model weighs them, so it can be far below the times that an arm was "
-    "shown. The default policy discounts a user's repeats of an arm, and a half-life fades old "
+    "shown. The default policy discounts a user's repeats of an arm, and a half-life decays old "
     "pulls. Mean rewards are weighted in the same way."
 )
-OWN_PULLS = "A user's own pulls count in full, unless a half-life has faded them."
+OWN_PULLS = "A user's own pulls count in full, unless a half-life has decayed them."
 
 
 def cluster_notes(summary: "ModelSummary") -> Iterator[str]:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from streambandit.report.cluster_notes import cluster_notes
+from streambandit.settings import unscaled
 from streambandit.summary import ClusterSummary, ModelSummary
 
 SHADES = 9
@@ -103,8 +104,7 @@ class _Scale:
         return cls(min(means, default=0.0), max(means, default=1.0), reward_range)
 
     def in_log_units(self, mean: float) -> float:
-        low, high = self.reward_range
-        return low + mean * (high - low)
+        return unscaled(mean, self.reward_range)
 
     def cell(self, cluster: ClusterSummary, arm: int, name: str) -> Cell:
         mean, pulls = cluster.means[arm], cluster.pulls[arm]

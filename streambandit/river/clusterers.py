@@ -11,7 +11,9 @@ from river import base
 
 from streambandit.bandit import Bandit
 from streambandit.errors import InputError, quoted
-from streambandit.learning.clustering import online_kmeans, soft_kmeans
+from streambandit.learning.clustering import online_kmeans
+from streambandit.learning.jit.calls import bytes_of
+from streambandit.learning.policies.soft_kmeans_ucb import SoftKMeansUCB
 from streambandit.model.locking import synchronized
 
 Point = Mapping[Hashable, Any]
@@ -32,16 +34,15 @@ class _Clusterer(base.Clusterer):
 
     @synchronized
     def learn_one(self, x: Point) -> None:
-        values, directory = self._checked(x), self._bandit.directory
-        arms = directory.arm_slots(values).tolist()
+        values = self._checked(x)
+        self._bandit.add_arms(values)
         self._points += 1
-        user = directory.user_slot(str(self._points))
-        for arm, value in zip(arms, values.values(), strict=True):
-            if directory.policy.learn(user, arm, value):
-                directory.upkeep()
+        user = bytes_of(str(self._points).encode())
+        for name, value in values.items():  # Not `Bandit.learn`: these need not lie in a range.
+            self._bandit.driver.learn(user, bytes_of(name.encode()), value)
 
     def _on_known_arms(self, x: Point) -> dict[int, float]:
-        slots = self._bandit.directory.arms.slots
+        slots = self._bandit.driver.arms.slots
         return {slots[name]: value for name, value in self._checked(x).items() if name in slots}
 
     def _checked(self, x: Point) -> dict[str, float]:
@@ -80,12 +81,12 @@ class OnlineKMeans(_Clusterer):
         super().__init__("kmeans-ucb", n_clusters, memory, seed)
         self.n_clusters, self.memory, self.seed = n_clusters, memory, seed
         # Features are not rewards, so there is no drift to warn of.
-        self._bandit.model.drift.is_logged = False
+        self._bandit.mute_drift_warnings()
 
     @synchronized
     def predict_one(self, x: Point) -> int:
-        model = cast(online_kmeans.OnlineKMeansUCB, self._bandit.model)
-        point = np.zeros((1, len(model.pending)))
+        model = cast(online_kmeans.OnlineKMeansUCB, self._bandit.policy)
+        point = np.zeros((1, model.arm_count))
         for arm, value in self._on_known_arms(x).items():
             point[0, arm] = value
         distances = online_kmeans.distances(point, model.centres())[0]
@@ -126,7 +127,7 @@ class SoftKMeans(_Clusterer):
 
     @synchronized
     def predict_one(self, x: Point) -> int:
-        model = cast(soft_kmeans.SoftKMeans, self._bandit.model)
+        model = cast(SoftKMeansUCB, self._bandit.policy).kmeans
         weights = np.zeros(len(model.priors))
         for arm, value in self._on_known_arms(x).items():
             model.add_log_likelihood(weights, arm, 1.0, value)

@@ -7,7 +7,7 @@ from river.bandit.base import ArmID, ContextualPolicy
 
 from streambandit.bandit import Bandit
 from streambandit.errors import InputError, quoted
-from streambandit.model.arguments import checked_user, is_missing
+from streambandit.model.arguments import checked_user, is_null
 from streambandit.settings import DEFAULT_POLICY
 
 Context = Mapping[Hashable, Any] | None
@@ -73,4 +73,4 @@ class ClusteredPolicy(ContextualPolicy):
                 f"Set user_key to one of: {', '.join(map(quoted, context))}."
             )
         user = context[self.user_key]
-        return checked_user(user) if is_missing(user) else str(user)
+        return checked_user(user) if is_null(user) else str(user)

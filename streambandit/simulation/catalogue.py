@@ -31,7 +31,7 @@ SCENARIOS = {
     "known-types": Scenario(
         users=1,
         visits=1_000_000,
-        types=[[0.55, *chances[1:]] for chances in _one_favourite_each(21, 21, 0.6, 0.5)],
+        types=[[0.55, *rates[1:]] for rates in _one_favourite_each(21, 21, 0.6, 0.5)],
         shares=[20.0] + [1.0] * 20,
         runs=100,
     ),

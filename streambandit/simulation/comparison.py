@@ -77,13 +77,13 @@ def compare(
     from joblib import Parallel, cpu_count, delayed
 
     runs = runs or scenario.runs
-    # A rehearsal finds bad options at once, and compiles here instead of in every worker.
-    rehearsal = draw_world(replace(scenario, visits=1), seed=0)
+    # A dry run finds bad options at once, and compiles here instead of in every worker.
+    dry_run = draw_world(replace(scenario, visits=1), seed=0)
     for settings in policies:
-        play(rehearsal, settings)
+        play(dry_run, settings)
     jobs = [replace(each, seed=each.seed + run) for run in range(runs) for each in policies]
     if workers is None:
-        is_small = len(rehearsal) * scenario.visits * len(jobs) < VISITS_WORTH_WORKERS
+        is_small = len(dry_run) * scenario.visits * len(jobs) < VISITS_WORTH_WORKERS
         workers = 1 if is_small else cpu_count()
     scores = []
     parallel = Parallel(min(workers, len(jobs)), return_as="generator", batch_size=1)
@@ -108,15 +108,15 @@ def _run_job(scenario: Scenario, settings: Settings) -> Score:
 
 
 def _judge_clusters(world: World, run: Run) -> tuple[int | None, float | None]:
-    policy = run.bandit.model
-    if len(policy.sums.sizes) == 1:
+    memberships = run.bandit.memberships(world.user_names)
+    if memberships.shape[1] == 1:
         return None, None
     in_use = len(run.bandit.summary().clusters)
     if world.types is None or np.ptp(world.types) == 0 or has_limits(run.bandit.settings):
         return in_use, None
     from sklearn.metrics import adjusted_rand_score
 
-    found = policy.memberships(run.bandit.user_slots(world.user_names)).argmax(axis=1)
+    found = memberships.argmax(axis=1)
     return in_use, float(adjusted_rand_score(world.types, found))
 
 

@@ -18,6 +18,7 @@ from streambandit.errors import InputError, quoted
 from streambandit.logs.chunks import BadRow
 from streambandit.logs.text.blocks import as_text, read_blocks
 from streambandit.logs.text.source import open_source
+from streambandit.settings import scaled
 from streambandit.simulation.scenario import MAX_CELLS, Matrix, check_arm_names
 from streambandit.stream.parsing import read_number
 
@@ -51,10 +52,10 @@ def _read(matrix: Matrix, users: int | None, _stamp: int) -> tuple[list[str], ND
             for number, line in enumerate(block.lines(), block.first_line)
         )
         try:
-            arms, chances = _read_rows(_split(lines), matrix, users)
+            arms, rates = _read_rows(_split(lines), matrix, users)
         except InputError as error:
             raise error if matrix.file in str(error) else error.at(matrix.file) from None
-    return arms, chances
+    return arms, rates
 
 
 def _split(lines: Iterator[tuple[int, str]]) -> Iterator[_Row]:
@@ -93,24 +94,24 @@ def _read_rows(
         raise InputError("The header is not UTF-8 text. Save the file as UTF-8.")
     check_arm_names(arms)
     body = (row for row in chain(sample, rows) if row.cells != header)
-    chances = []
+    rates = []
     for row in islice(body, users):
         try:
-            chances.append(_chances(row.cells[skipped:], names, matrix))
+            rates.append(_rates(row.cells[skipped:], names, matrix))
         except InputError as error:
             raise error.at(f"{matrix.file}, line {row.line}") from None
-        if len(chances) * len(arms) > MAX_CELLS:
+        if len(rates) * len(arms) > MAX_CELLS:
             raise InputError(f"There are over {MAX_CELLS:,} cells. Take fewer, with --users.")
     for noun, wanted, found in [
-        ("users", users, len(chances)),
+        ("users", users, len(rates)),
         ("arms", matrix.columns, len(arms)),
     ]:
         if wanted is not None and found < wanted:
             raise InputError(f"There are {found:,} {noun}, not {wanted:,}. Ask for fewer.")
-    return arms, np.array(chances)
+    return arms, np.array(rates)
 
 
-def _chances(cells: list[str], names: list[str], matrix: Matrix) -> NDArray[np.float64]:
+def _rates(cells: list[str], names: list[str], matrix: Matrix) -> NDArray[np.float64]:
     if len(cells) != len(names):
         raise InputError(f"the row has {len(cells)} values for {len(names)} arms. Give one each.")
     low, high = matrix.range
@@ -122,7 +123,7 @@ def _chances(cells: list[str], names: list[str], matrix: Matrix) -> NDArray[np.f
                 f"the value for {quoted(name)} is {quoted(cell)}, outside {low:g}:{high:g}. Give "
                 "the range with --reward-range; or, if this column holds ids, name it 'user'."
             )
-    return np.array([(value - low) / (high - low) for value in values])
+    return scaled(np.array(values), matrix.range)
 
 
 def _is_title(cells: list[str], width: int) -> bool:

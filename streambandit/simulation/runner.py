@@ -3,20 +3,26 @@
 import heapq
 from dataclasses import dataclass, field
 
+import msgspec
 import numpy as np
 from msgspec.structs import replace
 
 from streambandit.bandit import Bandit
 from streambandit.errors import InputError
+from streambandit.learning.jit.calls import callback
 from streambandit.learning.jit.compiled import kernel
-from streambandit.learning.policy import Policy
 from streambandit.learning.registry import INFORMED_POLICIES, split_policy
 from streambandit.learning.setup import Truth
+from streambandit.learning.state import Bytes, State, array
+from streambandit.model.batch import Batch, Row, request_in, texts_of
+from streambandit.model.driver import Driver
+from streambandit.model.text.id_index import IdIndex
 from streambandit.settings import JoinRules, Settings
 from streambandit.simulation.world import Floats, Ints, World, reward_of
 from streambandit.stream.events import Arrival, DecisionEvent, Reward
 
 _reward_of = kernel(reward_of)
+_BATCH_VISITS = 65_536
 
 TOLD_TYPE_COUNT = ("kmeans-ucb", "pilot-uniform", "pilot-ucb")
 """The paper tells these the number of types. So do we, unless `clusters` is set."""
@@ -46,14 +52,13 @@ def play(world: World, settings: Settings) -> Run:
     >>> round(float(world.regrets(run.shown).sum()), -3)
     15000.0
     """
-    newcomers = _in_order_of_arrival(world)
-    bandit = _new_bandit(world, settings, newcomers)
+    bandit = _new_bandit(world, settings)
     run = Run(bandit, np.zeros(len(world), np.int64), np.zeros(len(world)))
-    bandit.model.drift.is_logged = False  # The run counts its alarms instead.
-    if has_limits(bandit.settings) or world.scenario.feedback is not None:
-        _play_through_engine(world, run)
+    bandit.mute_drift_warnings()  # The run counts its alarms instead.
+    if world.scenario.feedback is None:
+        _play_at_once(world, run)
     else:
-        _play_compiled(world, run, newcomers)
+        _play_through_engine(world, run, world.scenario.feedback.window)
     return run
 
 
@@ -68,7 +73,7 @@ def _in_order_of_arrival(world: World) -> Ints:
     return first_visits.argsort()
 
 
-def _new_bandit(world: World, settings: Settings, newcomers: Ints) -> Bandit:
+def _new_bandit(world: World, settings: Settings) -> Bandit:
     name, _ = split_policy(settings.policy)
     if name in TOLD_TYPE_COUNT and settings.clusters is None and world.parameters is not None:
         settings = replace(settings, clusters=len(world.parameters))
@@ -80,57 +85,66 @@ def _new_bandit(world: World, settings: Settings, newcomers: Ints) -> Bandit:
         )
     # The truth goes by slot, so nobody may be evicted.
     settings = replace(settings, user_limit=None, user_idle_seconds=None, arm_idle_seconds=None)
-    truth = Truth(world.parameters, world.shares, world.types[newcomers])
+    truth = Truth(world.parameters, world.shares, world.types[_in_order_of_arrival(world)])
     return Bandit.from_settings(settings, world.arms, truth)
 
 
-def _play_compiled(world: World, run: Run, newcomers: Ints) -> None:
-    bandit, policy = run.bandit, run.bandit.model
-    bandit.user_slots(world.user_names[user] for user in newcomers.tolist())
-    policy.user_count = 0  # Each has a slot, but counts only from their first visit.
-    fractional = world.scenario.rewards == "fractional"
-    visits = (world.visitors, newcomers.argsort(), world.luck, run.shown, run.probabilities)
+class _Visitors(State):
+    """Answers each decision at once. Its arrays span the run, and a batch starts at `first`."""
+
+    arms: IdIndex
+    rates: Floats = array("user", "arm")
+    is_fractional: bool
+    visitors: Ints = array("visit")
+    luck: Floats = array("visit")
+    shown: Ints = array("visit")
+    probabilities: Floats = array("visit")
+    first: int
+
+    def __init__(self, world: World, run: Run) -> None:
+        super().__init__()
+        self.arms.unpack(msgspec.Raw(msgspec.msgpack.encode(world.arms)))
+        self.is_fractional, self._run = world.scenario.rewards == "fractional", run
+        self.visitors, self.luck = world.visitors, world.luck
+        self.shown, self.probabilities = run.shown, run.probabilities
+
+    @kernel
+    def handle(self, driver: Driver, row: Row, text: Bytes) -> None:
+        visit, request, alarms = (
+            self.first + driver.row,
+            request_in(row, text),
+            driver.drift_alarms(),
+        )
+        slot, self.probabilities[visit], _ = driver.decide(request)
+        arm = self.shown[visit] = self.arms.find(driver.arm_name(slot))
+        reward = _reward_of(
+            self.rates[self.visitors[visit], arm], self.luck[visit], self.is_fractional
+        )
+        driver.learn(request.user, self.arms.text_of(arm), reward)
+        if driver.drift_alarms() > alarms:
+            self.note_alarms(visit + 1)
+
+    @callback
+    def note_alarms(self, visit: int) -> None:
+        self._run.note_alarms(visit)
+
+
+def _play_at_once(world: World, run: Run) -> None:
+    handler, names = _Visitors(world, run), texts_of(world.user_names)
     for phase in world.phases:
-        # Arms come in order and are never retired, so each one's slot is its number.
-        bandit.directory.offer(world.offered(phase))
-        done = phase.start
-        while done < phase.stop:
-            done = _serve(policy, done, phase.stop, phase.chances, fractional, *visits)
-            if policy.needs_upkeep:
-                policy.upkeep()
-                run.note_alarms(done)
-    policy.menu.offer_all()
+        handler.rates, offered = phase.rates, texts_of([world.offered(phase)])
+        for handler.first in range(phase.start, phase.stop, _BATCH_VISITS):
+            visitors = world.visitors[handler.first : phase.stop][:_BATCH_VISITS]
+            run.bandit.driver.run(
+                handler, Batch.of_columns(len(visitors), user=names.take(visitors), arms=offered)
+            )
 
 
-@kernel
-def _serve(
-    policy: Policy,
-    start: int,
-    stop: int,
-    chances: Floats,
-    fractional: bool,
-    visitors: Ints,
-    slots: Ints,
-    luck: Floats,
-    shown: Ints,
-    probabilities: Floats,
-) -> int:
-    for visit in range(start, stop):
-        user = visitors[visit]
-        policy.user_count = max(policy.user_count, slots[user] + 1)
-        arm, probabilities[visit], _ = policy.decide(slots[user])
-        shown[visit] = arm
-        if policy.learn(slots[user], arm, _reward_of(chances[user, arm], luck[visit], fractional)):
-            return visit + 1
-    return stop
-
-
-def _play_through_engine(world: World, run: Run) -> None:
+def _play_through_engine(world: World, run: Run, window_seconds: float) -> None:
     from streambandit.stream.engine import Engine
 
-    feedback, fractional = world.scenario.feedback, world.scenario.rewards == "fractional"
-    rules = JoinRules(reward_window_seconds=feedback.window if feedback else 1.0)
-    engine = Engine(run.bandit, rules)
+    fractional = world.scenario.rewards == "fractional"
+    engine = Engine(run.bandit, JoinRules(reward_window_seconds=window_seconds))
     numbers = {name: arm for arm, name in enumerate(world.arms)}
     on_the_way: list[tuple[float, int, Reward]] = []
     for phase in world.phases:
@@ -143,8 +157,8 @@ def _play_through_engine(world: World, run: Run) -> None:
             decision = next(out for out in engine.handle(arrival) if isinstance(out, DecisionEvent))
             arm = run.shown[visit] = numbers[decision.arm]
             run.probabilities[visit] = decision.probability
-            reward = _reward_of(phase.chances[user, arm], world.luck[visit], fractional)
-            if reward > 0 or feedback is None:
+            reward = _reward_of(phase.rates[user, arm], world.luck[visit], fractional)
+            if reward > 0:
                 time = visit + world.delay(visit, arm)
                 event = Reward(id=arrival.id, user=arrival.user, time=time, reward=reward)
                 heapq.heappush(on_the_way, (time, visit, event))

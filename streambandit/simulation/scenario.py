@@ -143,10 +143,10 @@ class Scenario(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
             types = self.types or []
             _check("the number of types", len(types), 1, MAX_CLUSTERS)
             count, arms = len(types), len(types[0])
-            for number, chances in enumerate(types, start=1):
-                _check_length(f"type {number}", chances, arms, "arm")
-                for chance in chances:
-                    _check(f"a chance of type {number}", chance, 0, 1)
+            for number, rates in enumerate(types, start=1):
+                _check_length(f"type {number}", rates, arms, "arm")
+                for rate in rates:
+                    _check(f"a chance of type {number}", rate, 0, 1)
         if self.shares is not None:
             _check_length("shares", self.shares, count, "type")
             for share in self.shares:

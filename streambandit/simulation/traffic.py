@@ -5,32 +5,34 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from streambandit.model.batch import Batch, texts_of
 from streambandit.simulation.runner import Run
 from streambandit.simulation.world import Phase, World
 from streambandit.stream.events import Arrival, Reward
-from streambandit.stream.tables import Table
 
 START_TIME = 1_767_225_600.0
 """Midnight on 1 January 2026, UTC."""
 CHUNK_ROWS = 65_536
 
 
-def outcome_tables(world: World, run: Run) -> Iterator[Table]:
+def outcome_tables(world: World, run: Run) -> Iterator[Batch]:
     """The table log. A click that would have come after its window counts as none."""
     rewards = world.rewards(run.shown)
     if feedback := world.scenario.feedback:
         for visit in np.flatnonzero(rewards).tolist():
             rewards[visit] *= world.delay(visit, run.shown[visit]) <= feedback.window
+    users, arms = texts_of(world.user_names), texts_of(world.arms)
     for phase, visits in _chunks(world):
-        rows, offered = slice(visits.start, visits.stop), world.offered(phase)
-        yield Table(
-            users=[world.user_names[user] for user in world.visitors[rows].tolist()],
-            arms=[world.arms[arm] for arm in run.shown[rows].tolist()],
-            rewards=rewards[rows],
-            ids=[f"e{visit}" for visit in visits],
-            times=START_TIME + np.array(visits),
-            probabilities=run.probabilities[rows],
-            offered=None if offered is None else [offered] * len(visits),
+        rows = slice(visits.start, visits.stop)
+        yield Batch.of_columns(
+            len(visits),
+            id=texts_of([f"e{visit}" for visit in visits]),
+            user=users.take(world.visitors[rows]),
+            time=START_TIME + np.array(visits),
+            arm=arms.take(run.shown[rows]),
+            reward=rewards[rows],
+            probability=run.probabilities[rows],
+            arms=texts_of([world.offered(phase)]),
         )
 
 
@@ -45,8 +47,8 @@ def events(world: World, run: Run) -> Iterator[Arrival | Reward]:
             while on_the_way and on_the_way[0][0] <= now:
                 yield heapq.heappop(on_the_way)[-1]
             name, user = f"e{visit}", world.user_names[world.visitors[visit]]
-            chance = float(run.probabilities[visit])
-            yield Arrival(name, user, now, offered, world.arms[arm], chance)
+            probability = float(run.probabilities[visit])
+            yield Arrival(name, user, now, offered, world.arms[arm], probability)
             if rewards[visit] > 0 or world.scenario.feedback is None:
                 time = round(now + world.delay(visit, arm), 3)
                 reward = Reward(id=name, user=user, time=time, reward=float(rewards[visit]))

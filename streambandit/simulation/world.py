@@ -21,7 +21,7 @@ class Phase:
 
     start: int
     stop: int
-    chances: Floats
+    rates: Floats
     """Users × arms."""
     live: range
     """The arms on offer."""
@@ -51,9 +51,9 @@ class World:
         return len(self.visitors)
 
     @property
-    def chances(self) -> Floats:
+    def rates(self) -> Floats:
         """Users × arms, at the start."""
-        return self.phases[0].chances
+        return self.phases[0].rates
 
     def offered(self, phase: Phase) -> list[str] | None:
         """The `arms` of an arrival in this phase: None if every arm is always on offer."""
@@ -69,7 +69,7 @@ class World:
     def expected_rewards(self, shown: Ints) -> Floats:
         """The mean reward of each visit, given the arm shown at each."""
         parts = [
-            phase.chances[self.visitors[phase.start : phase.stop], shown[phase.start : phase.stop]]
+            phase.rates[self.visitors[phase.start : phase.stop], shown[phase.start : phase.stop]]
             for phase in self.phases
         ]
         return np.concatenate(parts)
@@ -82,17 +82,17 @@ class World:
     def regrets(self, shown: Ints) -> Floats:
         """For each visit, the mean reward of the best live arm less that of the arm shown."""
         best = [
-            phase.chances[:, phase.live].max(axis=1)[self.visitors[phase.start : phase.stop]]
+            phase.rates[:, phase.live].max(axis=1)[self.visitors[phase.start : phase.stop]]
             for phase in self.phases
         ]
         return np.asarray(np.concatenate(best) - self.expected_rewards(shown))
 
 
-def reward_of(chance: Amount, luck: Amount, fractional: bool) -> Amount:
-    """A reward whose mean is `chance`: 0 or 1, or else spread evenly as far as [0, 1] allows."""
+def reward_of(rate: Amount, luck: Amount, fractional: bool) -> Amount:
+    """A reward whose mean is `rate`: 0 or 1, or else spread evenly as far as [0, 1] allows."""
     if fractional:
-        return chance + (1 - 2 * luck) * (0.5 - abs(chance - 0.5))
-    return (luck < chance) * 1.0  # type: ignore[return-value, no-any-return, unused-ignore]
+        return rate + (1 - 2 * luck) * (0.5 - abs(rate - 0.5))
+    return (luck < rate) * 1.0  # type: ignore[return-value, no-any-return, unused-ignore]
 
 
 def draw_world(scenario: Scenario, seed: int) -> World:
@@ -100,33 +100,33 @@ def draw_world(scenario: Scenario, seed: int) -> World:
 
     >>> from streambandit.simulation.catalogue import named_scenario
     >>> world = draw_world(named_scenario("paper"), seed=0)
-    >>> len(world), world.chances.shape
+    >>> len(world), world.rates.shape
     (200000, (2000, 4))
     """
     # A stream for each purpose, so that scenarios which differ in one thing share the rest.
     people, order, luck, delays = np.random.default_rng(seed).spawn(4)
     parameters = shares = types = None
     if scenario.matrix is not None:
-        arms, chances = read_matrix(scenario.matrix, scenario.users)
-        scenario.check_size(*chances.shape)
+        arms, rates = read_matrix(scenario.matrix, scenario.users)
+        scenario.check_size(*rates.shape)
     else:
         parameters = _draw_parameters(scenario.random_types or scenario.types or [], people)
         sizes = np.array(scenario.shares or [1.0] * len(parameters), dtype=np.float64)
         shares = sizes / sizes.sum()
         types = people.choice(len(parameters), size=scenario.users or 0, p=shares)
         arms = [f"arm-{arm}" for arm in range(parameters.shape[1])]
-        chances = parameters[types]
+        rates = parameters[types]
     if scenario.concentration is not None:
-        chances = _scatter(chances, scenario.concentration, people)
-    visitors = _draw_visitors(scenario, len(chances), order)
+        rates = _scatter(rates, scenario.concentration, people)
+    visitors = _draw_visitors(scenario, len(rates), order)
     return World(
         scenario=scenario,
         arms=list(scenario.arms or arms),
-        user_names=[f"u{user}" for user in range(len(chances))],
+        user_names=[f"u{user}" for user in range(len(rates))],
         parameters=parameters,
         shares=shares,
         types=types,
-        phases=_phases(scenario, chances, len(visitors)),
+        phases=_phases(scenario, rates, len(visitors)),
         visitors=visitors,
         luck=luck.random(len(visitors)),
         patience=None if scenario.feedback is None else delays.exponential(size=len(visitors)),
@@ -145,8 +145,8 @@ def _draw_parameters(types: RandomTypes | list[list[float]], random: np.random.G
     return np.asarray(1 / (1 + np.exp(-log_odds)))
 
 
-def _scatter(chances: Floats, concentration: float, random: np.random.Generator) -> Floats:
-    inside = chances.clip(1e-9, 1 - 1e-9)
+def _scatter(rates: Floats, concentration: float, random: np.random.Generator) -> Floats:
+    inside = rates.clip(1e-9, 1 - 1e-9)
     return np.asarray(random.beta(concentration * inside, concentration * (1 - inside)))
 
 
@@ -161,18 +161,18 @@ def _draw_visitors(scenario: Scenario, users: int, random: np.random.Generator) 
     return visitors
 
 
-def _phases(scenario: Scenario, chances: Floats, visits: int) -> list[Phase]:
-    arms = chances.shape[1]
+def _phases(scenario: Scenario, rates: Floats, visits: int) -> list[Phase]:
+    arms = rates.shape[1]
     live = scenario.live_arms or arms
     line_ups = arms - live + 1
-    change_at, changed = visits, chances
+    change_at, changed = visits, rates
     if scenario.change is not None:
         change_at = round(scenario.change.at * visits)
-        changed = np.roll(chances, scenario.change.shift, axis=1)
+        changed = np.roll(rates, scenario.change.shift, axis=1)
     edges = {change_at, *(-(-turn * visits // line_ups) for turn in range(line_ups + 1))}
     phases = []
     for start, stop in pairwise(sorted(edges)):
         oldest = start * line_ups // visits
-        now = chances if start < change_at else changed
+        now = rates if start < change_at else changed
         phases.append(Phase(start, stop, now, range(oldest, oldest + live)))
     return phases

@@ -1,6 +1,7 @@
 """What an engine has seen."""
 
 import msgspec
+import numpy as np
 
 
 class Counts(msgspec.Struct):
@@ -41,3 +42,7 @@ class Counts(msgspec.Struct):
 
     def __add__(self, other: "Counts") -> "Counts":
         return self - (Counts() - other)
+
+
+COUNTS = np.dtype([(field.name, field.type) for field in msgspec.structs.fields(Counts)])
+"""The same as a record, for kernels to count in."""

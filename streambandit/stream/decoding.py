@@ -1,8 +1,4 @@
-"""Bytes to events, for files and Kafka alike.
-
-A clean event is decoded and checked in one call into msgspec. Anything else takes the careful
-path, which accepts other spellings and explains what it cannot accept.
-"""
+"""One JSON record to an event, however it is spelled; or else an error that says what is wrong."""
 
 import re
 from collections.abc import Mapping
@@ -13,11 +9,9 @@ import msgspec
 import numpy as np
 
 from streambandit.errors import InputError, quoted, suggestion
-from streambandit.limits import MAX_ARMS, MAX_ID_CHARACTERS, MAX_LINE_BYTES, MAX_NESTING
+from streambandit.limits import MAX_ARMS, MAX_LINE_BYTES, MAX_NESTING
 from streambandit.stream.events import RECORD_VERSION, Arrival, Event, Forget, Reward
 from streambandit.stream.parsing import (
-    MAX_EPOCH_SECONDS,
-    date_digits,
     is_blank,
     marked_encoding,
     read_name,
@@ -29,9 +23,7 @@ from streambandit.stream.parsing import (
 
 EVENT_TYPES = ("arrival", "reward", "forget")
 
-_decode_clean = msgspec.json.Decoder(Event).decode
 _decode_any = msgspec.json.Decoder().decode
-_KEY_IN_CAPITALS = re.compile(rb'"[TASUP](?i:ime|rms?|hown|ser|robability)"')
 _ALL_BUT_BRACKETS = re.compile(rb'"(?:[^"\\]|\\.)*+"?|[^][{}"]+', re.DOTALL)
 
 
@@ -45,39 +37,7 @@ def decode_event(
     >>> decode_event(b'{"type": "forget", "user": 7, "time": "2025-12-20T00:00:00Z"}')
     Forget(user='7', time=1766188800.0)
     """
-    if len(data) > 2 * MAX_NESTING:
-        check_size(data)
-    try:
-        event: Event = _decode_clean(data)
-    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
-        pass
-    else:
-        if _is_clean(event, data, anonymous, time_format):
-            return event
     return event_from_fields(decode_object(data), None, time_format, anonymous)
-
-
-def _is_clean(event: Event, data: bytes, anonymous: bool, time_format: str | None) -> bool:
-    """Whether the careful path would give the same event. Most doubts are sent there."""
-    time = event.time
-    if time is not None and not 1e8 < time < 1.9e9 and not _is_seconds(time, time_format):
-        return False
-    if isinstance(event, Arrival):
-        if is_blank(event.user) if anonymous else event.user is None:
-            return False
-        if event.probability is not None and not 0 < event.probability <= 1:
-            return False
-        if event.arms is not None and not 0 < len(event.arms) <= MAX_ARMS:
-            return False
-    if not data.islower() and _KEY_IN_CAPITALS.search(data):
-        return False
-    return len(data) <= MAX_ID_CHARACTERS and b'""' not in data
-
-
-def _is_seconds(time: float, time_format: str | None) -> bool:
-    if time_format == "date" or abs(time) >= MAX_EPOCH_SECONDS:
-        return False
-    return time_format == "epoch" or not date_digits(time)
 
 
 def check_size(data: bytes) -> None:
@@ -137,7 +97,7 @@ def event_from_fields(
     if kind not in EVENT_TYPES:
         found = quoted(fields["type"]) if kind else "missing"
         raise InputError(f"type is {found}. {suggestion(kind[:20], EVENT_TYPES)}")
-    written_time, chance = fields.get("time"), fields.get("probability")
+    written_time, probability = fields.get("time"), fields.get("probability")
     time = None if is_blank(written_time) else read_time(written_time, date_order, time_format)
     if kind == "forget":
         return Forget(read_name("user", fields.get("user")), time)
@@ -158,7 +118,7 @@ def event_from_fields(
         time=time,
         arms=read_arms(fields.get("arms")),
         shown=_optional_name("shown", fields),
-        probability=None if is_blank(chance) else read_probability(chance),
+        probability=None if is_blank(probability) else read_probability(probability),
     )
 
 

@@ -2,53 +2,63 @@
 
 import math
 import os
+from collections import Counter
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import msgspec
+import numpy as np
 
-from streambandit.bandit import Bandit, Decision
-from streambandit.errors import InputError, quoted
-from streambandit.learning.jit.compiled import direct_call
+from streambandit.bandit import Bandit
+from streambandit.errors import InputError
+from streambandit.learning.jit.calls import bytes_of
+from streambandit.model.arguments import checked_time
+from streambandit.model.batch import Batch
 from streambandit.model.locking import synchronized
+from streambandit.model.storage.migrations import Sections
 from streambandit.model.storage.state_file import (
-    Sections,
     load_sections,
     pack_sections,
     save_sections,
     unpack_sections,
 )
+from streambandit.model.text.packing import Reader
+from streambandit.model.text.spans import TextBuffer
 from streambandit.settings import UNIT_RANGE, JoinRules
-from streambandit.stream.checks import check_arrival, check_reward, check_time, with_plain_floats
-from streambandit.stream.closed_ids import Closed, checksum
+from streambandit.stream.checks import checked_event
+from streambandit.stream.columns import batch_of
 from streambandit.stream.counts import Counts
-from streambandit.stream.events import (
-    Arrival,
-    DecisionEvent,
-    Event,
-    Forget,
-    Output,
-    Reward,
-)
-from streambandit.stream.joiner import Window
-from streambandit.stream.settlement import Settlement
-from streambandit.stream.shadow import replay_table
-from streambandit.stream.silence import SilenceGauge
-from streambandit.stream.tables import DecisionTable, Table
+from streambandit.stream.events import Event, Output
+from streambandit.stream.handling import EventHandler
+from streambandit.stream.results import Results
 
 
-class _Saved(msgspec.Struct):
+class Saved(msgspec.Struct):
+    """The section "engine" of a state."""
+
     rules: JoinRules
     counts: Counts
-    silence: SilenceGauge
-    doubted_id: str | None
+    silence: dict[str, float | bool]
+    unconfirmed_id: str | None
 
 
-class Engine(Settlement):
-    """Joins rewards to arrivals, and feeds a bandit. It reads no clock and draws no number of
-    its own, so the same events give the same decisions, wherever a run was stopped and resumed.
-    Threads may share it, and its bandit.
+class Engine:
+    """Joins late rewards to their arrivals, and feeds a bandit.
 
+    It reads no clock and draws no number of its own, so the same events give the same decisions,
+    however they are batched and wherever a run was stopped and resumed. Threads may share it, and
+    its bandit.
+
+    Parameters
+    ----------
+    bandit
+        What decides and learns.
+    rules
+        How rewards are matched to arrivals. The reward range is the bandit's, unless given here.
+
+    Examples
+    --------
+    >>> from streambandit.stream.events import Arrival, Reward
     >>> engine = Engine(Bandit(arms=["a"]))
     >>> [decision] = engine.handle(Arrival(id="e1", user="u7"))
     >>> [outcome] = engine.handle(Reward(id="e1", reward=1.0))
@@ -59,74 +69,127 @@ class Engine(Settlement):
     def __init__(
         self, bandit: Bandit, rules: JoinRules | None = None, *, _saved: Sections | None = None
     ) -> None:
-        super().__init__(bandit.directory, rules_for(bandit, rules or JoinRules()))
         self.bandit, self.lock = bandit, bandit.lock
-        self._doubted_id: str | None = None
-        self._clock = bandit.model.clock
-        self._read_clock = direct_call(bandit.model.read_clock, 0.0, 0.0)
-        self._count_visit = direct_call(bandit.model.tick)
+        self._handler = EventHandler(bandit.driver, bandit.forget)
+        self._joiner = joiner = self._handler.joiner
+        self._queues: dict[str, Any] = {
+            "by-user:windows": joiner.windows,
+            "by-user:early-rewards": joiner.early,
+            "closed-ids": joiner.closed,
+        }
+        self.rules = rules or JoinRules()
         with self.lock:
             if _saved and "engine" in _saved:
                 self._restore(_saved)
             elif not bandit.on_forget:  # No other engine could close them.
-                bandit.drop_saved_windows()
+                bandit.set_pending(None)
             bandit.on_forget.append(self._remove_user)
+
+    def handle(self, event: Event) -> list[Output]:
+        """Take one event.
+
+        Parameters
+        ----------
+        event
+            An `Arrival`, a `Reward` or a `Forget`.
+
+        Returns
+        -------
+        list[Output]
+            What it brought about, in order: an arrival's `DecisionEvent`, any `DroppedReward`, and
+            the `Outcome` of each window that has just been answered or closed.
+
+        Raises
+        ------
+        InputError
+            If the event is bad. It is then not taken.
+        """
+        batch = batch_of([checked_event(event)])
+        with self.lock:
+            for refusal in self.bandit.driver.run(self._handler, batch):
+                raise InputError(str(refusal))  # Any results come with the next call's.
+            return self._joiner.results.take([], 0).records()
+
+    @synchronized
+    def process(self, batch: Batch) -> Results:
+        """`handle` for a batch in columns. A refused event is listed, and the rest are taken."""
+        first_number = int(self._joiner.counts[0]["decisions"]) + 1
+        return self._joiner.results.take(self.bandit.driver.run(self._handler, batch), first_number)
+
+    def advance(self, time: float) -> list[Output]:
+        """Say what time it is, in epoch seconds, and get the results of the windows that close."""
+        return self.close_windows(checked_time(time)).records()
+
+    def finish(self) -> list[Output]:
+        """Close every window, because no more events will come, and get their results."""
+        return self.close_windows(None).records()
+
+    @synchronized
+    def close_windows(self, time: float | None) -> Results:
+        """`advance`, or with no time `finish`, in columns."""
+        if time is not None:
+            self._handler.observe_time(time, bytes_of(b""))
+            self.bandit.advance(time)
+        self._joiner.close_until(math.inf if time is None else self.bandit.elapsed)
+        return self._joiner.results.take([], 0)
+
+    @property
+    def rules(self) -> JoinRules:
+        """How rewards are matched to arrivals."""
+        return self._rules
+
+    @rules.setter
+    def rules(self, rules: JoinRules) -> None:
+        ends = self.bandit.settings.reward_range
+        if rules.reward_range == UNIT_RANGE:
+            rules = msgspec.structs.replace(rules, reward_range=ends)
+        elif ends not in (UNIT_RANGE, rules.reward_range):
+            raise InputError(
+                f"The bandit has the reward range {ends}, and the rules have "
+                f"{rules.reward_range}. Give it once."
+            )
+        self._rules = rules
+        self._joiner.rules.follow(rules)
+
+    @property
+    def counts(self) -> Counts:
+        """What it has seen so far."""
+        return Counts(*self._joiner.counts[0].item())
+
+    @property
+    def pending(self) -> int:
+        """How many decisions the clusters have yet to learn from."""
+        return self.bandit.pending
 
     @property
     @synchronized
-    def pending(self) -> int:
-        """Decisions that the clusters have yet to learn from."""
-        return int(self.bandit.model.pending.sum()) + self._directory.unslotted_pending.total()
+    def unanswered(self) -> int:
+        """How many decisions have an open window, and no reward yet."""
+        return int((~self._joiner.windows.in_use()["is_answered"]).sum())
+
+    @synchronized
+    def is_open(self, event_id: str) -> bool:
+        """Whether the arrival with this id has an open window."""
+        return self._joiner.windows.ids.slot_of(event_id) is not None
 
     @property
     def clock(self) -> float | None:
-        """The latest time that the engine believes."""
-        return None if math.isnan(self._clock.latest) else self._clock.latest
-
-    def handle(self, event: Event, decided: DecisionEvent | None = None) -> list[Output]:
-        """Take one event. `decided` is the decision made before, when a journal is replayed."""
-        with self.lock:
-            if isinstance(event, Arrival):
-                return self._arrive(event, decided)
-            if isinstance(event, Reward):
-                return self._reward(event)
-            if isinstance(event, Forget):
-                self.bandit.forget(event.user)
-                return []
-        raise InputError(f"{quoted(event)} is not an event. Give an Arrival, Reward or Forget.")
-
-    @synchronized
-    def handle_table(self, table: Table) -> DecisionTable:
-        """Take rows of a table log. They open no windows, and close none."""
-        jumps = self._clock.jumps
-        decisions = replay_table(table, self.bandit, self.rules, self.joiner, self.counts)
-        self.counts.time_jumps += self._clock.jumps - jumps
-        return decisions
-
-    @synchronized
-    def advance(self, time: float) -> list[Output]:
-        """Take a time that needs no second witness, and close the windows that it ends."""
-        check_time(time)
-        self._hear(float(time), "")
-        self.bandit.advance(time)
-        return self._close_until(self._clock.elapsed)
-
-    @synchronized
-    def finish(self) -> list[Output]:
-        """Close every window: no more events will come."""
-        return self._close_until(math.inf)
+        """The latest event time that it has accepted."""
+        return self.bandit.times[0]
 
     @synchronized
     def save(self, path: str | os.PathLike[str]) -> None:
-        save_sections(path, self._to_sections())
+        """Write the bandit, the rules, the counts and the open windows to one file."""
+        save_sections(path, self.bandit.to_sections() | self.own_sections())
 
     @synchronized
     def to_bytes(self) -> bytes:
-        return pack_sections(self._to_sections())
+        """What `save` would write."""
+        return pack_sections(self.bandit.to_sections() | self.own_sections())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], seed: int | None = None) -> Self:
-        """Open a saved engine. `seed` is as for `Bandit.load`."""
+        """Open a saved engine, or a saved bandit as a new one. `seed` is as for `Bandit.load`."""
         engine = load_sections(path, cls._from_sections)
         if seed is not None:
             engine.bandit.reseed(seed)
@@ -134,144 +197,49 @@ class Engine(Settlement):
 
     @classmethod
     def from_bytes(cls, data: bytes) -> Self:
+        """Open what `to_bytes` gave."""
         return unpack_sections(data, cls._from_sections)
 
     def __reduce__(self) -> tuple[Callable[[bytes], Self], tuple[bytes]]:
         return self.from_bytes, (self.to_bytes(),)
 
-    def recount_pending(self) -> None:
-        """To be called when windows were put in the joiner from outside."""
-        self._feedback.recount(self.joiner.windows.values())
-
-    def _arrive(self, arrival: Arrival, decided: DecisionEvent | None) -> list[Output]:
-        directory, joiner = self._directory, self.joiner
-        check_arrival(arrival, directory)
-        arrival = with_plain_floats(arrival, arrival.time, arrival.probability)
-        if first := joiner.first_with(arrival.id):
-            return self._repeat(arrival, first)
-        now = self._tick() if arrival.time is None else self._hear(arrival.time, arrival.id)
-        is_plain = arrival.arms is None and arrival.shown is None
-        if arrival.arms is None and not directory.arms.slots:
-            if arrival.shown is not None:  # With nothing else to choose from, it must do.
-                directory.shown_slot(arrival.shown)
-            directory.require_arms()
-        outputs = self._make_room(now) if len(joiner.windows) >= self.rules.pending_limit else []
-        if now > joiner.next_deadline:
-            outputs += self._close_until(now)
-        if is_plain and decided is None:
-            arm, probability, cluster = self._feedback.decide_and_expect(arrival.user)
-        else:
-            arm, probability, cluster = self._decide_with_care(arrival, decided)
-        event_id, user, time, shown = arrival.id, arrival.user, arrival.time, arrival.shown
-        chance = probability if shown is None else arrival.probability
-        deadline = self._deadline(now)
-        window = Window(
-            user, event_id, deadline, time, arrival.arms, arm, shown or arm, shown is None, chance
+    def own_sections(self) -> Sections:
+        """@private What it saves beside its bandit."""
+        handler = self._handler
+        unconfirmed_id = (
+            handler.unconfirmed_id.to_bytes().decode() if handler.is_confirming else None
         )
-        joiner.open(window)
-        self.counts.decisions += 1
-        outputs.append(DecisionEvent(event_id, user, time, arm, probability, cluster))
-        for early in joiner.early.pop(event_id, ()):
-            outputs += self._join(window, early.as_event())
-        return outputs
-
-    def _decide_with_care(
-        self, arrival: Arrival, decided: DecisionEvent | None
-    ) -> tuple[str, float, int]:
-        choice: Decision | DecisionEvent = self.bandit.choose(arrival.user, arrival.arms)
-        if decided is not None:
-            self._directory.arm_slots([decided.arm])
-            choice = decided
-        self._feedback.expect(arrival.user, arrival.shown or choice.arm)
-        return choice.arm, choice.probability, choice.cluster
-
-    def _repeat(self, arrival: Arrival, first: Closed) -> list[Output]:
-        window = self.joiner.windows.get(arrival.id)
-        if window is not None and window.user != arrival.user:
-            raise InputError(
-                f"The id {quoted(arrival.id)} was already used by another user's arrival. "
-                "Give every arrival an id of its own."
-            )
-        self.counts.repeated_arrivals += 1
-        again = Closed(False, checksum(arrival.user, arrival.time))
-        self.counts.differing_repeats += again.differs_from(first)
-        return []
-
-    def _reward(self, reward: Reward) -> list[Output]:
-        check_reward(reward, self.rules, self._directory)
-        reward = with_plain_floats(reward, reward.time, reward.reward)
-        now = self._clock.elapsed if reward.time is None else self._hear(reward.time, reward.id)
-        outputs = self._close_until(now) if now > self.joiner.next_deadline else []
-        window = self.joiner.windows.get(reward.id)
-        return outputs + (self._join(window, reward) if window else self._keep_stray(reward, now))
-
-    def _remove_user(self, user: str) -> bool:
-        """The bandit is about to forget them, whether we asked it to or not."""
-        windows = list(self.joiner.remove_windows_of(user))
-        for window in windows:
-            if window.is_pending:
-                self._feedback.settle(window)
-        self.counts.unmatched_rewards += self.joiner.remove_early_rewards_of(user)
-        self.counts.forgotten_users += bool(windows) or user in self._directory.users.slots
-        return bool(windows)
-
-    def _tick(self) -> float:
-        if self.counts.decisions and self._count_visit():
-            self._directory.upkeep()
-        return self._clock.elapsed
-
-    def _hear(self, time: float, event_id: str) -> float:
-        """Let an event move the clock, and return its reading."""
-        if self._doubted_id is not None:
-            return self._hear_second_witness(time, event_id, self._doubted_id)
-        now: float
-        now, is_eventful = self._read_clock(time, self.rules.reward_window_seconds)
-        if is_eventful:
-            self._directory.upkeep()
-            self._doubted_id = None if math.isnan(self._clock.doubted) else event_id
-        return now
-
-    def _hear_second_witness(self, time: float, event_id: str, doubted_id: str) -> float:
-        clock = self._clock
-        if event_id == doubted_id:  # An arrival and its own reward are one witness.
-            return clock.elapsed
-        doubted, jumps, self._doubted_id = clock.doubted, clock.jumps, None
-        now = self._hear(time, event_id)
-        self.counts.time_jumps += clock.jumps - jumps
-        # The doubted event was given a deadline by the clock as it stood before the jump.
-        window = self.joiner.windows.get(doubted_id)
-        waiting = [window] if window else self.joiner.early.get(doubted_id, [])
-        if waiting and waiting[0].time == doubted:
-            opened = now - max(clock.latest - doubted, 0.0)
-            for each in waiting:
-                each.deadline = max(each.deadline, self._deadline(opened))
-        return now
-
-    def _to_sections(self) -> Sections:
-        saved = _Saved(self.rules, self.counts, self._silence, self._doubted_id)
-        own: Sections = {"engine": msgspec.json.encode(saved)}
-        return self.bandit.to_sections() | own | self.joiner.to_sections()
+        saved = Saved(self.rules, self.counts, self._joiner.silence.numbers(), unconfirmed_id)
+        sections: Sections = {"engine": msgspec.json.encode(saved)}
+        for name, queue in self._queues.items():
+            buffer = TextBuffer()
+            if queue.ids.count:  # Otherwise its kernel need not even be compiled.
+                queue.pack(buffer)
+            sections[name] = buffer.to_bytes() or msgspec.msgpack.encode([])
+        return sections
 
     @classmethod
     def _from_sections(cls, sections: Sections) -> Self:
         return cls(Bandit.from_sections(sections, keep_foreign=False), _saved=sections)
 
     def _restore(self, sections: Sections) -> None:
-        saved = msgspec.json.decode(sections["engine"], type=_Saved)
-        self.rules, self.counts = saved.rules, saved.counts
-        self._silence, self._doubted_id = saved.silence, saved.doubted_id
-        self.joiner.restore(sections)
-        self.recount_pending()
+        saved, joiner = msgspec.json.decode(sections["engine"], type=Saved), self._joiner
+        self.rules, joiner.counts[0] = saved.rules, msgspec.structs.astuple(saved.counts)
+        for name, value in saved.silence.items():
+            joiner.silence.assign(name, value)
+        self._handler.is_confirming = saved.unconfirmed_id is not None
+        self._handler.unconfirmed_id.add(bytes_of((saved.unconfirmed_id or "").encode()))
+        for name, queue in self._queues.items():
+            if len(sections[name]) > 1:
+                queue.unpack(Reader(sections[name]))
+        windows = joiner.windows.in_use()
+        is_pending = ~(windows["is_answered"] & np.isnan(windows["held_reward"]))
+        keys, counts = np.unique(windows["shown"][is_pending], return_counts=True)
+        arms = (joiner.windows.texts.text_of(key).tobytes().decode() for key in keys.tolist())
+        self.bandit.set_pending(Counter(dict(zip(arms, counts.tolist(), strict=True))))
 
-
-def rules_for(bandit: Bandit, rules: JoinRules) -> JoinRules:
-    """The rules, with the bandit's reward range if they have none of their own."""
-    ends = bandit.settings.reward_range
-    if ends in (UNIT_RANGE, rules.reward_range):
-        return rules
-    if rules.reward_range != UNIT_RANGE:
-        raise InputError(
-            f"The bandit has the reward range {ends}, and the rules have {rules.reward_range}. "
-            "Give it once."
-        )
-    return msgspec.structs.replace(rules, reward_range=ends)
+    def _remove_user(self, user: str) -> bool:
+        """The bandit is about to forget them, whether we asked it to or not."""
+        had_window = self._joiner.remove_user(bytes_of(user.encode()))
+        self._joiner.counts[0]["forgotten_users"] += had_window or self.bandit.knows(user)
+        return had_window

@@ -11,7 +11,21 @@ DropReason = Literal["late", "unmatched", "other-user"]
 
 
 class Arrival(msgspec.Struct, tag="arrival", omit_defaults=True, gc=False):
-    """A user needs an arm; None is an anonymous one. `shown` is what another system chose."""
+    """A user needs an arm.
+
+    Parameters
+    ----------
+    id
+        Unique to this arrival. Its rewards carry the same.
+    user
+        None is an anonymous visitor.
+    time
+        With none, each arrival counts as one second.
+    arms
+        Those on offer. By default, all.
+    shown
+        The arm that another system chose, which the reward is then credited to.
+    """
 
     id: str
     user: str | None
@@ -23,7 +37,21 @@ class Arrival(msgspec.Struct, tag="arrival", omit_defaults=True, gc=False):
 
 
 class Reward(msgspec.Struct, tag="reward", omit_defaults=True, gc=False, kw_only=True):
-    """What the arrival with this id earned, in the log's own units."""
+    """What an arrival earned.
+
+    Parameters
+    ----------
+    id
+        The arrival's.
+    user
+        If given, it must be the arrival's.
+    time
+        A reward after the end of its arrival's window is late.
+    reward
+        In the log's own units.
+    arm
+        The arm that was really shown, if that may not be the one decided.
+    """
 
     id: str
     user: str | None = None

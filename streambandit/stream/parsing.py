@@ -6,11 +6,10 @@ import math
 import re
 from datetime import UTC, date, datetime, timedelta, timezone
 from decimal import Decimal
-from numbers import Integral, Real
 from typing import SupportsFloat
 
 from streambandit.errors import InputError, quoted
-from streambandit.limits import MAX_ID_CHARACTERS
+from streambandit.model.arguments import BrokenTextError, checked_name, is_null
 
 # Read as seconds this is the year 5138, and as milliseconds 1973: no real time is in doubt.
 MAX_EPOCH_SECONDS = 1e11
@@ -20,8 +19,7 @@ TRUTH_VALUES = dict.fromkeys(["true", "yes", "t", "y"], 1.0)
 TRUTH_VALUES |= dict.fromkeys(["false", "no", "f", "n"], 0.0)
 
 _NUMBER = re.compile(r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?", re.ASCII)
-_DOUBTFUL_COMMA = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
-_SURROGATE = re.compile("[\ud800-\udfff]")
+_AMBIGUOUS_COMMA = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec"
 _MONTH_NUMBERS = {name: number for number, name in enumerate(_MONTHS.split(), 1)}
 _CLOCK = re.compile(
@@ -54,14 +52,7 @@ def marked_encoding(start: bytes) -> str | None:
 
 def is_missing(value: object) -> bool:
     """Whether a value is None, empty text, or a data frame's NaN, NA or NaT."""
-    if value is None or isinstance(value, str):
-        return not value
-    try:
-        return bool(value != value)
-    except (TypeError, ArithmeticError):  # pandas.NA is neither true nor false.
-        return True
-    except ValueError:  # An array.
-        return False
+    return not value if isinstance(value, str) else is_null(value)
 
 
 def is_blank(value: object) -> bool:
@@ -73,25 +64,12 @@ def read_name(field: str, value: object) -> str:
     """An id, user or arm. It is text: `007` is not `7`, and `NA` is a name."""
     if is_missing(value):
         raise InputError(f"{field} is missing. Fill it in.")
-    if isinstance(value, Decimal):
-        value = str(value)
-    elif isinstance(value, Real) and not isinstance(value, int):
-        value = int(value) if isinstance(value, Integral) else float(value)
-    if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
-        value = int(value)
-    if isinstance(value, bool) or not isinstance(value, str | int):
-        raise InputError(f"{field} is {quoted(value)}. Give text or a whole number.")
-    name = str(value)
-    if len(name) > MAX_ID_CHARACTERS:
-        raise InputError(
-            f"{field} has {len(name):,} characters, and the limit is {MAX_ID_CHARACTERS:,}. "
-            "Shorten or hash it."
-        )
-    if not name.isascii() and _SURROGATE.search(name):
+    try:
+        return checked_name(field, str(value) if isinstance(value, Decimal) else value)
+    except BrokenTextError:
         raise InputError(
             f"{field} is not UTF-8 text. Save it as UTF-8, or name its code page with --encoding."
-        )
-    return name
+        ) from None
 
 
 def read_user(value: object, anonymous: bool) -> str | None:
@@ -128,7 +106,7 @@ def _number_in(field: str, written: str, decimal: str | None) -> float:
         return TRUTH_VALUES[text]
     scale = 100 if text.endswith("%") else 1
     text = re.sub(r"(?<=\d)[\s'’](?=\d{3}(?!\d))", "", text.removesuffix("%").rstrip())
-    if decimal is None and _DOUBTFUL_COMMA.fullmatch(text):
+    if decimal is None and _AMBIGUOUS_COMMA.fullmatch(text):
         raise AmbiguousError(
             f"{field} is {quoted(written)}, where the comma may mark decimals or thousands. "
             "Give --decimal comma or --decimal point."
@@ -147,15 +125,15 @@ def has_decimal_comma(value: object) -> bool:
     """Whether a number has a comma that cannot be marking thousands."""
     if not isinstance(value, str):
         return False
-    return bool(re.fullmatch(r"-?\d*,\d+", value)) and not _DOUBTFUL_COMMA.fullmatch(value)
+    return bool(re.fullmatch(r"-?\d*,\d+", value)) and not _AMBIGUOUS_COMMA.fullmatch(value)
 
 
 def read_probability(value: object, decimal: str | None = None) -> float:
     """The chance with which an arm was shown."""
-    chance = read_number("probability", value, decimal)
-    if not 0 < chance <= 1:
-        raise InputError(f"probability is {chance:g}. Give a chance above 0 and at most 1.")
-    return chance
+    probability = read_number("probability", value, decimal)
+    if not 0 < probability <= 1:
+        raise InputError(f"probability is {probability:g}. Give a chance above 0 and at most 1.")
+    return probability
 
 
 def read_time(
@@ -187,7 +165,7 @@ def read_time(
             return read_time(f"{text[:8]}T{text[8:14]}.{text[14:] or 0}") + number % 1
         if (moment := _as_date(number, time_format, isinstance(value, int))) is not None:
             return moment
-    if time_format == "date" and is_in_doubt(number):
+    if time_format == "date" and is_ambiguous(number):
         raise InputError(
             f"time is {number:.15g}, which is not a date such as 20251220. Correct it or, if the "
             "log's times are all seconds, give --time-format epoch."
@@ -213,7 +191,7 @@ def date_digits(number: float) -> int:
     return 0
 
 
-def is_in_doubt(number: float) -> bool:
+def is_ambiguous(number: float) -> bool:
     """Whether a time has the size of a date in digits, or of seconds from a log's own start."""
     return number < 1e8 or 0 < date_digits(number) <= 12
 

@@ -35,8 +35,10 @@ def test_the_table_puts_the_best_policy_first(cli):
 def test_a_half_life_helps_when_tastes_change(cli):
     Path("swap.toml").write_text("users = 50\ntypes = [[0.9, 0.1]]\n[change]\nat = 0.5")
     words = ("simulate", "swap.toml", "--policy", "thompson-pooled", "--runs", 2, "--json")
-    stuck, fading = (cli(*words, *more).json["results"][0] for more in [(), ("--half-life", 100)])
-    assert fading["regret"] < stuck["regret"] / 2
+    stuck, decay_factor = (
+        cli(*words, *more).json["results"][0] for more in [(), ("--half-life", 100)]
+    )
+    assert decay_factor["regret"] < stuck["regret"] / 2
 
 
 @pytest.mark.parametrize("scenario", ["paper-mixed", "news", "slow-arm", "ratings"])

@@ -10,14 +10,15 @@ from river import stats
 
 from streambandit import Bandit
 from streambandit.evaluation import evaluate
-from streambandit.evaluation.estimators import ESTIMATORS, Diet
+from streambandit.evaluation.estimators import ESTIMATORS, UpdateRule
 from streambandit.evaluation.log import coded_log
 from streambandit.evaluation.log.coded_log import CodedLog
-from streambandit.evaluation.rejection import Sieve
+from streambandit.evaluation.rejection import RejectionSampler
 from streambandit.evaluation.reward_model import RewardModel
-from streambandit.evaluation.validation import Walk
-from streambandit.stream.tables import Table
+from streambandit.evaluation.validation import ProgressiveValidation
+from streambandit.logs.chunks import Chunk, Origin
 from tests.evaluation.logs import logged_rows
+from tests.visits import table
 
 SKEWED = (0.1, 0.2, 0.7)
 POLICY = "soft-kmeans-ucb"
@@ -26,14 +27,17 @@ POLICY = "soft-kmeans-ucb"
 def coded(rows):
     log = CodedLog(io.BytesIO(), (0.0, 1.0))
     users, arms, rewards, probabilities = zip(*(row.values() for row in rows), strict=True)
-    log.add(Table(users, arms, np.array(rewards), probabilities=np.array(probabilities)))
-    log.seal()
+    batch = table(users, arms, rewards, probabilities=probabilities)
+    log.add(
+        Chunk(
+            origin=Origin("rows"), lines=np.arange(len(rows)), row_bytes=0, batch=batch, times=None
+        )
+    )
     return log
 
 
-def chances_before_learning(rows, bandit, scale=lambda reward: reward):
+def probabilities_before_learning(rows, bandit, scale=lambda reward: reward):
     for row in rows:
-        bandit.user_slots([row["user"]])
         yield bandit.probabilities(row["user"])
         bandit.learn(row["user"], row["arm"], scale(row["reward"]))
 
@@ -55,10 +59,12 @@ def test_ips_and_snips_agree_with_vw_estimators(low, high):
     rows = logged_rows(shares=SKEWED)
     theirs = [ips.Estimator(), snips.Estimator()]
     bandit = Bandit(["a", "b", "c"], POLICY, explore=0.1)
-    for row, chances in zip(rows, list(chances_before_learning(rows, bandit)), strict=True):
+    for row, probabilities in zip(
+        rows, list(probabilities_before_learning(rows, bandit)), strict=True
+    ):
         row["reward"] = low + (high - low) * row["reward"]
         for estimator in theirs:
-            estimator.add_example(row["probability"], row["reward"], chances[row["arm"]])
+            estimator.add_example(row["probability"], row["reward"], probabilities[row["arm"]])
     ours = evaluate(rows, POLICY, ["ips", "snips"], explore=0.1, reward_range=(low, high))
     assert [result.value for result in ours.results] == pytest.approx([e.get() for e in theirs])
 
@@ -99,24 +105,24 @@ def test_replay_agrees_with_river_on_a_learning_policy():
     policy.bandit = past_its_ties()
     history = [(list("abc"), row["user"], row["arm"], row["reward"]) for row in rows]
     mean, used = river_bandit.evaluate_offline(policy, history, stats.Mean())
-    walk = Walk(past_its_ties(), Diet.OWN_CHOICES, log, 1 / 3)
+    validation = ProgressiveValidation(past_its_ties(), UpdateRule.OWN_CHOICES, log, 1 / 3)
     [block] = log.blocks()
-    walk.take(block)
-    assert walk.kept_rows == used
-    assert np.average(block.rewards, weights=walk.steps.kept) == pytest.approx(mean.get())
+    validation.take(block)
+    assert validation.kept_rows == used
+    assert np.average(block.rewards, weights=validation.steps.kept) == pytest.approx(mean.get())
 
 
 def test_doubly_robust_follows_its_formula():
     rows = logged_rows(shares=SKEWED)
     log = coded(rows)
     predictions = RewardModel(60, 3).predict_then_learn(*log.blocks())
-    all_chances = chances_before_learning(rows, Bandit(list("abc"), POLICY))
+    all_chances = probabilities_before_learning(rows, Bandit(list("abc"), POLICY))
     scores = []
-    for row, chances, predicted in zip(rows, all_chances, predictions, strict=True):
+    for row, probabilities, predicted in zip(rows, all_chances, predictions, strict=True):
         guess = dict(zip(log.arms, predicted, strict=True))
         error = row["reward"] - guess[row["arm"]]
-        direct = sum(chances[arm] * guess[arm] for arm in chances)
-        scores.append(direct + chances[row["arm"]] / row["probability"] * error)
+        direct = sum(probabilities[arm] * guess[arm] for arm in probabilities)
+        scores.append(direct + probabilities[row["arm"]] / row["probability"] * error)
     assert evaluate(rows, POLICY, "dr").results[0].value == pytest.approx(np.mean(scores))
 
 
@@ -133,9 +139,9 @@ def test_the_reward_model_never_sees_the_row_that_it_scores():
 def test_kept_rows_look_like_the_policys_own_choices(adapts):
     logger, policy = np.array([0.05, 0.15, 0.8]), np.array([0.5, 0.3, 0.2])
     shown = np.random.default_rng(0).choice(3, size=100_000, p=logger)
-    sieve = Sieve()
-    sieve.start(0, 1 / logger.min(), adapts=adapts)
-    kept = [arm for arm in shown if sieve.sift(policy[arm] / logger[arm])]
+    sampler = RejectionSampler()
+    sampler.start(0, 1 / logger.min(), adapts=adapts)
+    kept = [arm for arm in shown if sampler.sample(policy[arm] / logger[arm])]
     assert np.bincount(kept) / len(kept) == pytest.approx(policy, abs=0.02)
     assert len(kept) / len(shown) == pytest.approx(0.1 if adapts else 0.05, rel=0.05)
 

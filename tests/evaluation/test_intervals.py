@@ -4,17 +4,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import betaincinv
 
-from streambandit.evaluation.statistics.accumulator import Scores, Tally
+from streambandit.evaluation.statistics.accumulator import Accumulator, Scores
 from streambandit.evaluation.statistics.estimates import Estimate
 from streambandit.evaluation.statistics.intervals import bounded_interval
 
 
 def estimates(users, rewards, weights):
     """The log's mean and the weighted mean."""
-    tally = Tally(2, len(users), users.max() + 1)
-    tally.add(users, [Scores(rewards, np.ones(len(users))), Scores(weights * rewards, weights)])
+    accumulator = Accumulator(2, len(users), users.max() + 1)
+    accumulator.add(
+        users, [Scores(rewards, np.ones(len(users))), Scores(weights * rewards, weights)]
+    )
     heaviest = weights.max() / weights.sum()
-    return Estimate.read(tally, 0, 1 / len(users)), Estimate.read(tally, 1, heaviest)
+    return Estimate.read(accumulator, 0, 1 / len(users)), Estimate.read(accumulator, 1, heaviest)
 
 
 def coverage(draw, truth, true_gap):

@@ -8,12 +8,12 @@ from base64 import b64encode
 from dataclasses import astuple
 from pathlib import Path
 
+from streambandit.kafka.changelog.log import ArmChange, Changelog, Manifest, Stored
+from streambandit.kafka.changelog.payloads import FORMAT_VERSION, Assembler
 from streambandit.kafka.clients.interface import Record
-from streambandit.kafka.entries import FORMAT_VERSION, Assembler
-from streambandit.kafka.metrics import Metrics
 from streambandit.kafka.names import Names
-from streambandit.kafka.partition import Partition
-from streambandit.kafka.state_log import ArmChange, Manifest, StateLog, Stored
+from streambandit.kafka.worker.metrics import Metrics
+from streambandit.kafka.worker.partition import Partition
 from streambandit.logs.options import ReadOptions
 from streambandit.stream.events import Arrival, Forget, Reward
 from tests.kafka.events import START, as_records, new_engine
@@ -31,7 +31,7 @@ class Bench:
     def __init__(self, engine, partitions=1, **reading):
         self.reading = ReadOptions(**reading)
         manifest = Manifest(TOPICS.events, partitions, engine.bandit.settings, engine.rules)
-        log = StateLog(manifest, engine)
+        log = Changelog(manifest, engine)
         self.written = {topic: [] for topic in astuple(TOPICS)}
         self.written[TOPICS.state] += log.take_snapshot()
         self.metrics = Metrics()

@@ -22,7 +22,7 @@ from broker.rig import wait_for
 from streambandit.errors import InputError
 from streambandit.kafka.clients import connect, interface
 from streambandit.kafka.connection import AccessError, BrokerError, Connection
-from streambandit.kafka.partition import Partition
+from streambandit.kafka.worker.partition import Partition
 from streambandit.stream.events import Forget
 from tests.kafka.conftest import ThreadRig, get
 from tests.kafka.events import visits

@@ -8,19 +8,21 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streambandit.errors import StateError
-from streambandit.kafka import entries, state_log
-from streambandit.kafka.metrics import MAX_ARM_SERIES, Metrics
-from streambandit.kafka.partition import Results
-from streambandit.kafka.state_log import Stored
-from streambandit.stream.events import Arrival, Forget, Outcome, Reward
+from streambandit.kafka.changelog import log as state_log
+from streambandit.kafka.changelog import payloads
+from streambandit.kafka.changelog.log import Stored
+from streambandit.kafka.worker.metrics import MAX_ARM_SERIES, Metrics
+from streambandit.kafka.worker.partition import Results
+from streambandit.stream.events import Arrival, Forget, Reward
 from tests.kafka.bench import SAMPLES, TOPICS, Bench, assemble
 from tests.kafka.events import START, new_engine, total_pulls, visits
+from tests.visits import table
 
 
 @pytest.fixture(scope="module", autouse=True)
 def frequent_snapshots_in_many_pieces():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(entries, "CHUNK_BYTES", 500)
+        patch.setattr(payloads, "CHUNK_BYTES", 500)
         patch.setattr(state_log, "MIN_STEPS_BETWEEN_SNAPSHOTS", 300)
         yield
 
@@ -162,7 +164,7 @@ def test_sums_wait_their_turn_but_the_last_are_not_lost():
 
 def test_only_recent_arms_keep_a_time_series():
     metrics, arms = Metrics(), [*map(str, range(MAX_ARM_SERIES)), "0", "new"]
-    outcomes = [Outcome("e", "u", None, arm, 1.0, 1.0) for arm in arms]
+    outcomes = [table(arms, arms, 1.0)]
     metrics.note_commit(Results(outcomes=outcomes), 0.0)
     assert metrics.rewards_by_arm["0"] == (2, 2.0) and "1" not in metrics.rewards_by_arm
 

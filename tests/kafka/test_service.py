@@ -13,11 +13,13 @@ from confluent_kafka.admin import AdminClient, NewPartitions
 from broker import java
 from broker.rig import PATIENCE_SECONDS, wait_for
 from streambandit.errors import StateError
-from streambandit.kafka import entries, state_log, worker
+from streambandit.kafka.changelog import log as state_log
+from streambandit.kafka.changelog import payloads
+from streambandit.kafka.changelog.log import ArmChange
 from streambandit.kafka.clients.interface import Batch
 from streambandit.kafka.deployment import Deployment
-from streambandit.kafka.routing import partition_of
-from streambandit.kafka.state_log import ArmChange
+from streambandit.kafka.worker import polling as worker
+from streambandit.kafka.worker.routing import partition_of
 from streambandit.stream.events import Arrival, DecisionEvent, Forget, Reward
 from tests.kafka.events import START, new_engine, users_in_clusters, visits
 
@@ -28,7 +30,7 @@ def write(rig, values, partition=0):
 
 
 def test_restarts_change_no_decision(rig, monkeypatch):
-    monkeypatch.setattr(entries, "CHUNK_BYTES", 2000)
+    monkeypatch.setattr(payloads, "CHUNK_BYTES", 2000)
     monkeypatch.setattr(state_log, "MIN_STEPS_BETWEEN_SNAPSHOTS", 300)
     events, reference = visits(900), new_engine()
     outputs = [output for event in events for output in reference.handle(event)]
@@ -179,8 +181,8 @@ def test_a_reward_that_waits_in_a_backlog_is_not_late(rig):
 
 def test_a_forgotten_user_leaves_the_state_topic(rig):
     def state_topic():
-        found = Deployment(rig.client, rig.names).entries((rig.topics.state, 0), committed=True)
-        return b"".join(entry.body for entry in found)
+        found = Deployment(rig.client, rig.names).payloads((rig.topics.state, 0), committed=True)
+        return b"".join(payload.body for payload in found)
 
     rig.create_topics(1)
     rig.send([*visits(50, users=3), Arrival("open", "user-1", START + 1)])

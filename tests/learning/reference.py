@@ -9,7 +9,7 @@ from tests.visits import entries_of
 
 
 def counts_of(model, user):
-    pulls, successes = np.zeros((2, len(model.pending)))
+    pulls, successes = np.zeros((2, model.arm_count))
     for entry in entries_of(model.users, user):
         pulls[entry["arm"]], successes[entry["arm"]] = entry["pulls"], entry["successes"]
     return pulls, successes
@@ -42,7 +42,7 @@ def nearest_centre(model, user):
 
 def centres(model):
     """Arms × clusters, once the seeds have gone."""
-    count, noise = model.centres.count, model.spread.noise
+    count, noise = model.kmeans.centres.count, model.kmeans.dispersion.noise
     pulls, successes = model.sums.pulls[:, :count], model.sums.successes[:, :count]
     overall = (successes.sum() + 1) / (pulls.sum() + 2)
     firmness = noise * 25 / min(overall, 1 - overall)
@@ -53,25 +53,25 @@ def centres(model):
 
 def posterior(model, user):
     pulls, successes = counts_of(model, user)
-    kappa, theta = 3 * model.spread.concentration, centres(model)
-    worth = (kappa + 1) / (kappa + np.maximum(pulls, 1)) / model.spread.noise
+    kappa, theta = 3 * model.kmeans.dispersion.concentration, centres(model)
+    worth = (kappa + 1) / (kappa + np.maximum(pulls, 1)) / model.kmeans.dispersion.noise
     logs = (worth * successes) @ np.log(theta) + (worth * (pulls - successes)) @ np.log(1 - theta)
-    count = model.centres.count
-    sizes = (model.recent_sizes[:count] + 1) * (model.groups[:count] >= 0)
+    count = model.kmeans.centres.count
+    sizes = (model.kmeans.recent_sizes[:count] + 1) * (model.kmeans.groups[:count] >= 0)
     weights = softmax(logs) * sizes
     return weights / weights.sum()
 
 
 def soft_predictions(model, user):
     pulls, successes = counts_of(model, user)
-    kappa = model.spread.concentration
-    weights = model.membership[user, : model.centres.count].astype(float)
+    kappa = model.kmeans.dispersion.concentration
+    weights = model.kmeans.membership[user, : model.kmeans.centres.count].astype(float)
     return (kappa * centres(model) @ weights + successes) / (kappa + pulls)
 
 
 def arm_bonuses(model):
     pulls, successes = model.sums.pulls.sum(axis=1), model.sums.successes.sum(axis=1)
-    overall, noise = (successes.sum() + 1) / (pulls.sum() + 2), model.spread.noise
+    overall, noise = (successes.sum() + 1) / (pulls.sum() + 2), model.kmeans.dispersion.noise
     mean = (successes + overall) / (pulls + 1)
     shortfall = np.maximum(np.log(pulls.mean() / (pulls + 1)), 0)
     level = np.maximum(shortfall / 3, shortfall - 5)
@@ -81,12 +81,16 @@ def arm_bonuses(model):
 
 def soft_scores(model, user):
     pulls, _ = counts_of(model, user)
-    count, kappa, noise = model.centres.count, model.spread.concentration, model.spread.noise
-    weights = model.membership[user, :count].astype(float)
+    count, kappa, noise = (
+        model.kmeans.centres.count,
+        model.kmeans.dispersion.concentration,
+        model.kmeans.dispersion.noise,
+    )
+    weights = model.kmeans.membership[user, :count].astype(float)
     predicted = soft_predictions(model, user)
-    doubt = (1 / (model.sums.pulls[:, :count] + 1)) @ weights**2
+    inverse = (1 / (model.sums.pulls[:, :count] + 1)) @ weights**2
     log_rounds = math.log(model.sums.pulls.sum() + 3)
-    cluster_bonus = np.sqrt(0.35 * log_rounds * noise * predicted * (1 - predicted) * doubt)
+    cluster_bonus = np.sqrt(0.35 * log_rounds * noise * predicted * (1 - predicted) * inverse)
     upper = predicted + kappa / (kappa + pulls) * np.maximum(cluster_bonus, arm_bonuses(model))
     variance = np.maximum(noise * upper * (1 - upper), 0)
     user_bonus = 1.6 * 30 / (30 + pulls.sum()) * np.sqrt(variance / (kappa + pulls))

@@ -10,7 +10,7 @@ from streambandit import Bandit
 from streambandit.learning import registry
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.policies import baselines
-from streambandit.learning.rng import Dice
+from streambandit.learning.rng import Rng
 from streambandit.learning.state import State, array
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 class Postponed(State):
     label: ClassVar[str] = "not a field"
     total: float = 1.5
-    dice: Dice
+    rng: Rng
     whole: Ints = array(3)
     short: NDArray[np.float32] = array(2)
     spelled_out: np.ndarray[tuple[int], np.dtype[np.bool_]] = array(1)
@@ -50,7 +50,7 @@ def test_a_state_works_with_postponed_annotations_in_any_spelling():
 def test_a_policys_options_get_their_types_from_postponed_annotations(monkeypatch):
     monkeypatch.setattr(baselines, "Biased", Biased, raising=False)
     monkeypatch.setitem(registry.POLICIES, "biased", "policies.baselines.Biased")
-    assert Bandit(["a"], "biased:bias=2").model.bias == 2.0
+    assert Bandit(["a"], "biased:bias=2").policy.bias == 2.0
 
 
 def test_an_array_with_no_element_type_is_refused():

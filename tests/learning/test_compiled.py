@@ -5,7 +5,9 @@ import sys
 import numpy as np
 import pytest
 
+from streambandit import InputError
 from streambandit.learning.evidence.sparse_counts import SparseCounts
+from streambandit.learning.jit.calls import callback
 from streambandit.learning.jit.compiled import direct_call, kernel
 from streambandit.learning.state import Floats, State, array
 
@@ -36,7 +38,7 @@ def test_a_kernel_sees_what_python_wrote_and_follows_arrays_as_they_grow():
     state = Outer()
     state.resize("row", 1)
     state.resize("column", 2)
-    stretch = direct_call(state.stretch, 0)
+    stretch = direct_call(Outer.stretch, state, 0)
     stretch(0)
     state.resize("row", 2)
     state.resize("column", 3)
@@ -44,6 +46,32 @@ def test_a_kernel_sees_what_python_wrote_and_follows_arrays_as_they_grow():
     stretch(0)
     np.testing.assert_array_equal(state.grid, [[10, 10, 5], [1, 1, 1]])
     assert (state.inner.calls, state.is_done) == (5, True)
+
+
+class Growing(State):
+    former_names = {"length": "count"}  # noqa: RUF012
+    count: int
+    cells: Floats = array("cell")
+
+    @callback
+    def grow(self, length: int) -> None:
+        if length > 3:
+            raise InputError("no room")
+        self.resize("cell", length)
+
+    @kernel
+    def append(self, value):
+        self.grow(self.length + 1)
+        self.cells[self.length] = value
+        self.length += 1
+
+
+def test_a_callback_may_replace_arrays_or_raise_and_a_former_name_still_works():
+    state = Growing()
+    with pytest.raises(InputError, match="no room"):
+        for value in range(1, 9):
+            state.append(float(value))
+    assert (state.cells.tolist(), state.count, state.length) == ([1, 2, 3], 3, 3)
 
 
 def test_growing_leaves_a_view_that_someone_holds_whole():
@@ -73,9 +101,9 @@ def test_a_partly_warm_cache_works_and_a_warm_one_is_silent(tmp_path):
         command = [sys.executable, "-c", code]
         return subprocess.run(command, env=environment, capture_output=True, check=True).stderr
 
-    assert b"Compiling" in run("fade(0, 0.5)")
+    assert b"Compiling" in run("decay(0, 0.5)")
     assert b"Compiling" in run("count_entries(numpy.arange(1))")
-    assert run("fade(0, 0.5)") == b""
+    assert run("decay(0, 0.5)") == b""
 
 
 def test_a_state_that_is_defined_again_gets_its_own_code():

@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 from river import drift
 
-from streambandit.learning.evidence.drift import DriftWatch
+from streambandit.learning.evidence.drift import DriftDetector
 
 
 def alarm_blocks(errors):
     """How many blocks one cluster had given when each alarm was raised."""
-    watch, found = DriftWatch(), []
+    watch, found = DriftDetector(), []
     for number, queue in enumerate(errors.reshape(-1, len(watch.queued_errors)), 1):
         watch.queued_errors[:], watch.queued = queue, len(queue)
         watch.check()

@@ -13,7 +13,10 @@ import pytest
 from streambandit.simulation.world import reward_of
 
 ROOT = Path(__file__).parents[2]
-TINY = "from streambandit.learning.policy import fading; print(fading(16.0), fading(32))"
+TINY = (
+    "from streambandit.learning.evidence.decay import decay_factor; "
+    "print(decay_factor(16.0), decay_factor(32))"
+)
 SOURCES = {
     "numbers_of_mine.py": """
 import numpy as np
@@ -61,7 +64,7 @@ class Mine(Policy):
 def cluster():
     policy = Mine(Setup(None, 0.0, 0, None, None))
     policy.resize("user", 1)
-    return policy.weigh_arms(0)
+    return policy.run_weigh(0)
 """,
 }
 MINE = "import mine; print(mine.cluster())"
@@ -123,16 +126,16 @@ from streambandit.settings import Settings
 from streambandit.simulation.catalogue import SCENARIOS
 from streambandit.simulation.runner import play
 from streambandit.simulation.world import draw_world
-model = play(draw_world(SCENARIOS["paper"], 0), Settings(policy="uniform")).bandit.model
+model = play(draw_world(SCENARIOS["paper"], 0), Settings(policy="uniform")).bandit.policy
 print(model.sums.successes.sum())
 """
     assert float(python(simulate)[0]) > 0
     for source in (tmp_path / "streambandit").rglob("*.py"):
-        if source.name != "binding.py":
+        if source.name not in ("binding.py", "calls.py"):
             source.write_text(source.read_text() + "\nUNUSED = 1\n")
     assert python(simulate)[1] == ""
     world = tmp_path / Path(inspect.getfile(reward_of)).relative_to(ROOT)
-    edit(world, "(luck < chance) * 1.0", "(luck < chance) * 0.0")
+    edit(world, "(luck < rate) * 1.0", "(luck < rate) * 0.0")
     assert float(python(simulate)[0]) == 0
 
 

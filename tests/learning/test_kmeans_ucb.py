@@ -18,9 +18,9 @@ def test_ucb_kernels_agree_with_the_plain_rule(visits):
     clustered, waiting = Bandit(ARMS, "kmeans-ucb:threshold=1"), Bandit(ARMS, "kmeans-ucb")
     for bandit in (per_user, pooled, clustered, waiting):
         bandit.learn_many(*logged_visits(visits))
-    slots = per_user.directory.users.slots
-    counts = np.array([reference.counts_of(per_user.model, slot) for slot in slots.values()])
-    labels = clustered.model.cluster_of[: len(slots)]
+    slots = {name: slot for slot, name in enumerate(per_user.driver.users.ids.names())}
+    counts = np.array([reference.counts_of(per_user.policy, slot) for slot in slots.values()])
+    labels = clustered.policy.cluster_of[: len(slots)]
     for user, slot in slots.items():
         own = reference.ucb_chances(*counts[slot]).tolist()
         assert chances(per_user, user) == chances(waiting, user) == own
@@ -33,7 +33,7 @@ def test_the_nearest_centre_agrees_with_a_dense_search():
     bandit = Bandit(ARMS, "kmeans-ucb", clusters=4)
     bandit.learn_many(*logged_visits(500, users=100))
     for user in range(bandit.user_count):
-        assert bandit.model.nearest(user) == reference.nearest_centre(bandit.model, user)
+        assert bandit.policy.nearest(user) == reference.nearest_centre(bandit.policy, user)
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -42,9 +42,9 @@ def test_online_clusters_agree_with_scikit_learn_on_well_separated_users(policy,
     arms = list("abcdefgh")
     bandit = Bandit(arms, policy, seed=seed)
     bandit.learn_many(*logged_visits(30_000, users=300, seed=seed, types=6, arms=arms))
-    vectors = [reference.mean_vector(bandit.model, user) for user in range(300)]
+    vectors = [reference.mean_vector(bandit.policy, user) for user in range(300)]
     batch = KMeans(6, n_init=10, random_state=0).fit_predict(vectors)
-    online = bandit.model.memberships(np.arange(300)).argmax(axis=1)
+    online = bandit.policy.memberships(np.arange(300)).argmax(axis=1)
     assert adjusted_rand_score(batch, online) >= 0.95
 
 

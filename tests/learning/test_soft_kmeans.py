@@ -4,6 +4,7 @@ from scipy.special import digamma
 
 from streambandit import Bandit
 from streambandit.learning.clustering.dispersion import table_count
+from streambandit.learning.evidence.pending import ANONYMOUS
 from tests.learning import reference
 from tests.visits import ARMS, logged_visits, serve
 
@@ -14,29 +15,31 @@ def model(request):
     users, arms, rewards = logged_visits(3000, users=500)
     bandit.learn_many(users, arms, 0.5 + (rewards - 0.5) * request.param)
     bandit.learn_many(users[:40], ["late"] * 40, 0.5 + (rewards[:40] - 1.0) * request.param / 2)
-    bandit.model.centres.seed_strength = 0.0
-    bandit.model.publish()
-    assert bandit.model.centres.count > 3
-    return bandit.model
+    bandit.policy.kmeans.centres.seed_strength = 0.0
+    bandit.policy.refresh()
+    assert bandit.policy.kmeans.centres.count > 3
+    return bandit.policy
 
 
 def test_centres_and_scores_agree_with_the_plain_formulas(model):
-    count = model.centres.count
-    np.testing.assert_allclose(model.centres.means[:count].T, reference.centres(model))
+    count = model.kmeans.centres.count
+    np.testing.assert_allclose(model.kmeans.centres.means[:count].T, reference.centres(model))
     for user in range(50):
-        model.weigh_arms(user)
+        model.run_weigh(user)
         np.testing.assert_allclose(model.menu.scores, reference.soft_scores(model, user), atol=1e-3)
-        model.predict_arms(user)
+        model.run_predict(user)
         expected = reference.soft_predictions(model, user)
         np.testing.assert_allclose(model.menu.scores[: len(ARMS) + 1], expected, atol=1e-3)
 
 
 def test_a_refit_agrees_with_the_plain_posterior(model):
     for user in range(50):
-        model.publish()
+        model.refresh()
         expected = reference.posterior(model, user)
-        model.refit(user, -1)
-        np.testing.assert_allclose(model.membership[user, : len(expected)], expected, atol=1e-6)
+        model.kmeans.refit(user, -1)
+        np.testing.assert_allclose(
+            model.kmeans.membership[user, : len(expected)], expected, atol=1e-6
+        )
 
 
 @pytest.mark.parametrize("prior", [0.1, 1.0, 10.0, 1000.0])
@@ -54,8 +57,8 @@ def test_the_spread_of_users_is_recovered(concentration):
     bandit = Bandit(ARMS, clusters=1)
     rewards = random.random(60_000) < rates[users, arms]
     bandit.learn_many(users.astype(str), np.array(ARMS)[arms], rewards)
-    assert bandit.model.spread.concentration == pytest.approx(concentration, rel=0.25)
-    assert bandit.model.spread.noise == 1
+    assert bandit.policy.kmeans.dispersion.concentration == pytest.approx(concentration, rel=0.25)
+    assert bandit.policy.kmeans.dispersion.noise == 1
 
 
 @pytest.mark.parametrize("users", [60, 600])
@@ -85,17 +88,17 @@ def test_pending_decisions_use_up_a_new_arms_bonus():
     visits = np.arange(20_000)
     bandit.learn_many(visits.astype(str), ["old"] * len(visits), visits % 50 == 0)
     bandit.learn("0", "new", 0.0)
-    model, user = bandit.model, bandit.user_slots(["stranger"])[0]
+    model, user = bandit.policy, ANONYMOUS
     assert bandit.choose("stranger").arm == "new"
-    model.pending[1] = 2000.0
-    model.weigh_arms(user)
+    model.pending.by_arm[1] = 2000.0
+    model.run_weigh(user)
     assert model.menu.scores[1] < 1.5 * model.menu.scores[0]
 
 
 def test_a_given_number_of_clusters_is_never_passed():
     bandit = Bandit(ARMS, clusters=2)
     assert len({decision.cluster for decision in serve(bandit, 8000, users=200, types=4)}) == 2
-    assert bandit.model.centres.count == 2
+    assert bandit.policy.kmeans.centres.count == 2
 
 
 def test_users_keep_their_cluster_when_every_arm_they_saw_is_retired():

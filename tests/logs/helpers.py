@@ -3,6 +3,8 @@ import math
 
 from streambandit.logs.options import ReadOptions
 from streambandit.logs.reading import open_log
+from streambandit.model.batch import NUMBER_FIELDS, lists_in
+from streambandit.stream import columns
 
 
 def rows_of(source, rejects=None, **options):
@@ -13,7 +15,7 @@ def rows_of(source, rejects=None, **options):
 
 def events_of(source, rejects=None, **options):
     with open_log(source, ReadOptions(**options), rejects) as log:
-        return [event for chunk in log.events() for event in chunk.events]
+        return [event for chunk in log.chunks() for event in columns.events_of(chunk.batch)]
 
 
 def json_lines_in(path):
@@ -25,8 +27,12 @@ def as_json_lines(records):
 
 
 def _as_dicts(chunk):
+    batch = chunk.batch
+    fields = {name: batch.texts(name).to_list() for name in ("id", "user", "arm")}
+    fields |= {name: batch.rows[name].tolist() for name in NUMBER_FIELDS}
+    fields["arms"] = lists_in(batch.texts("arms"))
     for row in range(len(chunk)):
-        yield {name: cell for name, cell in chunk.record(row).items() if not _is_absent(cell)}
+        yield {name: cells[row] for name, cells in fields.items() if not _is_absent(cells[row])}
 
 
 def _is_absent(cell):

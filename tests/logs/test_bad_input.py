@@ -147,8 +147,8 @@ def test_any_bytes_give_rows_or_a_clear_error(tmp_path_factory, data, kind, with
         assert str(error).startswith(str(path))
     else:
         for chunk in chunks if log.is_table else ():
-            assert (abs(chunk.table.rewards) <= 1).all()
-            assert all(name.encode() for name in chunk.table.users + chunk.table.arms)
+            assert (abs(chunk.batch.rows["reward"]) <= 1).all()
+            assert all(chunk.batch.texts("user").to_list() + chunk.batch.texts("arm").to_list())
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,6 @@ import pytest
 
 from streambandit.errors import InputError
 from streambandit.logs.formats import records
-from streambandit.logs.reading import open_log
 from tests.logs.helpers import as_json_lines, events_of, rows_of
 
 COLUMNS = {
@@ -107,8 +106,6 @@ def test_columns_rename_an_events_keys(saved):
 def test_a_log_of_the_other_kind_is_explained(saved):
     with pytest.raises(InputError, match="is an event log"):
         rows_of(saved('{"type": "forget", "user": "u"}'))
-    with pytest.raises(InputError, match="is a table log"):
-        events_of(saved("user,arm,reward\n"))
 
 
 def test_vw_cb(saved):
@@ -166,11 +163,8 @@ def test_public_logs(public_data, name, columns, rows, arms, reward_total):
     assert all(0 < row["probability"] <= 1 for row in found)
 
 
-def test_a_clean_column_keeps_its_codes_in_order_of_appearance(saved):
+def test_a_dictionary_column_gives_its_names(saved):
     file = io.BytesIO()
     users = pa.DictionaryArray.from_arrays([2, 0, 2], ["b", "unused", "c"])
     pyarrow.parquet.write_table(pa.table({"user": users, "arm": users, "reward": [1] * 3}), file)
-    for content in (file.getvalue(), "user,arm,reward\nc,a,1\nb,a,1\nc,a,1\n"):
-        with open_log(saved(content)) as log:
-            names = next(log.tables()).table.users
-        assert (names, names.distinct, list(names.codes)) == (list("cbc"), ["c", "b"], [0, 1, 0])
+    assert [row["user"] for row in rows_of(saved(file.getvalue()))] == list("cbc")

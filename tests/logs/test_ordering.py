@@ -21,7 +21,7 @@ def test_rows_are_sorted_stably_and_keep_their_lines(saved, tiny_blocks):
         found = [
             (user, chunk.place(row).split()[-1])
             for chunk in log.tables()
-            for row, user in enumerate(chunk.table.users)
+            for row, user in enumerate(chunk.batch.texts("user").to_list())
         ]
     assert found == [(str(row), str(row + 2)) for row in np.argsort(times, kind="stable")]
 

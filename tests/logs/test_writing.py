@@ -5,14 +5,16 @@ from pathlib import Path
 import msgspec
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from streambandit.errors import InputError, StreambanditError
 from streambandit.logs.writing import check_outputs, open_writer
+from streambandit.model.batch import Batch, texts_of
 from streambandit.stream.events import Arrival, DecisionEvent, Outcome
-from streambandit.stream.tables import DecisionTable, Table
+from streambandit.stream.results import RESULT
 from tests.logs.helpers import rows_of
+from tests.visits import table
 
 SAMPLES = Path(__file__).parent / "samples"
 OUTCOMES = [
@@ -49,15 +51,16 @@ def _written(path, kind, write):
 @pytest.mark.parametrize("suffix", [".jsonl", ".csv", ".tsv.gz"])
 @settings(max_examples=100)
 @given(records=st.lists(outcomes, min_size=1, max_size=4))
+@example(records=[Outcome("e", "u", 1766188800.25, "a\n\ufeffb", 0.0, None)])
 def test_outcomes_read_back_unchanged_however_they_are_written(tmp_path_factory, suffix, records):
     path = tmp_path_factory.getbasetemp() / f"outcomes{suffix}"
     ids, users, times, arms, rewards, chances, offered, _ = map(
         list, zip(*map(msgspec.structs.astuple, records), strict=True)
     )
-    table = Table(
+    rows = table(
         users, arms, np.array(rewards), ids, np.array(times), np.array(chances, float), offered
     )
-    whole = _written(path, Outcome, lambda writer: writer.write_table(table))
+    whole = _written(path, Outcome, lambda writer: writer.write_columns(rows))
     assert _written(path, Outcome, lambda writer: writer.write(records)) == whole
     assert rows_of(path) == _as_rows(records)
 
@@ -91,15 +94,20 @@ def test_version_1_is_still_written_and_read(tmp_path, saved, suffix):
 
 @pytest.mark.parametrize("suffix", [".jsonl", ".csv"])
 def test_a_table_of_decisions_is_numbered(tmp_path, monkeypatch, suffix):
-    monkeypatch.setattr("streambandit.logs.lines._SLICE_ROWS", 1)
-    table = Table(["u", "v"], ["a", "a"], np.ones(2))
-    decided = DecisionTable(table, 9, ["a", "b"], np.array([1 / 3, 1e-7]), np.array([0, 12]))
+    monkeypatch.setattr("streambandit.stream.encoding._SLICE_ROWS", 1)
+    decided = Batch(np.zeros(2, RESULT), np.empty(0, np.uint8)).with_columns(
+        user=texts_of(["u", "v"]),
+        arm=texts_of(["a", "b"]),
+        time=np.nan,
+        probability=[1 / 3, 1e-7],
+        code=[0, 12],
+    )
     records = [
         DecisionEvent("9", "u", None, "a", 1 / 3, 0),
         DecisionEvent("10", "v", None, "b", 1e-7, 12),
     ]
     path = tmp_path / f"out{suffix}"
-    whole = _written(path, DecisionEvent, lambda writer: writer.write_decisions(decided))
+    whole = _written(path, DecisionEvent, lambda writer: writer.write_columns(decided, 9))
     assert whole == _written(path, DecisionEvent, lambda writer: writer.write(records))
 
 

@@ -65,14 +65,14 @@ def test_a_bad_file_is_named_with_the_cause(tmp_path, text, message):
     ],
 )
 def test_a_matrix_reads_the_same_however_it_was_saved(tmp_path, content):
-    assert world_from(tmp_path, "m.csv", content).chances.tolist() == CHANCES
+    assert world_from(tmp_path, "m.csv", content).rates.tolist() == CHANCES
 
 
 def test_a_scenario_finds_its_matrix_beside_it(tmp_path):
     (tmp_path / "stars.csv").write_text("a,b,c\n1,5,3\n2,2,2\n")
     text = "users = 1\n[matrix]\nfile = 'stars.csv'\nrange = [1, 5]\ncolumns = 2"
     world = world_from(tmp_path, "own.toml", text)
-    assert (world.arms, world.chances.tolist()) == (["a", "b"], [[0, 1]])
+    assert (world.arms, world.rates.tolist()) == (["a", "b"], [[0, 1]])
 
 
 @pytest.mark.parametrize(
@@ -98,8 +98,8 @@ def test_a_bad_matrix_is_named_with_the_line(tmp_path, text, message):
 @given(st.binary(max_size=60) | st.text('01.,;a"\n\r', max_size=30))
 def test_any_matrix_file_gives_chances_or_a_clear_error(tmp_path_factory, content):
     try:
-        chances = world_from(tmp_path_factory.mktemp("any"), "m.csv", content).chances
+        rates = world_from(tmp_path_factory.mktemp("any"), "m.csv", content).rates
     except InputError as error:
         assert "m.csv" in str(error)
     else:
-        assert chances.size and ((chances >= 0) & (chances <= 1)).all()
+        assert rates.size and ((rates >= 0) & (rates <= 1)).all()

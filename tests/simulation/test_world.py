@@ -42,7 +42,7 @@ def test_random_arms_lose_three_quarters_of_the_gap():
 
 def test_mixing_changes_only_the_order():
     paper, mixed = world_of("paper"), world_of("paper-mixed")
-    assert np.array_equal(paper.chances, mixed.chances)
+    assert np.array_equal(paper.rates, mixed.rates)
     assert np.array_equal(paper.visitors, np.sort(mixed.visitors))
     assert not np.array_equal(paper.visitors, mixed.visitors)
 
@@ -61,7 +61,7 @@ def test_a_tenth_of_heavy_users_make_half_of_the_visits():
 def test_drift_moves_every_best_arm_at_half_time():
     before, after = world_of("drift").phases
     assert (before.stop, after.stop) == (200_000, 400_000)
-    assert (before.chances.argmax(axis=1) != after.chances.argmax(axis=1)).all()
+    assert (before.rates.argmax(axis=1) != after.rates.argmax(axis=1)).all()
 
 
 def test_news_replaces_one_arm_at_a_time_and_regret_counts_live_arms_only():
@@ -69,7 +69,7 @@ def test_news_replaces_one_arm_at_a_time_and_regret_counts_live_arms_only():
     assert [phase.live for phase in world.phases] == [range(n, n + 10) for n in range(51)]
     best = [
         phase.live.start
-        + phase.chances[world.visitors[phase.start : phase.stop]][:, phase.live].argmax(axis=1)
+        + phase.rates[world.visitors[phase.start : phase.stop]][:, phase.live].argmax(axis=1)
         for phase in world.phases
     ]
     assert world.regrets(np.concatenate(best)).sum() == 0
@@ -77,9 +77,9 @@ def test_news_replaces_one_arm_at_a_time_and_regret_counts_live_arms_only():
 
 def test_jester_turns_ratings_into_chances(public_data):
     world = world_of("jester")
-    assert world.chances.shape == (4000, 20)
+    assert world.rates.shape == (4000, 20)
     assert world.arms[:2] == ["j1", "j2"]
-    assert world.chances[0, 0] == pytest.approx((4.08 + 10) / 20)
+    assert world.rates[0, 0] == pytest.approx((4.08 + 10) / 20)
 
 
 def test_jester_without_its_data_says_where_to_put_it(monkeypatch):

@@ -146,7 +146,7 @@ class Calls(RuleBasedStateMachine):
     def teardown(self):
         self.engine.finish()
         assert self.engine.pending == 0
-        assert not self.engine.bandit.model.waiting.first.any()
+        assert not self.engine.bandit.policy.pending.by_user.first.any()
 
 
 @pytest.mark.parametrize("policy", EVERY_POLICY)

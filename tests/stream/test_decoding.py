@@ -6,7 +6,9 @@ from hypothesis import strategies as st
 
 from streambandit.errors import InputError
 from streambandit.limits import MAX_ARMS, MAX_LINE_BYTES, MAX_NESTING
-from streambandit.stream.decoding import decode_event, decode_object, event_from_fields
+from streambandit.stream.bulk_decoding import decode_records
+from streambandit.stream.columns import events_of
+from streambandit.stream.decoding import decode_event
 from streambandit.stream.events import Arrival, Forget, Reward
 
 ARRIVAL = {"type": "arrival", "id": "e1", "user": "u7"}
@@ -65,14 +67,18 @@ def test_nesting_is_limited_but_brackets_in_text_are_not():
         _decode(nested(MAX_NESTING))
 
 
-def _result(decode, data):
-    try:
-        return decode(data)
-    except InputError as error:
-        return str(error)
+def _one_by_one(records, anonymous):
+    for record in records:
+        try:
+            yield decode_event(record, anonymous)
+        except InputError as error:
+            yield str(error)
 
 
-_values = st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=3)
+_times = st.sampled_from(
+    [1766188800, 1766188800500, 20251220, "2025-12-20T00:00:00.5+01:00", "2025-12-20 01:02:03", " "]
+)
+_values = st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=3) | _times
 _keys = st.sampled_from(["id", "user", "time", "Time", "arms", "arm", "reward", "probability"])
 _events = st.builds(
     lambda kind, changes: json.dumps(ARRIVAL | {"type": kind, "reward": 1} | changes).encode(),
@@ -82,7 +88,9 @@ _events = st.builds(
 
 
 @settings(max_examples=500)
-@given(st.binary() | _events)
-def test_any_bytes_give_what_the_careful_path_gives(data):
-    careful = _result(lambda data: event_from_fields(decode_object(data)), data)
-    assert _result(decode_event, data) == careful
+@given(st.lists(st.binary() | _events | _events, min_size=1, max_size=2), st.booleans())
+def test_any_bytes_give_in_bulk_what_they_give_one_by_one(records, anonymous):
+    decoded = decode_records(records, lambda data: decode_event(data, anonymous), anonymous)
+    found = dict(zip(decoded.sources.tolist(), events_of(decoded.batch), strict=True))
+    found |= {position: str(error) for position, error in decoded.errors}
+    assert list(map(found.get, range(len(records)))) == list(_one_by_one(records, anonymous))

@@ -39,7 +39,7 @@ def test_splitting_and_merging_loses_nothing(policy):
     merged = merge_engines(parts)
     for engine in (parts[2], merged):
         np.testing.assert_allclose(
-            engine.bandit.model.sums.pulls, whole.bandit.model.sums.pulls, atol=1e-6
+            engine.bandit.policy.sums.pulls, whole.bandit.policy.sums.pulls, atol=1e-6
         )
     assert merged.bandit.describe_user("u7") == whole.bandit.describe_user("u7")
     assert (merged.counts, merged.pending) == (whole.counts, 20)
@@ -54,8 +54,8 @@ def test_partitions_learn_one_model_with_the_same_cluster_numbers(policy, half_l
     clusters = [parts[part_of(f"u{n}")].bandit.choose(f"u{n}").cluster for n in range(120)]
     assert len({(n % 3, cluster) for n, cluster in enumerate(clusters)}) == len(set(clusters)) == 3
     for part in parts:
-        for source in list(part.bandit.directory.sharing.sources):
-            part.bandit.directory.sharing.withdraw(source)
+        for source in list(part.bandit._sharing.sources):
+            part.bandit._sharing.withdraw(source)
         assert_sums_equal_recount(part.bandit)
 
 

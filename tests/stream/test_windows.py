@@ -5,9 +5,8 @@ import pytest
 
 from streambandit import Bandit, Engine, InputError, JoinRules
 from streambandit.stream.events import Arrival, Outcome, Reward
-from streambandit.stream.tables import Table
 from tests.stream.test_engine import feed, learned, new_engine, only
-from tests.visits import ARMS
+from tests.visits import ARMS, table
 
 
 @pytest.mark.parametrize("limit", [{"user_limit": 2}, {"user_idle_seconds": 1}])
@@ -89,15 +88,15 @@ def test_one_decision_takes_a_limited_number_of_rewards():
 def test_an_id_used_again_is_told_from_a_true_repeat(rows):
     def day(start, reward):
         ids, times = list(map(str, range(rows))), start + np.arange(rows, dtype=float)
-        return Table(["u"] * rows, ["a"] * rows, np.full(rows, reward), ids, times)
+        return table(["u"] * rows, ["a"] * rows, np.full(rows, reward), ids, times)
 
     engine = new_engine()
-    engine.handle_table(day(0, 0.0))
+    engine.process(day(0, 0.0))
     engine = Engine.from_bytes(engine.to_bytes())
-    engine.handle_table(day(0, 0.0))
+    engine.process(day(0, 0.0))
     feed(engine, Arrival("1", "u", 1.0))
     assert (engine.counts.repeated_arrivals, engine.counts.differing_repeats) == (rows + 1, 0)
-    engine.handle_table(day(0, 1.0))
-    engine.handle_table(day(86_400, 0.0))
+    engine.process(day(0, 1.0))
+    engine.process(day(86_400, 0.0))
     feed(engine, Arrival("1", "another", 1.0))
     assert engine.counts.differing_repeats == pytest.approx(2 * rows + 1, abs=rows // 1000)

@@ -79,12 +79,12 @@ def evaluate(
     Example:
       streambandit evaluate outcomes.csv --policy soft-kmeans-ucb --policy ucb-pooled
     """
-    from streambandit.evaluation.evaluator import Plan, probability_source
+    from streambandit.evaluation.evaluator import Evaluator, probability_source
     from streambandit.logs.reading import open_log
     from streambandit.logs.writing import check_outputs
 
     check_outputs(inputs=[log, state], outputs=[report, reading.rejects])
-    plan = Plan(
+    evaluator = Evaluator(
         policy or [],
         estimating.estimator or [],
         learning.settings(),
@@ -94,10 +94,10 @@ def evaluate(
         source=probability_source(estimating.assume_uniform, estimating.estimate_probabilities),
     )
     with (
-        open_log(log, reading.options(plan.reward_range), reading.rejects) as opened,
+        open_log(log, reading.options(evaluator.reward_range), reading.rejects) as opened,
         progress("Evaluating", 1.0) as on_progress,
     ):
-        evaluation = plan.run(opened, on_progress)
+        evaluation = evaluator.run(opened, on_progress)
     if as_json:
         show_json(_as_json(evaluation) | {"rejected": opened.rejected})
     else:

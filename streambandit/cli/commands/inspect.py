@@ -41,7 +41,6 @@ def inspect(
     """
     import msgspec
 
-    from streambandit.logs.replaying import count_waiting
     from streambandit.logs.writing import check_outputs, write_file
 
     check_outputs([state], [report, export])
@@ -60,7 +59,7 @@ def inspect(
         printing.show_json(
             msgspec.structs.asdict(summary)
             | {"settings": engine.bandit.settings, "rules": engine.rules, "counts": engine.counts}
-            | {"pending": count_waiting(engine), "clock": engine.clock, "user": person}
+            | {"pending": engine.unanswered, "clock": engine.clock, "user": person}
         )
         return
     sizes = {"Users": f"{summary.users:,}", "Arms": f"{len(summary.arms):,}"}
@@ -86,12 +85,12 @@ def _load(state: Path | None, cluster: Cluster) -> tuple["Engine", str]:
 
 
 def _facts(engine: "Engine") -> dict[str, str]:
-    from streambandit.logs.replaying import count_waiting, time_text
+    from streambandit.logs.replaying import time_text
 
     facts = {
         "Decisions": f"{engine.counts.decisions:,}",
         "Rewards": f"{engine.counts.rewards:,}",
-        "Waiting for a reward": f"{count_waiting(engine):,}",
+        "Waiting for a reward": f"{engine.unanswered:,}",
         "Drift alarms": f"{engine.bandit.drift_alarms:,}",
     }
     return facts if engine.clock is None else facts | {"Latest event": time_text(engine.clock)}

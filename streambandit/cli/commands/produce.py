@@ -57,10 +57,10 @@ def _send_log(
     source: str, cluster: Cluster, reading: Reading, rate: float | None, as_json: bool
 ) -> None:
     from streambandit.kafka.clients import connect
+    from streambandit.kafka.sending import Pace, Sender, fresh_id_prefix
     from streambandit.kafka.topics import await_topic
-    from streambandit.kafka.traffic import Pace, Sender, shadow_events
-    from streambandit.logs.chunks import TableChunk
     from streambandit.logs.reading import open_log
+    from streambandit.stream.columns import events_of
 
     topic, is_sample = cluster.names().topics.events, False
     with (
@@ -72,11 +72,8 @@ def _send_log(
             sender, pace = Sender(writer, topic), Pace(rate)
             try:
                 for chunk in log.chunks():
-                    if isinstance(chunk, TableChunk):
-                        is_sample |= chunk.table.sample_weights is not None
-                        sender.send_at(pace, shadow_events(chunk.table))
-                    else:
-                        sender.send_at(pace, chunk.events)
+                    is_sample |= chunk.sample_weights is not None
+                    sender.send_at(pace, events_of(chunk.batch, fresh_id_prefix()))
                     done(log.position)
             except InputError as error:
                 raise InputError(f"{error} {counted(sender.sent, 'event')} went first.") from None
@@ -96,7 +93,7 @@ def _send_log(
 
 def _play(world: "World", cluster: Cluster, rate: float | None, as_json: bool) -> None:
     from streambandit.kafka.clients import connect
-    from streambandit.kafka.live_users import LiveUsers
+    from streambandit.simulation.live_users import LiveUsers
 
     users = LiveUsers(world)
     best = float((world.regrets(users.shown) + world.expected_rewards(users.shown)).mean())

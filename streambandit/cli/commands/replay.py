@@ -65,7 +65,6 @@ def replay(
     from streambandit.logs.replaying import Replay
     from streambandit.logs.writing import STANDARD_OUTPUT, check_outputs, open_writer
     from streambandit.model.storage.files import locked
-    from streambandit.stream.counts import Counts
     from streambandit.stream.events import DecisionEvent, Outcome
 
     check_outputs([log], [out, outcomes, reading.rejects, state])
@@ -73,7 +72,7 @@ def replay(
         if state:
             whole_run.enter_context(locked(state))
         engine = _start(state, policy, parse_names("--arms", arms), learning, joining)
-        before = engine.counts + Counts()
+        before = engine.counts
         options = reading.options(engine.rules.reward_range)
         run = Replay(files.enter_context(open_log(log, options, reading.rejects)), engine)
         if joining.combine_rewards and run.log.is_table:

@@ -7,7 +7,7 @@ from pathlib import Path
 from streambandit.cli import printing
 from streambandit.cli.model_text import show_clusters
 from streambandit.cli.printing import counted, printable
-from streambandit.logs.replaying import Replay, count_early_clicks, count_waiting
+from streambandit.logs.replaying import Replay
 from streambandit.stream.counts import Counts
 
 
@@ -30,7 +30,7 @@ def show_replay(
     if as_json:
         printing.show_json(
             figures
-            | {"mean_reward": mean, "pending": count_waiting(run.engine)}
+            | {"mean_reward": mean, "pending": run.engine.unanswered}
             | {"rewards_credited_to_us": counts.rewards_for_ours}
             | oddities
         )
@@ -58,7 +58,8 @@ def _oddities(counts: Counts) -> dict[str, int]:
 
 def _warnings(run: Replay, counts: Counts) -> Iterator[str]:
     """What may make the figures wrong."""
-    if clicks := count_early_clicks(run.engine):
+    clicks = run.engine.pending - run.engine.unanswered
+    if clicks and run.engine.rules.combine_rewards == "first":
         yield (
             f"{counted(clicks, 'reward')} came in windows that are still open, whose silences are "
             "not yet counted. So the mean reward and the last outcomes are too high until a later "
@@ -124,7 +125,7 @@ def _loose_ends(
         yield "Retired rewards are rewards or silences for retired arms, and were not learned."
     if run.log.rejected:
         yield f"{counted(run.log.rejected, 'bad row')} went to {rejects}, with the reasons."
-    if state and (waiting := count_waiting(run.engine)):
+    if state and (waiting := run.engine.unanswered):
         yield (
             f"Saved {state}. It holds {counted(waiting, 'decision')} still waiting for a reward, "
             "which the next run will settle."

@@ -25,8 +25,8 @@ from streambandit.cli.values import parse_names, parse_seconds
 from streambandit.errors import InputError, quoted
 
 if TYPE_CHECKING:
-    from streambandit.kafka.metrics import Metrics
-    from streambandit.kafka.state_log import Manifest
+    from streambandit.kafka.changelog.log import Manifest
+    from streambandit.kafka.worker.metrics import Metrics
     from streambandit.stream.engine import Engine
 
 MAX_PARTITIONS = 1024
@@ -73,8 +73,8 @@ def serve(
     Example:
       streambandit serve --bootstrap localhost:9092 --arms sale,new-in,brands --http 8000
     """
+    from streambandit.kafka.changelog.log import ArmChange
     from streambandit.kafka.service import Service
-    from streambandit.kafka.state_log import ArmChange
     from streambandit.kafka.watchdog import COMMIT_SECONDS
 
     change = ArmChange(tuple(parse_names("--arms", arms)), tuple(parse_names("--retire", retire)))

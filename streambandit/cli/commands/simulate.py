@@ -142,7 +142,7 @@ def _write_logs(scenario: "Scenario", logger: "Settings", outputs: Outputs) -> N
     if outputs.write_log:
         with open_writer(outputs.write_log, Outcome) as out:
             for table in traffic.outcome_tables(world, run):
-                out.write_table(table)
+                out.write_columns(table)
     paths = " and ".join(str(path) for path in (outputs.write_log, outputs.write_events) if path)
     visits = printing.counted(len(world), "simulated visit")
     printing.note(f"Wrote {visits}, served by {logger.policy}, to {paths}.")

@@ -1,75 +1,102 @@
-"""A log read once, and kept as numbers in a temporary file for the passes that follow.
+"""A log read once, and kept in a temporary file for the passes that follow.
 
 A policy must know its arms before it meets the first row, or that row's arm would give itself
-away by being new. So the whole log is surveyed first, even if it comes down a pipe.
+away by being new. So the whole log is scanned first, even if it comes down a pipe.
 """
 
-import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain
-from typing import IO
+from itertools import compress
+from typing import IO, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from streambandit.errors import InputError
 from streambandit.evaluation.statistics.weights import Weights
-from streambandit.learning.state import Flags, Floats, Ints
+from streambandit.learning.jit.calls import bytes_of, callback
+from streambandit.learning.jit.compiled import kernel
+from streambandit.learning.state import Bytes, Flags, Floats, Ints, State, array
 from streambandit.limits import MAX_ARMS
-from streambandit.stream.tables import Table
+from streambandit.logs.chunks import Chunk
+from streambandit.model.batch import Batch
+from streambandit.model.text.id_index import ABSENT, IdIndex
+from streambandit.model.text.packing import read_item
+from streambandit.model.text.spans import text_at
+from streambandit.settings import scaled
 
-NO_USER = -1
+NO_USER = ABSENT
 """The code of an anonymous visitor."""
 
 _BLOCK_ROWS = 32_768
 _BLOCK_CELLS = 1_000_000
-_ROW = np.dtype(
-    [
-        ("user", "i4"),
-        ("arm", "i4"),
-        ("offered", "i4"),
-        ("sample_weight", "f4"),
-        ("reward", "f8"),
-        ("probability", "f8"),
-        ("time", "f8"),
-    ]
-)
 
 
 @dataclass(frozen=True, slots=True)
 class Block:
     """Consecutive rows: few enough that a rows × arms matrix is small. What is missing is NaN."""
 
+    batch: Batch
     users: Ints
     arms: Ints
     rewards: Floats
     """From 0 to 1."""
     probabilities: Floats
-    times: Floats
     sample_weights: Floats
     """How many visits each row stands for: 1, unless the logger dropped some."""
-    offered_counts: Ints
-    """0 for a row that allows every arm."""
     offered: Flags
-    """Rows × arms."""
+    """Rows × arms. None is set in a row that allows every arm."""
 
     def __len__(self) -> int:
         return len(self.users)
 
 
-class Codes(dict[str, int]):
-    """Numbers names in the order in which they are looked up."""
+class Codes(State):
+    """Numbers users and arms in the order in which the log names them."""
 
-    def __missing__(self, name: str) -> int:
-        self[name] = len(self)
-        return self[name]
+    users: IdIndex
+    arms: IdIndex
+    is_unannounced: Flags = array(MAX_ARMS)
+    """Whether an arm was shown before any row had offered it by name."""
 
-    def of(self, names: Sequence[str]) -> Ints:
-        return np.fromiter(map(self.__getitem__, names), np.int64, len(names))
+    @kernel
+    def of_rows(
+        self, rows: NDArray[Any], text: Bytes, users: Ints, arms: Ints, offered: Flags
+    ) -> None:
+        """Fill in each row's codes, and `offered` too unless it is empty."""
+        for number in range(len(rows)):
+            user, packed = text_at(text, rows[number].user), text_at(text, rows[number].arms)
+            users[number] = self.users.find(user)
+            if users[number] == NO_USER and len(user):
+                users[number] = self.users.add(user)
+            at = read_item(packed, 0).end if len(packed) else 0
+            while at < len(packed):
+                item = read_item(packed, at)
+                arm, at = self.of_arm(text_at(packed, item.span), False), item.end
+                if len(offered):
+                    offered[number, arm] = True
+            arms[number] = self.of_arm(text_at(text, rows[number].arm), True)
+
+    @kernel
+    def of_arm(self, name: Bytes, is_shown: bool) -> int:
+        arm = self.arms.find(name)
+        if arm == ABSENT:
+            if self.arms.count >= MAX_ARMS:
+                self.refuse_arm()
+            arm = self.arms.add(name)
+            self.is_unannounced[arm] = is_shown
+        return arm
+
+    @callback
+    def refuse_arm(self) -> None:
+        raise InputError(
+            f"There are more than {MAX_ARMS:,} arms, which is the limit. "
+            "Check which column holds the arm, and name it with --columns arm=COLUMN."
+        )
 
 
 class CodedLog:
-    """Add every table, seal it, then read the blocks as often as needed."""
+    """Add every chunk, then read the blocks as often as needed."""
 
     def __init__(self, spool: IO[bytes], reward_range: tuple[float, float]) -> None:
         self.reward_range = reward_range
@@ -79,51 +106,46 @@ class CodedLog:
         """These were left out, and are not among `rows`."""
         self.differing_rows = 0
         """The repeated rows that differ from the first with their id."""
-        self.user_codes = Codes()
-        self.users: list[str] = []
-        self.arms = Codes()
-        self.unannounced_arms: list[str] = []
-        """Those shown before any row had offered them by name."""
+        self.codes = Codes()
         self.certain_rows = 0
         """Rows whose arm had a probability of 1."""
         self.first_time: float | None = None
         self._is_shown = np.zeros(MAX_ARMS, np.bool_)
         self._spool = spool
-        self._table_sizes: list[int] = []
+        self._chunks = 0
 
-    def add(self, table: Table) -> None:
-        if not len(table):
+    def add(self, chunk: Chunk) -> None:
+        if not len(chunk):
             return
-        menus = [list(dict.fromkeys(menu or ())) for menu in table.offered or ()]
-        self._meet_arms(table.arms, menus)
-        low, high = self.reward_range
-        rows = np.zeros(len(table), _ROW)
-        rows["user"] = [NO_USER if user is None else self.user_codes[user] for user in table.users]
-        rows["arm"] = self.arms.of(table.arms)
-        rows["sample_weight"] = 1.0 if table.sample_weights is None else table.sample_weights
-        rows["offered"] = [len(menu) for menu in menus] or 0
-        rows["reward"] = (table.rewards - low) / (high - low)
-        rows["probability"] = np.nan if table.probabilities is None else table.probabilities
-        rows["time"] = np.nan if table.times is None else table.times
-        self._spool.write(rows.tobytes())
-        self._spool.write(self.arms.of(list(chain(*menus))).astype(np.int32).tobytes())
-        self._table_sizes.append(len(table))
-        if not self.rows and table.times is not None:
-            self.first_time = float(table.times[0])
-        self.rows += len(table)
-        self.anonymous_rows += int(np.count_nonzero(rows["user"] == NO_USER))
-        self.sample_weights.add(np.ones(len(rows)), rows["sample_weight"].astype(np.float64))
-        self._is_shown[rows["arm"]] = True
+        rows, block = chunk.batch.rows, self._block(chunk.batch, chunk.weights, with_offers=False)
+        for values in (rows, chunk.batch.text, chunk.weights):
+            np.save(self._spool, values)
+        if not self.rows and chunk.times is not None:
+            self.first_time = float(chunk.times[0])
+        self._chunks += 1
+        self.rows += len(rows)
+        self.anonymous_rows += int(np.count_nonzero(block.users == NO_USER))
+        self.sample_weights.add(np.ones(len(rows)), chunk.weights)
+        self._is_shown[block.arms] = True
         self.certain_rows += int(np.count_nonzero(rows["probability"] == 1))
 
     def name_arms(self, arms: Sequence[str]) -> None:
         """Give codes to arms, which need not be in any row."""
-        self.arms.of(arms)
-        if len(self.arms) > MAX_ARMS:
-            raise InputError(
-                f"There are more than {MAX_ARMS:,} arms, which is the limit. "
-                "Check which column holds the arm, and name it with --columns arm=COLUMN."
-            )
+        for arm in arms:
+            self.codes.of_arm(bytes_of(arm.encode()), False)
+
+    @property
+    def users(self) -> int:
+        return self.codes.users.count
+
+    @property
+    def arms(self) -> list[str]:
+        """By code."""
+        return list(filter(None, self.codes.arms.names()))
+
+    @property
+    def unannounced_arms(self) -> list[str]:
+        return list(compress(self.arms, self.codes.is_unannounced))
 
     @property
     def is_sample(self) -> bool:
@@ -134,44 +156,21 @@ class CodedLog:
     def never_shown(self) -> Flags:
         return ~self._is_shown[: len(self.arms)]
 
-    def seal(self) -> None:
-        """Trade `user_codes` for `users`, once there are no more rows."""
-        # Copies, because the originals lie scattered and would pin all of the reader's memory.
-        names = json.dumps(list(self.user_codes))
-        self.user_codes.clear()
-        self.users = json.loads(names)
-
     def blocks(self) -> Iterator[Block]:
         """Every row, in order. One pass at a time."""
-        step = min(_BLOCK_ROWS, _BLOCK_CELLS // len(self.arms))
+        step = min(_BLOCK_ROWS, _BLOCK_CELLS // self.codes.arms.count)
         self._spool.seek(0)
-        for size in self._table_sizes:
-            rows = np.frombuffer(self._spool.read(size * _ROW.itemsize), _ROW)
-            for start in range(0, size, step):
-                yield self._block(rows[start : start + step])
+        for _ in range(self._chunks):
+            rows, text, weights = (np.load(self._spool, allow_pickle=False) for _ in range(3))
+            for start in range(0, len(rows), step):
+                part = slice(start, start + step)
+                yield self._block(Batch(rows[part], text), weights[part], with_offers=True)
 
-    def _block(self, rows: np.ndarray) -> Block:
-        counts = rows["offered"].astype(np.int64)
-        listed = np.frombuffer(self._spool.read(4 * int(counts.sum())), np.int32)
-        offered = np.zeros((len(rows), len(self.arms)), np.bool_)
-        offered[np.repeat(np.arange(len(rows)), counts), listed] = True
+    def _block(self, batch: Batch, weights: Floats, *, with_offers: bool) -> Block:
+        users, arms = np.zeros((2, len(batch)), np.int64)
+        offered = np.zeros((len(batch) * with_offers, self.codes.arms.count), np.bool_)
+        self.codes.of_rows(batch.rows, batch.text, users, arms, offered)
+        rewards = scaled(batch.rows["reward"], self.reward_range)
         return Block(
-            users=rows["user"].astype(np.int64),
-            arms=rows["arm"].astype(np.int64),
-            rewards=rows["reward"].copy(),
-            probabilities=rows["probability"].copy(),
-            times=rows["time"].copy(),
-            sample_weights=rows["sample_weight"].astype(np.float64),
-            offered_counts=counts,
-            offered=offered,
+            batch, users, arms, rewards, batch.rows["probability"].copy(), weights, offered
         )
-
-    def _meet_arms(self, shown: list[str], menus: list[list[str]]) -> None:
-        if self.arms.keys() >= {*shown, *chain(*menus)}:
-            return
-        for row, arm in enumerate(shown):
-            if menus and menus[row]:
-                self.name_arms(menus[row])
-            if arm not in self.arms:
-                self.name_arms([arm])
-                self.unannounced_arms.append(arm)

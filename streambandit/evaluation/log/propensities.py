@@ -25,7 +25,7 @@ class Propensities:
     def __init__(self, log: CodedLog, source: ProbabilitySource) -> None:
         self._log = log
         self._appeal = np.ones(len(log.arms))
-        """An arm's chance in a row is its share of the appeal of that row's arms."""
+        """An arm's probability in a row is its share of the appeal of that row's arms."""
         self.supplied_rows = 0
         if source != "logged":
             self._fit(source)
@@ -37,8 +37,8 @@ class Propensities:
             probabilities = block.probabilities.copy()
             lacking = np.isnan(probabilities)
             if lacking.any():
-                chances = self._chances(block, lacking)
-                probabilities[lacking] = chances[np.arange(len(chances)), block.arms[lacking]]
+                by_arm = self._by_arm(block, lacking)
+                probabilities[lacking] = by_arm[np.arange(len(by_arm)), block.arms[lacking]]
             yield replace(block, probabilities=np.maximum(probabilities, _SMALLEST))
 
     @cached_property
@@ -56,7 +56,7 @@ class Propensities:
                 "counts cannot stand in for it. Log _label_probability or p in every event."
             )
         if source == "assumed uniform":
-            _check_uniform(list(self._log.arms), shown, expected)
+            _check_uniform(self._log.arms, shown, expected)
             return
         # Where rows offer different arms, scale each arm's appeal until its count is matched.
         for _ in range(_FITTING_ROUNDS):
@@ -71,12 +71,12 @@ class Propensities:
         for block in self._log.blocks():
             lacking = np.isnan(block.probabilities)
             np.add.at(shown, block.arms[lacking], 1.0)
-            expected += self._chances(block, lacking).sum(axis=0)
+            expected += self._by_arm(block, lacking).sum(axis=0)
         return shown, expected
 
-    def _chances(self, block: Block, rows: Flags) -> Floats:
+    def _by_arm(self, block: Block, rows: Flags) -> Floats:
         possible = block.offered[rows, : len(self._appeal)]
-        possible[block.offered_counts[rows] == 0] = True
+        possible[~possible.any(axis=1)] = True
         possible[np.arange(len(possible)), block.arms[rows]] = True
         appeal = possible * self._appeal
         return np.asarray(appeal / appeal.sum(axis=1, keepdims=True))

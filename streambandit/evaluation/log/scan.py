@@ -1,17 +1,20 @@
 """The first pass: from an open log's rows to a `CodedLog`."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from streambandit.errors import InputError
 from streambandit.evaluation.log.coded_log import CodedLog
-from streambandit.logs.chunks import TableChunk
+from streambandit.learning.jit.compiled import kernel
+from streambandit.learning.state import Bytes, Flags
+from streambandit.logs.chunks import Chunk
 from streambandit.logs.reading import Log
-from streambandit.stream.counts import Counts
-from streambandit.stream.joiner import Joiner
-from streambandit.stream.shadow import without_repeats
-from streambandit.stream.tables import Table
+from streambandit.model.text.id_index import ABSENT
+from streambandit.model.text.spans import text_at
+from streambandit.stream.joining.closed_ids import ClosedIds, row_checksums
 
 _CURES = (
     "Without the chance that the logger gave its arm, any answer would be a guess. "
@@ -20,28 +23,49 @@ _CURES = (
 )
 
 
-def survey(
+def scan(
     log: Log, coded: CodedLog, *, needs_probabilities: bool, on_progress: Callable[[float], None]
 ) -> None:
     """Add the log's usable rows to `coded`."""
-    recent_ids, counts = Joiner(), Counts()
+    recent_ids = ClosedIds()
     for chunk in log.tables():
-        table = _with_probabilities(log, chunk) if needs_probabilities else chunk.table
+        is_used = _has_probability(log, chunk) if needs_probabilities else np.ones(len(chunk), bool)
+        usable = int(is_used.sum())
         # A policy that had learned from a row would be flattered by its repeat.
-        fresh = without_repeats(table, recent_ids, counts)
-        coded.repeated_rows += len(table) - len(fresh)
-        coded.add(fresh)
+        coded.differing_rows += _drop_repeats(
+            recent_ids, chunk.batch.rows, chunk.batch.text, is_used
+        )
+        coded.repeated_rows += usable - int(is_used.sum())
+        coded.add(chunk if is_used.all() else chunk.take(np.flatnonzero(is_used)))
         on_progress(log.position / log.size if log.size else 0.0)
     if not coded.rows:
         raise InputError(f"{log.name} has no rows that can be used. Give a log that has some.")
-    coded.rejected_rows, coded.differing_rows = log.rejected, counts.differing_repeats
+    coded.rejected_rows = log.rejected
 
 
-def _with_probabilities(log: Log, chunk: TableChunk) -> Table:
-    table = chunk.table
-    if table.probabilities is None:
+def _has_probability(log: Log, chunk: Chunk) -> Flags:
+    if not chunk.has_probabilities:
         raise InputError(f"{log.name} has no probabilities. {_CURES}")
-    is_missing = np.isnan(table.probabilities)
+    is_missing: Flags = np.isnan(chunk.batch.rows["probability"])
     for row in np.flatnonzero(is_missing).tolist():
         log.reject(chunk, row, f"The row has no probability. {_CURES}")
-    return table.take(np.flatnonzero(~is_missing)) if is_missing.any() else table
+    return ~is_missing
+
+
+@kernel
+def _drop_repeats(recent: ClosedIds, rows: NDArray[Any], text: Bytes, is_used: Flags) -> int:
+    """Returns how many of them differ from the first with their id."""
+    differing = 0
+    for number in range(len(rows)):
+        if rows[number].id and is_used[number]:
+            event_id, (visit, outcome) = (
+                text_at(text, rows[number].id),
+                row_checksums(rows[number], text),
+            )
+            slot = recent.find(event_id)
+            is_used[number] = slot == ABSENT
+            if slot == ABSENT:
+                recent.add(event_id, True, visit, outcome)
+            else:
+                differing += recent.differs(slot, visit, outcome)
+    return differing

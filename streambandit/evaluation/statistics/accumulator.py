@@ -21,7 +21,7 @@ class Scores(NamedTuple):
     counted: Floats
 
 
-class Tally:
+class Accumulator:
     """Several estimates over the same rows, by number. Add every row before reading any."""
 
     def __init__(self, estimates: int, rows: int, users: int) -> None:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from streambandit.evaluation.results import Verdict
-from streambandit.evaluation.statistics.accumulator import Tally
+from streambandit.evaluation.statistics.accumulator import Accumulator
 from streambandit.evaluation.statistics.intervals import Interval, bounded_interval, difference
 from streambandit.evaluation.statistics.weights import ROUNDING
 
@@ -12,7 +12,7 @@ from streambandit.evaluation.statistics.weights import ROUNDING
 class Estimate:
     """One of a tally's estimates, on the scale from 0 to 1."""
 
-    tally: Tally
+    accumulator: Accumulator
     number: int
     sampled: Interval
     """Allows for chance alone."""
@@ -21,12 +21,12 @@ class Estimate:
 
     @classmethod
     def read(
-        cls, tally: Tally, number: int, heaviest_share: float, unseen_share: float = 0.0
+        cls, accumulator: Accumulator, number: int, heaviest_share: float, unseen_share: float = 0.0
     ) -> "Estimate":
-        value = tally.value(number)
+        value = accumulator.value(number)
         assert value is not None
-        sampled = bounded_interval(value, tally.variance(number), heaviest_share)
-        return cls(tally, number, sampled, unseen_share)
+        sampled = bounded_interval(value, accumulator.variance(number), heaviest_share)
+        return cls(accumulator, number, sampled, unseen_share)
 
     @property
     def interval(self) -> Interval:
@@ -37,8 +37,8 @@ class Estimate:
     def less(self, other: "Estimate") -> Interval:
         if self.number == other.number:
             return Interval(0.0, 0.0, 0.0)
-        correlation = self.tally.correlation(self.number, other.number)
-        variance = self.tally.variance_apart(self.number, other.number)
+        correlation = self.accumulator.correlation(self.number, other.number)
+        variance = self.accumulator.variance_apart(self.number, other.number)
         gap = difference(self._in_range, other._in_range, correlation, variance)
         low = gap.low - self._room_below - other._room_above
         high = gap.high + self._room_above + other._room_below

@@ -17,7 +17,7 @@ _LEAST_LEVEL_SHARE, _MOST_LEVEL_DISCOUNT = 1 / 3, 5.0
 
 
 class Centres(State):
-    """Published from the sums every few rewards, so that a user's likelihood takes no logarithm.
+    """Computed from the sums every few rewards, so that a user's likelihood takes no logarithm.
 
     A cluster's prior is the arm's mean over all clusters, whose prior is the mean over all arms.
     A new cluster also starts with a seed: made-up members, whom real ones replace.
@@ -26,8 +26,7 @@ class Centres(State):
     count: int = 1
     """No cluster has a number at or above this."""
     means: Floats = array("cluster", "arm")
-    doubts: Floats = array("cluster", "arm")
-    """1 / pulls."""
+    inverse_pulls: Floats = array("cluster", "arm")
     log_hits: Floats = array("arm", "cluster")
     log_misses: Floats = array("arm", "cluster")
     arm_pulls: Floats = array("arm")
@@ -60,7 +59,7 @@ class Centres(State):
         )
 
     @kernel
-    def publish(self, sums: ClusterSums, arm: int, noise: float) -> None:
+    def refresh(self, sums: ClusterSums, arm: int, noise: float) -> None:
         """Work out one arm's cells. Priors count for less where rewards have less `noise`."""
         pooled, prior = self._pool(sums, arm, noise), noise * self.prior_pulls
         for cluster in range(self.count):
@@ -69,7 +68,7 @@ class Centres(State):
             successes = sums.successes[arm, cluster] + seeded * seed_mean
             mean = min(max((successes + prior * pooled) / (pulls + prior), 1e-9), 1.0 - 1e-9)
             self.means[cluster, arm] = mean
-            self.doubts[cluster, arm] = 1.0 / (pulls + 1.0)
+            self.inverse_pulls[cluster, arm] = 1.0 / (pulls + 1.0)
             self.log_hits[arm, cluster] = math.log(mean)
             self.log_misses[arm, cluster] = math.log(1.0 - mean)
 

@@ -16,24 +16,24 @@ class Seed(msgspec.Struct, frozen=True, array_like=True):
 class Slot(msgspec.Struct, array_like=True):
     birth: int
     """Tells this cluster from others that have had its number. 0 if the slot is empty."""
-    heir: int
+    successor: int
     """Where the members of this slot's last cluster went."""
     group: int
     """The cluster that it is reported as: itself, once it stands clearly apart."""
     seed: Seed | None = None
 
 
-class Layout(msgspec.Struct, array_like=True):
-    edition: int
-    next_review: float
-    """The count of rewards, over all partitions, at which the next edition is due."""
+class ClusterMap(msgspec.Struct, array_like=True):
+    epoch: int
+    next_epoch: float
+    """The count of rewards, over all partitions, at which the next epoch begins."""
     slots: list[Slot]
 
     def live(self) -> list[int]:
         return [number for number, slot in enumerate(self.slots) if slot.birth]
 
-    def renumbering(self, other: "Layout") -> list[int]:
-        """For each of the other layout's clusters, the one of ours that holds its members."""
+    def renumbering(self, other: "ClusterMap") -> list[int]:
+        """For each of the other map's clusters, the one of ours that holds its members."""
         numbers = []
         for number, theirs in enumerate(other.slots):
             if number >= len(self.slots):
@@ -41,5 +41,5 @@ class Layout(msgspec.Struct, array_like=True):
             elif theirs.birth and theirs.birth == self.slots[number].birth:
                 numbers.append(number)
             else:
-                numbers.append(self.slots[number].heir)
+                numbers.append(self.slots[number].successor)
         return numbers

@@ -45,11 +45,11 @@ class ClusterUCB(Policy):
 
     @kernel
     def update(self, user: int, arm: int, reward: float) -> None:
-        """For a clusterer in Python: it sees `latest_user` at the next upkeep."""
+        """For a clusterer in Python: it sees `latest_user` at the next maintenance."""
         self.cluster_of[user] = self.current_cluster(user)
         self.update_cluster(self.cluster_of[user], user, arm, reward)
         self.latest_user = user
-        self.needs_upkeep = True
+        self.needs_maintenance = True
 
     @kernel
     def count_user(self, user: int, sign: float) -> None:
@@ -78,7 +78,7 @@ class ClusterUCB(Policy):
 
     def mean_vectors(self, users: Ints) -> Floats:
         """A row for each user, with 0 for an arm that they have not seen, as in the paper."""
-        vectors = np.zeros((len(users), len(self.pending)))
+        vectors = np.zeros((len(users), self.arm_count))
         self.users.write_means(users, vectors)
         return vectors
 

@@ -12,7 +12,7 @@ _LEAST_CORRELATION, _MOST_CORRELATION = 5e-4, 0.6
 _LEAST_NOISE = 0.05
 
 
-class Spread(State):
+class Dispersion(State):
     """A user's rate on an arm is Beta(κθ, κ(1−θ)) about their cluster's θ.
 
     Two rewards of one user on one arm then have correlation ρ = 1/(κ+1), which is fitted by
@@ -51,7 +51,7 @@ class Spread(State):
             self.information = keep * self.information + weight * slope
 
     @kernel
-    def publish(self) -> None:
+    def refresh(self) -> None:
         evidence = self.evidence + _PRIOR_INFORMATION * _PRIOR_CORRELATION
         correlation = evidence / (self.information + _PRIOR_INFORMATION)
         self.concentration = (

@@ -10,8 +10,8 @@ class BatchKMeansUCB(ClusterUCB):
 
     steps: int
 
-    def upkeep(self) -> None:
-        super().upkeep()
+    def maintain(self) -> None:
+        super().maintain()
         if self.latest_user < 0:
             return
         self.latest_user = -1
@@ -28,4 +28,4 @@ class BatchKMeansUCB(ClusterUCB):
         self.move_all(users, kmeans.labels_.astype(np.int64))
         self.newcomers_cluster = (kmeans.cluster_centers_**2).sum(axis=1).argmin()
         for cluster in range(clusters):  # Each k-means numbers its clusters anew.
-            self.drift.restart(cluster)
+            self.on_cluster_reset(cluster)

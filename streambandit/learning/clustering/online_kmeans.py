@@ -28,7 +28,7 @@ class OnlineKMeansUCB(ClusterUCB):
     squared_lengths: Floats = array("cluster")
     """|vector_sums|², kept so that a distance needs only the user's own arms."""
     products: Floats = array("cluster", scratch=True)
-    turn: int
+    last_refitted: int
     rewards: int
     next_restart: int
     is_shared: bool
@@ -47,12 +47,14 @@ class OnlineKMeansUCB(ClusterUCB):
         self.update_cluster(cluster, user, arm, reward)
         self._shift(arm, cluster, after - before)
         self.move(user, self.nearest(user))
-        self.turn = self.turn + 1 if self.turn + 1 < self.user_count else 0
-        if self.users.first[self.turn]:
-            self.move(self.turn, self.nearest(self.turn))
+        self.last_refitted = (
+            self.last_refitted + 1 if self.last_refitted + 1 < self.user_count else 0
+        )
+        if self.users.first[self.last_refitted]:
+            self.move(self.last_refitted, self.nearest(self.last_refitted))
         self.newcomers_cluster = self._nearest_to_origin()
         self.rewards += 1
-        self.needs_upkeep |= self.rewards >= self.next_restart
+        self.needs_maintenance |= self.rewards >= self.next_restart
 
     @kernel
     def count_user(self, user: int, sign: float) -> None:
@@ -108,12 +110,12 @@ class OnlineKMeansUCB(ClusterUCB):
         self.squared_lengths = (self.vector_sums**2).sum(axis=0)
         self.newcomers_cluster = self._nearest_to_origin()
 
-    def adopt_plan(self, plan: bytes) -> list[int]:
+    def adopt_cluster_map(self, encoded: bytes) -> list[int]:
         self.is_shared = True
         return []
 
-    def upkeep(self) -> None:
-        super().upkeep()
+    def maintain(self) -> None:
+        super().maintain()
         if self.rewards >= self.next_restart:
             self.next_restart *= 2
             if not self.is_shared:
@@ -132,7 +134,7 @@ class OnlineKMeansUCB(ClusterUCB):
             for some in np.array_split(users, math.ceil(len(users) / _SAMPLE_USERS)):
                 self.move_all(some, distances(self.mean_vectors(some), best).argmin(axis=1))
             for cluster in range(clusters):
-                self.drift.restart(cluster)
+                self.on_cluster_reset(cluster)
 
 
 def distances(points: Floats, centres: Floats) -> Floats:

@@ -33,8 +33,8 @@ class RiverClusterUCB(ClusterUCB):
             )
         self.clusterer = clusterer
 
-    def upkeep(self) -> None:
-        super().upkeep()
+    def maintain(self) -> None:
+        super().maintain()
         user, self.latest_user = self.latest_user, -1
         if user < 0:
             return

@@ -3,11 +3,12 @@
 import math
 
 from streambandit.learning.clustering.centres import Centres
-from streambandit.learning.clustering.dispersion import Spread, table_count
-from streambandit.learning.evidence.sparse_counts import Entry
+from streambandit.learning.clustering.dispersion import Dispersion, table_count
+from streambandit.learning.evidence.cluster_sums import ClusterSums
+from streambandit.learning.evidence.sparse_counts import Entry, SparseCounts
 from streambandit.learning.jit.compiled import kernel
-from streambandit.learning.policy import FADES_PER_HALF_LIFE, Policy
-from streambandit.learning.state import Flags, Floats, Ints, ShortFloats, array
+from streambandit.learning.menu import Menu
+from streambandit.learning.state import Flags, Floats, Ints, ShortFloats, State, array, linked
 
 _SHARPNESS = 3.0
 """Membership takes users to be this much closer to their cluster than κ says. Otherwise a small κ
@@ -17,55 +18,73 @@ _FEWEST_REFITS, _MOST_REFITS = 0.25, 2.0
 _YOUNG_ARM_PULLS = 256
 _MOST_SURPRISE = 30.0
 _MOST_CARRIED = 8.0
-_SHOCK = 1.0
-"""A mean prediction error, in standard errors of a block, that is far beyond chance."""
 
 
-class SoftKMeans(Policy):
+class SoftKMeans(State):
     """A user's membership is their posterior over clusters, and weights their share of the sums.
 
     Each reward refits its user, and some other users in turn, so that early mistakes do not stay.
     """
 
+    users: SparseCounts = linked()
+    sums: ClusterSums = linked()
+    menu: Menu = linked()
     centres: Centres
-    spread: Spread
+    dispersion: Dispersion
     membership: ShortFloats = array("user", "cluster")
     presence: ShortFloats = array("user")
-    """1 for a user who was just fitted. It fades with a half-life, and is 0 before any reward."""
-    recent_sizes: Floats = array("cluster", shared=True, fades=True)
+    """1 for a user who was just fitted. It decays with a half-life, and is 0 before any reward."""
+    recent_sizes: Floats = array("cluster", shared="recent_sizes", decays=True)
     carried: ShortFloats = array("user", "carried cluster")
     """Log likelihood from arms since retired. It takes no memory until one is."""
     priors: Floats = array("cluster")
     groups: Ints = array("cluster", fill=-1)
     """The number that each cluster is reported as, or -1 if there is no such cluster."""
-    rewards: Floats = array(1, shared=True)
-    next_review: float
-    until_publishing: int
+    rewards: Floats = array(1, shared="rewards")
+    until_refresh: int
     log_rounds: float
-    turn: int
+    last_refitted: int
     refits_per_reward: float
     refits_owed: float
     weights: Floats = array("cluster", scratch=True)
     former: Floats = array("cluster", scratch=True)
 
     @kernel
-    def update(self, user: int, arm: int, reward: float) -> None:
+    def update(self, user: int, arm: int, reward: float) -> tuple[float, int]:
+        """Count a reward and refit its user. Returns what was predicted, and in which cluster."""
         cluster = self.load_weights(user)
         entry = self.users.entry(user, arm)
         mean = self.centres.blend(self.weights, arm)
-        self.drift.note(cluster, self.spread.predict(mean, entry.pulls, entry.successes), reward)
-        self.spread.note(mean, entry.pulls, entry.successes, reward)
+        predicted = self.dispersion.predict(mean, entry.pulls, entry.successes)
+        self.dispersion.note(mean, entry.pulls, entry.successes, reward)
         entry.pulls += 1.0
         entry.successes += reward
         self.refit(user, arm)
-        self._refit_others()
+        self.refits_owed += self.refits_per_reward
+        return predicted, cluster
+
+    @kernel
+    def next_to_refit(self, user_count: int) -> int:
+        """The next user whose turn it is, or -1 when the last reward's refits are done."""
+        while self.refits_owed >= 1.0:
+            self.refits_owed -= 1.0
+            self.centres.seed_strength -= 1.0 / user_count
+            self.last_refitted = (
+                self.last_refitted + 1 if self.last_refitted + 1 < user_count else 0
+            )
+            if self.presence[self.last_refitted] > 0.0:
+                return self.last_refitted
+        return -1
+
+    @kernel
+    def move_centres(self, arm: int) -> None:
+        """End an update. All centres move every few rewards, and a young arm's after each."""
         self.rewards[0] += 1.0
-        self.until_publishing -= 1
-        if self.until_publishing <= 0:
-            self.publish()
+        self.until_refresh -= 1
+        if self.until_refresh <= 0:
+            self.refresh()
         elif self.centres.arm_pulls[arm] < _YOUNG_ARM_PULLS:
-            self.centres.publish(self.sums, arm, self.spread.noise)
-        self.needs_upkeep |= self.rewards[0] >= self.next_review
+            self.centres.refresh(self.sums, arm, self.dispersion.noise)
 
     @kernel
     def load_weights(self, user: int) -> int:
@@ -77,6 +96,19 @@ class SoftKMeans(Policy):
             if weights[cluster] > weights[likeliest]:
                 likeliest = cluster
         return int(self.groups[likeliest])
+
+    @kernel
+    def add_early_rewards(self, user: int, pending: SparseCounts) -> None:
+        """A click whose window is open already says which cluster its user is in."""
+        weights = self.weights
+        for cluster in range(self.centres.count):
+            self.former[cluster] = weights[cluster]
+            weights[cluster] = 0.0
+        for entry in pending.of(user):
+            self.add_log_likelihood(
+                weights, entry.arm, entry.counted_pulls, entry.counted_successes
+            )
+        self.normalise(weights, self.former)
 
     @kernel
     def refit(self, user: int, changed_arm: int) -> None:
@@ -114,8 +146,8 @@ class SoftKMeans(Policy):
     @kernel
     def add_log_likelihood(self, totals: Floats, arm: int, pulls: float, successes: float) -> None:
         """Repeated pulls by one user are correlated, and so worth less than their count."""
-        concentration = self.spread.concentration * _SHARPNESS
-        worth = (concentration + 1.0) / ((concentration + max(pulls, 1.0)) * self.spread.noise)
+        concentration = self.dispersion.concentration * _SHARPNESS
+        worth = (concentration + 1.0) / ((concentration + max(pulls, 1.0)) * self.dispersion.noise)
         hits, misses = worth * successes, worth * (pulls - successes)
         log_hits, log_misses = self.centres.log_hits[arm], self.centres.log_misses[arm]
         for cluster in range(self.centres.count):
@@ -139,39 +171,28 @@ class SoftKMeans(Policy):
     @kernel
     def _recount(self, entry: Entry) -> None:
         mean = self.centres.blend(self.weights, entry.arm)
-        concentration = self.spread.concentration
+        concentration = self.dispersion.concentration
         hits = table_count(concentration * mean, entry.successes)
         misses = table_count(concentration * (1.0 - mean), entry.pulls - entry.successes)
         entry.counted_pulls, entry.counted_successes = hits + misses, hits
 
     @kernel
-    def _refit_others(self) -> None:
-        self.refits_owed += self.refits_per_reward
-        while self.refits_owed >= 1.0:
-            self.refits_owed -= 1.0
-            self.centres.seed_strength -= 1.0 / self.user_count
-            self.turn = self.turn + 1 if self.turn + 1 < self.user_count else 0
-            if self.presence[self.turn] > 0.0:
-                self.catch_up(self.turn)
-                self.refit(self.turn, -1)
-
-    @kernel
-    def publish(self) -> None:
+    def refresh(self) -> None:
         """Bring all that is derived from the sums up to date."""
         centres, arms = self.centres, self.menu.in_service[: self.menu.in_service_count]
-        self.spread.publish()
+        self.dispersion.refresh()
         centres.total_up(self.sums, arms)
         for arm in arms:
-            centres.publish(self.sums, arm, self.spread.noise)
-        users, pulls = self._publish_priors(), centres.total_pulls
+            centres.refresh(self.sums, arm, self.dispersion.noise)
+        users, pulls = self._refresh_priors(), centres.total_pulls
         self.log_rounds = math.log(pulls + 3.0)
         # Refits matter while each user's evidence is thin, and the model moves quickly.
         wanted = _ROUNDS_PER_DOUBLING * users / (pulls + 1.0)
         self.refits_per_reward = min(max(wanted, _FEWEST_REFITS), _MOST_REFITS)
-        self.until_publishing = int(min(1.0 + pulls / 32.0, 32 + 4 * len(arms)))
+        self.until_refresh = int(min(1.0 + pulls / 32.0, 32 + 4 * len(arms)))
 
     @kernel
-    def _publish_priors(self) -> float:
+    def _refresh_priors(self) -> float:
         """The prior is the clusters' sizes. Returns their total."""
         centres, sizes, total = self.centres, self.recent_sizes, 0.0
         for cluster in range(centres.count):
@@ -194,14 +215,14 @@ class SoftKMeans(Policy):
                 self.sums.add(entry.arm, cluster, weight * pulls, weight * successes)
 
     @kernel
-    def fade_sums(self, factor: float) -> None:
-        self.sums.fade(factor)
+    def decay_sums(self, factor: float) -> None:
+        self.sums.decay(factor)
         for cluster in range(self.centres.count):
             self.recent_sizes[cluster] *= factor
 
     @kernel
-    def fade_user(self, user: int, factor: float) -> None:
-        self.users.fade(user, factor)
+    def decay_user(self, user: int, factor: float) -> None:
+        self.users.decay(user, factor)
         if self.presence[user] > 0.0:
             self.presence[user] = max(self.presence[user] * factor, 1e-30)
         for cluster in range(self.carried.shape[1]):
@@ -210,7 +231,6 @@ class SoftKMeans(Policy):
     @kernel
     def retire_from(self, user: int, is_retired: Flags) -> None:
         """The arms go, but what they said about the user's cluster stays."""
-        self.catch_up(user)
         totals, carried = self.weights[: self.centres.count], self.carried[user]
         for cluster in range(len(totals)):
             totals[cluster] = carried[cluster]
@@ -223,21 +243,3 @@ class SoftKMeans(Policy):
         for cluster in range(len(totals)):
             carried[cluster] = max(totals[cluster] - best, -_MOST_CARRIED)
         self.users.remove_arms(user, is_retired)
-
-    def retire(self, is_retired: Flags) -> None:
-        if not self.carried.shape[1]:
-            self.resize("carried cluster", len(self.priors))
-        super().retire(is_retired)
-
-    def name_arm(self, arm: int, name: str) -> None:
-        self.centres.publish(self.sums, arm, self.spread.noise)
-
-    def refresh(self) -> None:
-        self.publish()
-
-    def upkeep(self) -> None:
-        # A half-life short enough for sudden change would waste evidence in calm times. So while
-        # predictions are plainly wrong, each thousand rewards or so cost a half-life more.
-        if self.half_life < math.inf and abs(self.drift.queued_error()) > _SHOCK:
-            self.age(float(FADES_PER_HALF_LIFE))
-        super().upkeep()

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streambandit.learning.clustering.cluster_map import Layout, Seed, Slot
+from streambandit.learning.clustering.cluster_map import ClusterMap, Seed, Slot
 from streambandit.learning.setup import Setup
 from streambandit.learning.state import Floats, Ints
 
-_FIRST_REVIEW_REWARDS = 256
+_FIRST_EPOCH_REWARDS = 256
 _GROWTH = 0.4
-"""A review is due when the evidence has grown by this share."""
+"""An epoch ends when the evidence has grown by this share."""
 _MOST_CLUSTERS = 32
 _MOST_SPARES = 8
 _SEED_SHARE = 0.3
@@ -24,8 +24,8 @@ _SAME_BEST_ARM = 1 / 3
 
 
 @dataclass(frozen=True)
-class Evidence:
-    """What a review sees. It comes from the shared sums, so any partition can hold one."""
+class ClusterStatistics:
+    """It comes from the shared sums, so any partition can make the next map."""
 
     arm_keys: Ints
     pulls: Floats
@@ -44,37 +44,41 @@ class Merge:
     greater: int
 
 
-def first_layout() -> Layout:
-    return Layout(edition=0, next_review=_FIRST_REVIEW_REWARDS, slots=[Slot(1, 0, 0)])
+def first_map() -> ClusterMap:
+    return ClusterMap(epoch=0, next_epoch=_FIRST_EPOCH_REWARDS, slots=[Slot(1, 0, 0)])
 
 
-def review(layout: Layout, evidence: Evidence, setup: Setup) -> Layout:
-    """The next edition. Half of the unproven clusters get more time; the rest are seeded anew."""
-    random = np.random.default_rng([setup.seed, layout.edition])
+def split_and_merge(
+    cluster_map: ClusterMap, evidence: ClusterStatistics, setup: Setup
+) -> ClusterMap:
+    """The next epoch's map. Half of the unproven clusters get more time; the rest start anew."""
+    random = np.random.default_rng([setup.seed, cluster_map.epoch])
     arms, users = len(evidence.arm_keys), float(evidence.sizes.sum())
     spares = min(_MOST_SPARES, arms)
     clear_gain = _PROMISING_GAIN + _CLEAR_GAIN_PER_ARM * arms * math.log(users + 1.0)
-    merges = _likeliest_merges(evidence, layout.live(), clear_gain)
+    merges = _likeliest_merges(evidence, cluster_map.live(), clear_gain)
     unproven = next((n for n, m in enumerate(merges) if m.gain > _PROMISING_GAIN), len(merges))
     merged = max(math.ceil(unproven / 2), unproven - spares // 2)
-    heirs = _destinations(merges[:merged], len(layout.slots))
-    groups = _destinations(merges, len(layout.slots))
+    successors = _destinations(merges[:merged], len(cluster_map.slots))
+    groups = _destinations(merges, len(cluster_map.slots))
     slots = [
         Slot(slot.birth, number, groups[number])
-        if slot.birth and heirs[number] == number
-        else Slot(0, heirs[number if slot.birth else slot.heir], -1)
-        for number, slot in enumerate(layout.slots)
+        if slot.birth and successors[number] == number
+        else Slot(0, successors[number if slot.birth else slot.successor], -1)
+        for number, slot in enumerate(cluster_map.slots)
     ]
     gap = min(_GROWTH * float(evidence.pulls.sum()), 50.0 * users + 1e5)
-    revised = Layout(layout.edition + 1, evidence.rewards + max(gap, users / 2, 64.0), slots)
+    revised = ClusterMap(cluster_map.epoch + 1, evidence.rewards + max(gap, users / 2, 64.0), slots)
     room = (setup.clusters or _MOST_CLUSTERS) - len(revised.live())
     births = min(spares - (unproven - merged), room)
     for seed in _seeds(evidence, revised.live(), births, spares, random):
-        _plant(revised, seed, int(random.integers(2, 2**62)))
+        _add_cluster(revised, seed, int(random.integers(2, 2**62)))
     return revised
 
 
-def _likeliest_merges(evidence: Evidence, live: list[int], most_gain: float) -> list[Merge]:
+def _likeliest_merges(
+    evidence: ClusterStatistics, live: list[int], most_gain: float
+) -> list[Merge]:
     """Merge the closest pair again and again, on paper, while it costs at most `most_gain`."""
     pulls, means, sizes = evidence.pulls[:, live], evidence.means[:, live], evidence.sizes[live]
     gains = _gains(pulls, means, sizes, np.arange(len(live)))
@@ -126,7 +130,11 @@ def _destinations(merges: list[Merge], clusters: int) -> list[int]:
 
 
 def _seeds(
-    evidence: Evidence, live: list[int], count: int, spares: int, random: np.random.Generator
+    evidence: ClusterStatistics,
+    live: list[int],
+    count: int,
+    spares: int,
+    random: np.random.Generator,
 ) -> list[Seed]:
     """Guess at hidden types. A much-pulled arm that is no cluster's best is the likeliest sign."""
     means, sizes = evidence.means[:, live], evidence.sizes[live]
@@ -145,10 +153,10 @@ def _seeds(
     return seeds
 
 
-def _plant(layout: Layout, seed: Seed, birth: int) -> None:
-    group = layout.slots[seed.parent].group
-    for number, slot in enumerate(layout.slots):
+def _add_cluster(cluster_map: ClusterMap, seed: Seed, birth: int) -> None:
+    group = cluster_map.slots[seed.parent].group
+    for number, slot in enumerate(cluster_map.slots):
         if not slot.birth:
-            layout.slots[number] = Slot(birth, slot.heir, group, seed)
+            cluster_map.slots[number] = Slot(birth, slot.successor, group, seed)
             return
-    layout.slots.append(Slot(birth, seed.parent, group, seed))
+    cluster_map.slots.append(Slot(birth, seed.parent, group, seed))

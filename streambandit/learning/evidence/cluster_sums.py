@@ -1,5 +1,9 @@
 """Each cluster's evidence: the sum of its members'."""
 
+from typing import Any
+
+from numpy.typing import NDArray
+
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.state import Floats, State, array
 
@@ -10,8 +14,8 @@ NO_EVIDENCE = 1e-6
 class ClusterSums(State):
     """Includes what departed users left behind, and what other partitions have published."""
 
-    pulls: Floats = array("arm", "cluster", shared=True, fades=True)
-    successes: Floats = array("arm", "cluster", shared=True, fades=True)
+    pulls: Floats = array("arm", "cluster", shared=True, decays=True)
+    successes: Floats = array("arm", "cluster", shared=True, decays=True)
     sizes: Floats = array("cluster", shared=True)
 
     @kernel
@@ -20,8 +24,18 @@ class ClusterSums(State):
         self.successes[arm, cluster] += successes
 
     @kernel
-    def fade(self, factor: float) -> None:
+    def decay(self, factor: float) -> None:
         for arm in range(self.pulls.shape[0]):
             for cluster in range(self.pulls.shape[1]):
                 self.pulls[arm, cluster] *= factor
                 self.successes[arm, cluster] *= factor
+
+
+def merge_columns(values: NDArray[Any], numbers: list[int]) -> None:
+    """Move what stands under cluster k, on the last axis, to cluster `numbers[k]`."""
+    moves = [(old, new) for old, new in enumerate(numbers) if old != new]
+    moved = [values[..., old].copy() for old, _ in moves]
+    for old, _ in moves:
+        values[..., old] = 0
+    for (_, new), column in zip(moves, moved, strict=True):
+        values[..., new] += column

@@ -6,6 +6,7 @@ from collections import defaultdict, deque
 from collections.abc import Iterable
 from typing import Any
 
+from streambandit.learning.jit.calls import callback
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.state import Floats, Ints, State, array
 
@@ -21,16 +22,16 @@ _CUSUM_SLACK, _CUSUM_THRESHOLD = 0.75, 8.0
 _WINDOW_BLOCKS = 512
 
 
-class DriftWatch(State):
+class DriftDetector(State):
     """River's ADWIN (Bifet and Gavaldà, 2007) on each cluster's prediction error.
 
     The error is signed. Its mean stays near zero while the learner improves, where an absolute
     error would fall and raise false alarms. The detectors are not saved, and affect no decision.
     """
 
-    rewards: Floats = array("cluster")
-    errors: Floats = array("cluster")
-    variances: Floats = array("cluster")
+    rewards: Floats = array("watched cluster")
+    errors: Floats = array("watched cluster")
+    variances: Floats = array("watched cluster")
     queued_clusters: Ints = array(_QUEUED_BLOCKS)
     queued_errors: Floats = array(_QUEUED_BLOCKS)
     queued: int
@@ -44,6 +45,8 @@ class DriftWatch(State):
 
     @kernel
     def note(self, cluster: int, predicted: float, reward: float) -> None:
+        if cluster >= len(self.rewards):
+            self.watch(cluster)
         self.rewards[cluster] += 1.0
         self.errors[cluster] += reward - predicted
         self.variances[cluster] += max(predicted * (1.0 - predicted), 0.01)
@@ -54,6 +57,10 @@ class DriftWatch(State):
             )
             self.queued += 1
             self.rewards[cluster] = self.errors[cluster] = self.variances[cluster] = 0.0
+
+    @callback
+    def watch(self, cluster: int) -> None:
+        self.resize("watched cluster", cluster + 1)
 
     @kernel
     def is_full(self) -> bool:
@@ -80,7 +87,8 @@ class DriftWatch(State):
     def restart(self, cluster: int) -> None:
         """The cluster's number now means other users."""
         self._detectors.pop(cluster, None)
-        self.rewards[cluster] = self.errors[cluster] = self.variances[cluster] = 0.0
+        for totals in (self.rewards, self.errors, self.variances):
+            totals[cluster : cluster + 1] = 0.0
 
     def _raise_alarm(self, cluster: int) -> None:
         self.alarms += 1

@@ -6,12 +6,13 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from streambandit.learning.jit.calls import callback
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.state import Flags, Floats, Ints, ShortInts, State, array
 
 _FAINTEST_PULLS = 1e-100
 _SPARE_ENTRIES = 8
-"""So that a call which Ctrl-C ends before its upkeep leaves room for the next."""
+"""So that a call which Ctrl-C ends before its maintenance leaves room for the next."""
 
 
 class Entry(Protocol):
@@ -59,9 +60,10 @@ class SparseCounts(State):
         """Give back the pool's memory. No user may have an entry."""
         self.used, self.first_free = 1, 0
         self.resize("entry", 0)
-        self.make_room()
+        self.make_room(1)
 
-    def make_room(self, extra: int = 1) -> None:
+    @callback
+    def make_room(self, extra: int) -> None:
         if self.used + extra + _SPARE_ENTRIES > len(self.entries):
             self.resize("entry", (self.used + extra) * 9 // 8 + 256)
 
@@ -134,6 +136,11 @@ class SparseCounts(State):
             self.remove(user, self.first[user])
 
     @kernel
+    def remove_users(self, users: Ints) -> None:
+        for user in users:
+            self.remove_user(user)
+
+    @kernel
     def remove_arms(self, user: int, is_retired: Flags) -> None:
         index = self.first[user]
         while index:
@@ -143,7 +150,7 @@ class SparseCounts(State):
             index = following
 
     @kernel
-    def fade(self, user: int, factor: float) -> None:
+    def decay(self, user: int, factor: float) -> None:
         for entry in self.of(user):
             # Never to zero: a user's mean reward must outlast any absence.
             kept = min(max(factor, _FAINTEST_PULLS / entry.pulls), 1.0)

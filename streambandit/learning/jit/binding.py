@@ -14,18 +14,27 @@ import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, imputils, types
 from numba.core.types.misc import unliteral
-from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_getattr
+from numba.core.typing.templates import (
+    AbstractTemplate,
+    AttributeTemplate,
+    Signature,
+    infer_getattr,
+)
 from numba.extending import NativeValue, lower_builtin, models, register_model, type_callable, unbox
 from numba.np.arrayobj import populate_array
 from numpy.typing import NDArray
 
-_WORD = ir.IntType(64)
-_NUMBERS = {int: types.int64, float: types.float64, bool: types.boolean}
+WORD = ir.IntType(64)
+NUMBER_TYPES = {int: types.int64, float: types.float64, bool: types.boolean}
 _classes: dict[str, Any] = {}
 
 
 class StateType(types.Type):
     """Holds only the class's name, so that it can be a key in numba's disk cache."""
+
+    @property
+    def python_class(self) -> Any:
+        return _classes[self.name]
 
 
 class _MethodType(types.BoundFunction):
@@ -33,6 +42,8 @@ class _MethodType(types.BoundFunction):
 
     def get_impl_key(self, signature: Any) -> Any:
         function: Any = self.typing_key
+        if hasattr(function, "declared"):  # `calls` lowers it.
+            return function
         return function.get_impl_key(signature.as_function())
 
 
@@ -54,15 +65,19 @@ def array_words(values: NDArray[Any]) -> list[int]:
     return [values.ctypes.data, *values.shape]
 
 
+def _name_now(state: StateType, name: str) -> Any:
+    return state.python_class.former_names.get(name, name)
+
+
 def _field_type(state: StateType, name: str) -> Any:
-    kind = _classes[state.name]._kinds[name]
+    kind = state.python_class._kinds[_name_now(state, name)]
     if isinstance(kind, tuple):
         return types.Array(numba.from_dtype(kind[0]), kind[1], "C")
-    return _NUMBERS.get(kind) or kind._numba_type_
+    return NUMBER_TYPES.get(kind) or kind._numba_type_
 
 
 def _field_pointer(builder: Any, state: StateType, words: Any, name: str, skip: int = 0) -> Any:
-    return builder.gep(words, [_WORD(_classes[state.name]._offsets[name] + skip)])
+    return builder.gep(words, [WORD(state.python_class._offsets[_name_now(state, name)] + skip)])
 
 
 def _method_type(state: StateType, function: Any) -> _MethodType:
@@ -70,7 +85,13 @@ def _method_type(state: StateType, function: Any) -> _MethodType:
         key = function
 
         def generic(self, arguments: Any, keywords: Any) -> Any:
-            plain = map(unliteral, arguments)  # Or each constant would compile anew.
+            if hasattr(function, "declared"):
+                returned, *given = function.declared
+                return Signature(returned, tuple(given), recvr=state)
+            # Or each constant, and each width of integer, would compile anew.
+            plain = (
+                types.int64 if each == types.int32 else each for each in map(unliteral, arguments)
+            )
             signature = function.get_call_type(self.context, (state, *plain), keywords)
             return signature.as_method()
 
@@ -81,7 +102,7 @@ def _method_type(state: StateType, function: Any) -> _MethodType:
 @register_model(_MethodType)
 class _PointerModel(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _WORD.as_pointer())
+        super().__init__(manager, kind, WORD.as_pointer())
 
 
 @infer_getattr
@@ -89,18 +110,22 @@ class _Attributes(AttributeTemplate):  # type: ignore[misc]
     key = StateType
 
     def generic_resolve(self, state: StateType, name: str) -> Any:
-        cls = _classes[state.name]
-        if name in cls._kinds:
+        cls = state.python_class
+        if _name_now(state, name) in cls._kinds:
             return _field_type(state, name)
         method = getattr(cls, name, None)
-        return _method_type(state, numba.typeof(method)) if hasattr(method, "py_func") else None
+        is_kernel = hasattr(method, "py_func")
+        # A virtual method is a plain kernel wherever the subclass is known.
+        if hasattr(method, "declared") and (name in vars(cls) or not is_kernel):
+            return _method_type(state, method)
+        return _method_type(state, numba.typeof(method)) if is_kernel else None
 
 
 def _unbox(state: StateType, instance: Any, unboxing: Any) -> Any:
     address = unboxing.pyapi.object_getattr(instance, _constant_text(unboxing, "_address"))
     word = unboxing.pyapi.long_as_longlong(address)
     unboxing.pyapi.decref(address)
-    return NativeValue(unboxing.builder.inttoptr(word, _WORD.as_pointer()))
+    return NativeValue(unboxing.builder.inttoptr(word, WORD.as_pointer()))
 
 
 def _constant_text(unboxing: Any, text: str) -> Any:
@@ -116,22 +141,27 @@ def _constant_text(unboxing: Any, text: str) -> Any:
     return builder.load(slot)
 
 
-def _read(context: Any, builder: Any, state: StateType, words: Any, name: str) -> Any:
+def read_field(context: Any, builder: Any, state: StateType, words: Any, name: str) -> Any:
     kind = _field_type(state, name)
     word = builder.load(_field_pointer(builder, state, words, name))
     if isinstance(kind, StateType):
-        return builder.inttoptr(word, _WORD.as_pointer())
+        return builder.inttoptr(word, WORD.as_pointer())
     if kind == types.float64:
         return builder.bitcast(word, ir.DoubleType())
     if not isinstance(kind, types.Array):
         return context.cast(builder, word, types.int64, kind)
     axes = range(1, 1 + kind.ndim)
     shape = [builder.load(_field_pointer(builder, state, words, name, axis)) for axis in axes]
-    strides = [_WORD(context.get_abi_sizeof(context.get_data_type(kind.dtype)))]
+    return array_view(context, builder, kind, builder.inttoptr(word, WORD.as_pointer()), shape)
+
+
+def array_view(context: Any, builder: Any, kind: Any, data: Any, shape: list[Any]) -> Any:
+    """An array over memory that Python owns."""
+    strides = [WORD(context.get_abi_sizeof(context.get_data_type(kind.dtype)))]
     for length in reversed(shape[1:]):
         strides.insert(0, builder.mul(strides[0], length))
     view = context.make_array(kind)(context, builder)
-    data = builder.inttoptr(word, view.data.type)
+    data = builder.bitcast(data, view.data.type)
     populate_array(view, data, shape, strides, itemsize=strides[-1], meminfo=None)
     return view._getvalue()
 
@@ -139,10 +169,10 @@ def _read(context: Any, builder: Any, state: StateType, words: Any, name: str) -
 def _write(context: Any, builder: Any, signature: Any, arguments: Any, name: str) -> None:
     (state, given), (words, value) = signature.args, arguments
     kind = _field_type(state, name)
-    if kind not in _NUMBERS.values():
+    if kind not in NUMBER_TYPES.values():
         raise TypeError(f"a kernel can change the cells of {name}, but not replace it")
     value = context.cast(builder, value, given, kind)
-    word = builder.zext(value, _WORD) if kind == types.boolean else builder.bitcast(value, _WORD)
+    word = builder.zext(value, WORD) if kind == types.boolean else builder.bitcast(value, WORD)
     builder.store(word, _field_pointer(builder, state, words, name))
 
 
@@ -157,14 +187,18 @@ def _fill_row(values: NDArray[Any], row: int, fill: float) -> None:
 
 def _clear_slot(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
     (state, _), (words, user) = signature.args, arguments
-    cls = _classes[state.name]
-    for name in cls._kinds:
+    cls = state.python_class
+    for name in sorted(cls._kinds.keys() - cls._unsaved):
         kind, spec = _field_type(state, name), cls._specs.get(name)
         if isinstance(kind, StateType):
-            part = _read(context, builder, state, words, name)
+            part = read_field(context, builder, state, words, name)
             _clear_slot(context, builder, types.none(kind, types.int64), (part, user))
         elif spec and spec.axes[0] == "user":
-            row = (_read(context, builder, state, words, name), user, ir.DoubleType()(spec.fill))
+            row = (
+                read_field(context, builder, state, words, name),
+                user,
+                ir.DoubleType()(spec.fill),
+            )
             filling = types.none(kind, types.int64, types.float64)
             context.compile_internal(builder, _fill_row, filling, row)
 
@@ -172,5 +206,5 @@ def _clear_slot(context: Any, builder: Any, signature: Any, arguments: Any) -> N
 type_callable(clear_slot)(lambda context: lambda state, user: types.none(state, types.int64))
 lower_builtin(clear_slot, StateType, types.int64)(_clear_slot)
 unbox(StateType)(_unbox)
-imputils.lower_getattr_generic(StateType)(_read)
+imputils.lower_getattr_generic(StateType)(read_field)
 imputils.lower_setattr_generic(StateType)(_write)

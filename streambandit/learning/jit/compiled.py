@@ -10,10 +10,10 @@ import numba
 
 from streambandit.learning.jit.annotations import element_type, evaluated
 from streambandit.learning.jit.cache import cache_on_disk
+from streambandit.learning.jit.calls import PYTHON_OBJECT
 from streambandit.learning.jit.interpreted import interpreted
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-_NUMBER_TYPES = {int: numba.int64, float: numba.float64}
 
 
 def kernel(function: Function) -> Function:
@@ -35,16 +35,17 @@ def kernel(function: Function) -> Function:
     return cast(Function, dispatcher)
 
 
-def direct_call(method: Function, *example: object) -> Function:
-    """A bound kernel method, for arguments typed like `example`, without numba's type dispatch."""
+def direct_call(function: Any, state: Any, *example: object) -> Callable[..., Any]:
+    """A kernel bound to its first argument, for others typed like `example`.
+
+    It skips numba's dispatch on types. Text and bytes are passed on as Python's own objects.
+    """
     if numba.config.DISABLE_JIT:
-        return method
-    bound = cast(Any, method)
-    signature = tuple(
-        getattr(value, "_numba_type_", None) or _NUMBER_TYPES[type(value)]
-        for value in (bound.__self__, *example)
+        return functools.partial(function, state)
+    kinds = (
+        PYTHON_OBJECT if isinstance(each, str | bytes) else numba.typeof(each) for each in example
     )
-    return cast(Function, MethodType(_entry_point(bound.__func__, signature), bound.__self__))
+    return MethodType(_entry_point(function, (state._numba_type_, *kinds)), state)
 
 
 @functools.cache

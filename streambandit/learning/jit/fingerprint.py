@@ -20,13 +20,13 @@ import llvmlite
 import numba
 import numpy as np
 
-from streambandit.learning.jit import binding
+from streambandit.learning.jit import binding, calls
 
 _LOAD_GLOBAL = dis.opmap["LOAD_GLOBAL"]
 _LIBRARIES = ("numba", "numpy")
 """Their versions stand for their code."""
 TOOLCHAIN = (sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, np.__version__)
-_BINDING = Path(binding.__file__).read_bytes()
+_BINDING = b"".join(Path(module.__file__ or "").read_bytes() for module in (binding, calls))
 
 
 def fingerprint(dispatcher: Any, argument_types: Any, *, afresh: bool = False) -> bytes:
@@ -55,7 +55,11 @@ def _read(node: Any) -> tuple[bytes, list[Any]]:
         return _split([repr((node.targetoptions, node.locals)), node.py_func])
     members = {name: each for base in node.__mro__[::-1] for name, each in vars(base).items()}
     kernels = [(name, each) for name, each in members.items() if hasattr(each, "py_func")]
-    return _split(_parts((*node._kinds.items(), repr(node._specs), *kernels)))
+    declared = [
+        (name, each.declared) for name, each in members.items() if hasattr(each, "declared")
+    ]
+    layout = repr((node._specs, sorted(node._unsaved), node.former_names, declared))
+    return _split(_parts((*node._kinds.items(), layout, *kernels)))
 
 
 def _split(parts: Any) -> tuple[bytes, list[Any]]:
@@ -94,7 +98,7 @@ def _parts(value: Any, attributes: tuple[str, ...] = ()) -> Iterator[Any]:
     elif isinstance(value, np.ndarray | np.generic):
         yield f"{value.dtype}{value.shape}{hashlib.sha256(value.tobytes()).hexdigest()}"
     elif isinstance(value, binding.StateType):
-        yield binding._classes[value.name]
+        yield value.python_class
     elif isinstance(value, numba.types.BaseTuple):
         yield from _parts((getattr(value, "instance_class", None), *value))
     elif isinstance(value, numba.types.Type | np.dtype | slice):

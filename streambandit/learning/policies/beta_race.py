@@ -38,7 +38,7 @@ class BetaRace(State):
         self.beta[arm] = 1.0 + max(pulls - successes, 0.0)
 
     @kernel
-    def fill_chances(self, menu: Menu) -> None:
+    def fill_probabilities(self, menu: Menu) -> None:
         """Set the chance of each arm on offer, all of which have been entered."""
         floor = 0.0  # A value that the highest draw is all but sure to pass.
         for arm in menu.offered():
@@ -46,10 +46,12 @@ class BetaRace(State):
         self._integrate(self._line_up(menu, floor), floor)
         total = 0.0
         for arm in menu.offered():
-            menu.chances[arm] = self._wins[self.lane_of[arm]] if self.lane_of[arm] >= 0 else 0.0
-            total += menu.chances[arm]
+            menu.probabilities[arm] = (
+                self._wins[self.lane_of[arm]] if self.lane_of[arm] >= 0 else 0.0
+            )
+            total += menu.probabilities[arm]
         for arm in menu.offered():
-            menu.chances[arm] /= total
+            menu.probabilities[arm] /= total
 
     @kernel
     def _line_up(self, menu: Menu, floor: float) -> int:
@@ -76,11 +78,11 @@ class BetaRace(State):
     @kernel
     def _integrate(self, lanes: int, floor: float) -> None:
         value, all_were_below = floor, 0.0
-        _, _, narrowest = self._survey(lanes, value)
+        _, _, narrowest = self._totals(lanes, value)
         while narrowest < math.inf:
             value = min(value + STEP * narrowest, 1.0)
             self._move_to(lanes, value)
-            all_below, total_rise, narrowest = self._survey(lanes, value)
+            all_below, total_rise, narrowest = self._totals(lanes, value)
             if total_rise > 0.0:
                 share, wins, rise = (
                     (all_below - all_were_below) / total_rise,
@@ -104,7 +106,7 @@ class BetaRace(State):
             below[lane], rise[lane] = now, (now - was) / (now + was + 1e-300)
 
     @kernel
-    def _survey(self, lanes: int, value: float) -> tuple[float, float, float]:
+    def _totals(self, lanes: int, value: float) -> tuple[float, float, float]:
         """F, the sum of the relative rises, and the least spread of a draw that is in reach."""
         copies, below, rise = self._copies, self._below, self._rise
         ceiling, spread = self._ceiling, self._spread

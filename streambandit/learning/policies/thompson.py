@@ -25,7 +25,7 @@ class ThompsonPerUser(Policy):
         self.own.read(self, user)
         for arm in self.menu.offered():
             self.race.enter(arm, self.own.successes[arm], self.own.pulls[arm])
-        self.race.fill_chances(self.menu)
+        self.race.fill_probabilities(self.menu)
         return 0
 
 
@@ -38,5 +38,5 @@ class ThompsonPooled(Policy):
     def weigh(self, user: int) -> int:
         for arm in self.menu.offered():
             self.race.enter(arm, self.sums.successes[arm, 0], self.sums.pulls[arm, 0])
-        self.race.fill_chances(self.menu)
+        self.race.fill_probabilities(self.menu)
         return 0

@@ -48,10 +48,10 @@ def _read_rows(blocks: Iterator[Block], header: Header) -> Iterator[Cells]:
                 continue
             cells, unfinished = _split_quickly(piece, header), None
             if cells is None:
-                cells, unfinished = _split_carefully(piece, header, more_to_come=True)
+                cells, unfinished = _split_by_line(piece, header, more_to_come=True)
             yield cells
     if unfinished:
-        yield _split_carefully(unfinished, header, more_to_come=False)[0]
+        yield _split_by_line(unfinished, header, more_to_come=False)[0]
 
 
 def _split_quickly(block: Block, header: Header) -> Cells | None:
@@ -87,7 +87,7 @@ def _split_quickly(block: Block, header: Header) -> Cells | None:
     found = {int(name): table[name].chunk(0) for name in used}
     if b" " in data or not data.isascii() or (header.delimiter != "\t" and b"\t" in data):
         found = {key: pyarrow.compute.utf8_trim(column, PADDING) for key, column in found.items()}
-    # An empty row costs as much here as a bad one, while the careful path just steps over it.
+    # An empty row costs as much here as a bad one, while reading by line just steps over it.
     sizes = np.from_dlpack(pyarrow.compute.binary_length(found[header.layout["reward"][0]]))
     if np.count_nonzero(sizes) < 0.9 * len(sizes):
         return None
@@ -115,7 +115,7 @@ def _quotes_are_regular(data: bytes, delimiter: str) -> bool:
     return len(quotes) % 2 == 0 and bool(np.isin(neighbours, allowed).all())
 
 
-def _split_carefully(
+def _split_by_line(
     block: Block, header: Header, *, more_to_come: bool
 ) -> tuple[Cells, Block | None]:
     """The block's rows, and its last lines if they stop inside a quoted cell."""

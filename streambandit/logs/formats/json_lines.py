@@ -5,15 +5,14 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import islice
 from typing import Any
 
-import numpy as np
-
 from streambandit.errors import InputError
-from streambandit.logs.chunks import BadRow, EventChunk, Origin
-from streambandit.logs.formats.records import parse_lines
+from streambandit.logs.chunks import BadRow, Chunk, Origin
+from streambandit.logs.formats.records import COMMENT_MARKS
 from streambandit.logs.options import ReadOptions
-from streambandit.logs.text.blocks import Block
+from streambandit.logs.text.blocks import Block, as_text
 from streambandit.logs.values.times import Timeline
-from streambandit.stream.decoding import EVENT_TYPES, decode_event, decode_object, event_from_fields
+from streambandit.stream.bulk_decoding import Decoded, decode_records
+from streambandit.stream.decoding import EVENT_TYPES, decode_object, event_from_fields
 from streambandit.stream.events import Event
 from streambandit.stream.parsing import AmbiguousError
 
@@ -39,41 +38,40 @@ def holds_events(records: list[dict[str, Any]], columns: Mapping[str, str]) -> b
 
 def read_events(
     blocks: Iterable[Block], origin: Origin, options: ReadOptions, refuse: Callable[[BadRow], None]
-) -> Iterator[EventChunk]:
+) -> Iterator[Chunk]:
     """The events of each block. Bad lines go to `refuse`, and decisions are passed over."""
     timeline = Timeline(origin.name, options)
-    for block in blocks:
-        run = parse_lines(block, _decoder(options, timeline))
-        if any(map(_is_ambiguous, run.bad_rows)):
+    for block in (block for block in blocks if not block.data.isspace()):
+        lines = block.lines()
+        decoded = _decode(lines, options, timeline)
+        if any(isinstance(error, AmbiguousError) for _, error in decoded.errors):
             key = options.columns.get("time", "time").strip().lower()
             timeline.learn(record.get(key) for record in sample_records(block, block.line_count))
-            run = parse_lines(block, _decoder(options, timeline))
-        for bad_row in run.bad_rows:
-            refuse(bad_row)
-        if run.rows:
-            yield EventChunk(
+            decoded = _decode(lines, options, timeline)
+        for position, error in decoded.errors:
+            refuse(BadRow(block.first_line + position, error, as_text(lines[position].strip())))
+        if len(batch := decoded.batch):
+            yield Chunk(
                 origin=origin,
-                lines=np.array(run.lines),
-                row_bytes=run.size_bytes / len(run.rows),
-                events=run.rows,
-                times=timeline.fill(np.array([event.time for event in run.rows], np.float64)),
+                lines=block.first_line + decoded.sources,
+                row_bytes=len(block.data) / len(batch),
+                batch=batch,
+                times=timeline.fill(batch.rows["time"].copy()),
             )
 
 
-def _is_ambiguous(bad_row: BadRow) -> bool:
-    return isinstance(bad_row.error, AmbiguousError)
-
-
-def _decoder(options: ReadOptions, timeline: Timeline) -> Callable[[bytes], Event | None]:
+def _decode(lines: list[bytes], options: ReadOptions, timeline: Timeline) -> Decoded:
     anonymous, time_format = options.anonymous or options.has_no_users, timeline.time_format
-    if not options.columns and timeline.date_order is None:
-        return lambda line: decode_event(line, anonymous, time_format)
 
-    def decode_renamed(line: bytes) -> Event | None:
+    def decode_one(line: bytes) -> Event | None:
+        if not (line := line.strip()) or line.startswith(COMMENT_MARKS):
+            return None
         record = decode_object(line)
         renamed = {field: record.get(key) for field, key in options.columns.items()}
         if options.has_no_users and "forget" in str(record.get("type")).lower():
             del renamed["user"]  # A saved state may still hold the user.
         return event_from_fields(record | renamed, timeline.date_order, time_format, anonymous)
 
-    return decode_renamed
+    return decode_records(
+        lines, decode_one, anonymous, time_format, may_be_plain=not options.columns
+    )

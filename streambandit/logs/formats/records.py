@@ -15,6 +15,7 @@ from streambandit.logs.values.cells import Cells
 
 Record = Mapping[str, Any]
 
+COMMENT_MARKS = (b"#", b"//", b"\x1a")
 _RUN_ROWS = 20_000
 _TYPICAL_ROW_BYTES = 60
 
@@ -47,7 +48,7 @@ def parse_lines(block: Block, parse: Callable[[bytes], object]) -> Records:
     """A row from each line that is not blank or a comment."""
     records = Records(len(block.data))
     for number, line in block.filled_lines():
-        if not line.startswith((b"#", b"//", b"\x1a")):
+        if not line.startswith(COMMENT_MARKS):
             records.add(number, line, parse)
     return records
 

@@ -79,9 +79,9 @@ def read_text(
 def _parse_line(options: ReadOptions, line: bytes) -> Record:
     head, features = _split(as_text(line))
     labels = _LABEL.findall(head)
-    arm, cost, chance = _only(labels)
+    arm, cost, probability = _only(labels)
     allowed = [word.partition(":")[0] for word in head.split() if word[0].isdigit()]
-    return _row(options, features, cost, chance) | {
+    return _row(options, features, cost, probability) | {
         "arm": arm,
         "arms": allowed if len(allowed) > 1 else None,
     }
@@ -121,9 +121,12 @@ def _parse_paragraph(options: ReadOptions, paragraph: bytes) -> Record:
         head, features = _split(line)
         arm = _feature(features, "arm", columns) if "arm" in columns else _action_name(line)
         arms.append(arm)
-        labels += [(arm, cost, chance) for _, cost, chance in _LABEL.findall(head)]
-    arm, cost, chance = _only(labels)
-    return _row(options, shared, cost, chance) | {"arm": arm, "arms": list(dict.fromkeys(arms))}
+        labels += [(arm, cost, probability) for _, cost, probability in _LABEL.findall(head)]
+    arm, cost, probability = _only(labels)
+    return _row(options, shared, cost, probability) | {
+        "arm": arm,
+        "arms": list(dict.fromkeys(arms)),
+    }
 
 
 def _split(line: str) -> tuple[str, Features]:
@@ -193,23 +196,25 @@ def _parse_decision(options: ReadOptions, event: dict[str, Any]) -> Record:
     actions = context.pop("_multi", None)
     chosen = event.get("_label_Action", ranking[0])
     arm, *arms = (_dsjson_arm(columns, actions, number) for number in [chosen, *ranking])
-    chances = event.get("p")
-    first_chance = chances[0] if isinstance(chances, list) and chances else None
-    chance = event.get("_label_probability", first_chance)
+    probabilities = event.get("p")
+    first_probability = (
+        probabilities[0] if isinstance(probabilities, list) and probabilities else None
+    )
+    probability = event.get("_label_probability", first_probability)
     own = {"id": event.get("EventId"), "time": event.get("Timestamp")}
     return (
         {field: value for field, value in own.items() if value and field not in columns}
-        | _row(options, _flatten(context, "", {}), event.get("_label_cost"), chance)
+        | _row(options, _flatten(context, "", {}), event.get("_label_cost"), probability)
         | {"arm": arm, "arms": arms, "sample_weight": _sample_weight(event.get("pdrop"))}
     )
 
 
 def _sample_weight(pdrop: object) -> float:
     """How many events this one stands for, if the logger dropped such events with that chance."""
-    chance = 0.0 if is_blank(pdrop) else read_number("pdrop", pdrop, "point")
-    if not 0 <= chance < 1:
-        raise InputError(f"pdrop is {chance:g}. Give a chance of at least 0 and below 1.")
-    return 1 / (1 - chance)
+    probability = 0.0 if is_blank(pdrop) else read_number("pdrop", pdrop, "point")
+    if not 0 <= probability < 1:
+        raise InputError(f"pdrop is {probability:g}. Give a chance of at least 0 and below 1.")
+    return 1 / (1 - probability)
 
 
 def _dsjson_arm(columns: Mapping[str, str], actions: object, written: object) -> Any:
@@ -237,7 +242,7 @@ def _flatten(value: object, path: str, features: Features) -> Features:
     return features
 
 
-def _row(options: ReadOptions, context: Features, cost: object, chance: object) -> Features:
+def _row(options: ReadOptions, context: Features, cost: object, probability: object) -> Features:
     columns, row = options.columns, {}
     if not options.has_no_users:
         row["user"] = _feature(context, "user", columns, optional=options.anonymous)
@@ -245,7 +250,7 @@ def _row(options: ReadOptions, context: Features, cost: object, chance: object) 
         if columns.get(field, "none") != "none":
             row[field] = _feature(context, field, columns)
     # Subtracting from 0.0 turns a cost of 0 into 0, not -0.
-    return row | {"reward": 0.0 - read_number("cost", cost, "point"), "probability": chance}
+    return row | {"reward": 0.0 - read_number("cost", cost, "point"), "probability": probability}
 
 
 def _feature(

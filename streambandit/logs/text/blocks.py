@@ -150,5 +150,10 @@ def _without_marks(block: Block) -> Block:
     """Drop byte-order marks, which files that were joined end to end have in the middle too."""
     if block.data.isascii():
         return block
-    data = block.data.removeprefix(codecs.BOM_UTF8).replace(b"\n" + codecs.BOM_UTF8, b"\n")
-    return block._replace(data=data)
+    data, *others = block.data.removeprefix(codecs.BOM_UTF8).split(b"\n" + codecs.BOM_UTF8)
+    parts, is_quoted, is_json = [data], False, data.startswith(b"{")
+    for part in others:
+        # Inside a CSV file's quotes, a mark is part of a name.
+        is_quoted ^= parts[-1].count(b'"') % 2 == 1 and not is_json
+        parts.append(codecs.BOM_UTF8 + part if is_quoted else part)
+    return block._replace(data=b"\n".join(parts))

@@ -13,7 +13,9 @@ from numpy.typing import NDArray
 
 from streambandit.limits import MAX_ID_CHARACTERS
 from streambandit.logs.chunks import Floats
-from streambandit.model.coded_names import CodedNames
+from streambandit.model.batch import texts_of
+from streambandit.model.text.spans import LENGTH_BITS, Texts
+from streambandit.stream.times import cast_column, moments
 
 Column = Any
 """An Arrow array, or a list of Python values."""
@@ -87,10 +89,18 @@ def are_names(column: Column) -> bool:
     return bool(0 < sizes.min() <= sizes.max() <= MAX_ID_CHARACTERS)
 
 
-def as_coded_names(column: Column) -> list[str]:
+def as_texts(column: Column) -> Texts:
     """A column that `are_names`."""
-    names, codes = distinct(column)
-    return names if codes is None else CodedNames(names, codes)
+    if isinstance(column, list):
+        return texts_of(column)
+    if pa.types.is_dictionary(column.type):
+        names, codes = distinct(column)
+        return texts_of(names).take(codes)
+    _, offsets, data = column.buffers()
+    edges = np.frombuffer(offsets, np.int32 if column.type == pa.string() else np.int64)
+    edges = edges[column.offset :][: len(column) + 1].astype(np.int64)
+    spans = (edges[:-1] - edges[0]) << LENGTH_BITS | np.diff(edges)
+    return Texts(np.frombuffer(data, np.uint8)[edges[0] : edges[-1]], spans)
 
 
 def is_text(kind: Any) -> bool:
@@ -104,28 +114,11 @@ def as_floats(column: Column) -> Floats | None:
             return np.array(msgspec.convert(column, list[float]), np.float64)
         except (msgspec.ValidationError, UnicodeError):
             return None
-    return _cast(column, pa.float64())
+    return cast_column(column, pa.float64())
 
 
 def as_moments(column: Column) -> Floats | None:
     """Epoch seconds, from timestamps or from ISO 8601 text."""
     if isinstance(column, list) or not (pa.types.is_timestamp(column.type) or is_text(column.type)):
         return None
-    for zone in ("UTC", None):
-        nanoseconds = _cast(column, pa.timestamp("ns", zone), pa.int64())
-        if nanoseconds is not None:
-            return np.asarray(nanoseconds // 1000 / 1e6, np.float64)
-    return None
-
-
-def _cast(array: Column, *kinds: Any) -> NDArray[Any] | None:
-    if array.null_count:
-        return None
-    try:
-        # Arrow is slow to fail, so a few cells are tried first.
-        for part in (array[:8], array):
-            for kind in kinds:
-                part = part.cast(kind)
-    except pa.ArrowException:
-        return None
-    return None if part.null_count else np.from_dlpack(part).copy()
+    return moments(column)

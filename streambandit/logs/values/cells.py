@@ -1,4 +1,4 @@
-"""From the cells of any table format to a checked `Table`.
+"""From the cells of any table format to a checked `Batch`.
 
 A clean column is converted whole. Any other is read one distinct value at a time.
 """
@@ -7,25 +7,28 @@ import heapq
 import math
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from streambandit.errors import InputError
-from streambandit.logs.chunks import BadRow, Floats, Numbers, Origin, TableChunk
+from streambandit.logs.chunks import BadRow, Chunk, Floats, Numbers, Origin
 from streambandit.logs.columns import join_names
 from streambandit.logs.options import ReadOptions
 from streambandit.logs.values import arrays
 from streambandit.logs.values.arrays import Column
-from streambandit.logs.values.formulas import unprotect
 from streambandit.logs.values.times import Timeline
+from streambandit.model.batch import Batch, texts_of
+from streambandit.model.text.spans import Texts
 from streambandit.stream import parsing
 from streambandit.stream.decoding import check_version, read_arms
+from streambandit.stream.formulas import unprotect
 from streambandit.stream.parsing import AmbiguousError, is_blank, read_name
-from streambandit.stream.tables import Table
+from streambandit.stream.times import epoch_seconds
 
+_MOST_ARMS_BYTES = 16 * 1024 * 1024
 _NULLS = ("null", "none", "na", "n/a", "\\n", "nan", "nat", "<na>")
 
 
@@ -48,27 +51,35 @@ class Cells:
 
 def read_tables(
     runs: Iterable[Cells], origin: Origin, options: ReadOptions, refuse: Callable[[BadRow], None]
-) -> Iterator[TableChunk]:
+) -> Iterator[Chunk]:
     """The good rows of each run. The others go to `refuse`, in the order of their lines."""
     timeline, decimal = Timeline(origin.name, options), options.decimal
     for cells in runs:
         reader = _ColumnReader(cells, timeline, decimal, options.anonymous)
-        table = reader.table(options.reward_range)
+        batch = reader.batch(options.reward_range)
         decimal = reader.decimal
         for bad_row in heapq.merge(cells.bad_rows, reader.bad_rows(), key=lambda row: row.line):
             refuse(bad_row)
-        lines = cells.lines
-        if reader.errors:
-            good = np.delete(np.arange(len(table)), list(reader.errors))
-            table, lines = table.take(good), lines[good]
-        if len(table):
-            times = np.full(len(table), np.nan) if table.times is None else table.times
-            yield TableChunk(
-                origin=origin,
-                lines=lines,
-                row_bytes=cells.size_bytes / len(cells.lines),
-                table=replace(table, times=timeline.fill(times)),
-            )
+        good = np.delete(np.arange(len(batch)), list(reader.errors))
+        if not len(good):
+            continue
+        batch = batch.take(good) if reader.errors else batch
+        times = timeline.fill(batch.rows["time"].copy())
+        arms_bytes = int(batch.texts("arms").lengths.sum())
+        chunk = Chunk(
+            origin=origin,
+            lines=cells.lines[good],
+            row_bytes=max(cells.size_bytes / len(cells.lines), arms_bytes / len(good)),
+            batch=batch.with_columns(time=times),
+            times=times,
+            sample_weights=None if cells.sample_weights is None else cells.sample_weights[good],
+            has_probabilities="probability" in cells.columns,
+        )
+        # Parquet can hold one long list of arms for many rows, and each result has its own copy.
+        parts = np.array_split(
+            np.arange(len(good)), min(1 + arms_bytes // _MOST_ARMS_BYTES, len(good))
+        )
+        yield from map(chunk.take, parts) if len(parts) > 1 else [chunk]
 
 
 class _ColumnReader:
@@ -82,22 +93,22 @@ class _ColumnReader:
         self.errors: dict[int, InputError] = {}
         """The first fault of each bad row."""
 
-    def table(self, reward_range: tuple[float, float] | None) -> Table:
+    def batch(self, reward_range: tuple[float, float] | None) -> Batch:
         columns = self._cells.columns
         if not len(self._cells.lines):
-            return Table([], [], np.empty(0))
+            return Batch.of_columns(0)
         if "version" in columns:
             self._read("version", *arrays.distinct(columns["version"][0]), check_version)
             self._timeline.time_format = "epoch"  # The file is one that we wrote.
-        return Table(
-            users=self._names("user") if "user" in columns else [None] * len(self._cells.lines),
-            arms=self._names("arm"),
-            rewards=self._rewards(reward_range or (-sys.float_info.max, sys.float_info.max)),
-            ids=self._names("id") if "id" in columns else None,
-            times=self._times() if "time" in columns else None,
-            probabilities=self._probabilities() if "probability" in columns else None,
-            offered=self._offered() if "arms" in columns else None,
-            sample_weights=self._cells.sample_weights,
+        return Batch.of_columns(
+            len(self._cells.lines),
+            user=self._names("user") if "user" in columns else None,
+            arm=self._names("arm"),
+            reward=self._rewards(reward_range or (-sys.float_info.max, sys.float_info.max)),
+            id=self._names("id") if "id" in columns else None,
+            time=self._times() if "time" in columns else None,
+            probability=self._probabilities() if "probability" in columns else None,
+            arms=self._offered() if "arms" in columns else None,
         )
 
     def bad_rows(self) -> Iterator[BadRow]:
@@ -105,22 +116,22 @@ class _ColumnReader:
             if (text := self._cells.text_of(row)) is not None:
                 yield BadRow(int(self._cells.lines[row]), self.errors[row], text)
 
-    def _names(self, name: str) -> list[Any]:
+    def _names(self, name: str) -> Texts:
         parts = [self._plain_names(name, column) for column in self._cells.columns[name]]
         if len(parts) == 1:
             return parts[0]
         join = cache(lambda *names: None if None in names else join_names(*names))
-        values, codes = arrays.distinct(list(map(join, *parts)))
-        return self._read(name, values, codes, partial(self._read_name, name), "")
+        values, codes = arrays.distinct(list(map(join, *(part.to_list() for part in parts))))
+        return self._texts(name, values, codes, partial(self._read_name, name))
 
-    def _plain_names(self, name: str, column: Column) -> list[Any]:
+    def _plain_names(self, name: str, column: Column) -> Texts:
         may_be_blank = name == "user" and self._anonymous
         if not (self._cells.protected or may_be_blank) and arrays.are_names(column):
-            return arrays.to_list(column) if name == "id" else arrays.as_coded_names(column)
+            return arrays.as_texts(column)
         values, codes = arrays.distinct(column)
         if self._cells.protected:
             values = list(map(unprotect, values))
-        return self._read(name, values, codes, partial(self._read_name, name), "")
+        return self._texts(name, values, codes, partial(self._read_name, name))
 
     def _read_name(self, name: str, value: object) -> str | None:
         if name != "user":
@@ -147,9 +158,9 @@ class _ColumnReader:
 
     def _probabilities(self) -> Floats:
         (column,) = self._cells.columns["probability"]
-        chances = self._plain_floats(column)
-        if chances is not None and ((chances > 0) & (chances <= 1)).all():
-            return chances
+        probabilities = self._plain_floats(column)
+        if probabilities is not None and ((probabilities > 0) & (probabilities <= 1)).all():
+            return probabilities
         read = _optional(lambda value: parsing.read_probability(value, self.decimal))
         return self._numbers("probability", column, read)
 
@@ -161,22 +172,19 @@ class _ColumnReader:
             column = [" ".join(map(_part_of_time, row)) for row in rows]
         numbers = arrays.as_floats(column)
         timeline = self._timeline
-        times = arrays.as_moments(column) if numbers is None else timeline.epoch_seconds(numbers)
+        times = (
+            arrays.as_moments(column)
+            if numbers is None
+            else epoch_seconds(numbers, timeline.time_format)
+        )
         if times is not None:
             return times
         values, codes = arrays.distinct(column)
         timeline.learn(values)
-        return np.array(self._read("time", values, codes, _optional(timeline.read), math.nan))
+        return self._floats("time", values, codes, _optional(timeline.read))
 
-    def _offered(self) -> list[list[str] | None] | None:
-        shared: dict[tuple[str, ...], list[str]] = {}
-
-        def read(value: object) -> list[str] | None:
-            arms = read_arms(value)
-            return arms and shared.setdefault(tuple(arms), arms)
-
-        values, codes = arrays.distinct(self._cells.columns["arms"][0])
-        return None if all(map(is_blank, values)) else self._read("arms", values, codes, read)
+    def _offered(self) -> Texts:
+        return self._texts("arms", *arrays.distinct(self._cells.columns["arms"][0]), read_arms)
 
     def _plain_floats(self, column: Column) -> Floats | None:
         return None if self.decimal == "comma" else arrays.as_floats(column)
@@ -185,24 +193,34 @@ class _ColumnReader:
         values, codes = arrays.distinct(column)
         if self.decimal is None and any(map(parsing.has_decimal_comma, values)):
             self.decimal = "comma"
-        return np.array(self._read(name, values, codes, read, math.nan))
+        return self._floats(name, values, codes, read)
+
+    def _floats(
+        self, name: str, values: list[Any], codes: Any, read: Callable[[Any], Any]
+    ) -> Floats:
+        numbers = np.array(self._read(name, values, codes, read), np.float64)
+        return numbers if codes is None else np.asarray(numbers[codes])
+
+    def _texts(self, name: str, values: list[Any], codes: Any, read: Callable[[Any], Any]) -> Texts:
+        texts = texts_of(self._read(name, values, codes, read))
+        return texts if codes is None else texts.take(codes)
 
     def _read(
-        self, name: str, values: list[Any], codes: Any, read: Callable[[Any], Any], bad: Any = None
+        self, name: str, values: list[Any], codes: Any, read: Callable[[Any], Any]
     ) -> list[Any]:
-        """Read each distinct value, and note the rows of those that fail."""
+        """Read each distinct value. One that fails gives None, and its rows are noted."""
         results, errors = [], {}
         for code, value in enumerate(values):
             try:
                 results.append(read(value))
             except InputError as error:
-                results.append(bad)
+                results.append(None)
                 errors[code] = _with_way_out(name, error)
         if errors:
             for row, code in enumerate(range(len(values)) if codes is None else codes.tolist()):
                 if code in errors:
                     self.errors.setdefault(row, errors[code])
-        return arrays.spread(results, codes)
+        return results
 
 
 def _with_way_out(name: str, error: InputError) -> InputError:

@@ -45,24 +45,12 @@ class Timeline:
         dates = set(filter(parsing.compact_date, numbers))
         if not dates:
             return
-        others = sum(map(parsing.is_in_doubt, {*numbers, *self._recent.tolist()} - dates))
+        others = sum(map(parsing.is_ambiguous, {*numbers, *self._recent.tolist()} - dates))
         if others >= max(len(dates), _CLEAR_MAJORITY):
             self.time_format = "epoch"
         # YYYYMMDDhh is as good an epoch time as a date, so only the user can tell.
         elif len(dates) > _CLEAR_MAJORITY * others and 10 not in map(parsing.date_digits, dates):
             self.time_format = "date"
-
-    def epoch_seconds(self, numbers: Floats) -> Floats | None:
-        """A whole column at once, if it is surely all in seconds or all in milliseconds."""
-        low, high, limit = numbers.min(), numbers.max(), parsing.MAX_EPOCH_SECONDS
-        if self.time_format == "date":
-            return None
-        for start, end in parsing.DATE_RANGES.values() if self.time_format == "unknown" else ():
-            if low < end and start <= high and ((start <= numbers) & (numbers < end)).any():
-                return None
-        if -limit < low and high < limit:
-            return numbers
-        return numbers / 1e3 if limit <= low and high < 100 * limit else None
 
     def fill(self, times: Floats) -> Floats | None:
         """Give each row that has no time (NaN) that of the row before. None until there is one."""

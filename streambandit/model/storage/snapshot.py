@@ -3,42 +3,40 @@
 import msgspec
 import numpy as np
 
-from streambandit.learning.state import State
-from streambandit.model.directory import Directory
-from streambandit.model.sharing import Source
-from streambandit.model.storage.state_file import Sections
+from streambandit.model.driver import Driver
+from streambandit.model.sharing import Sharing, Source
+from streambandit.model.storage.migrations import Sections
 from streambandit.settings import Settings
-
-_NEW_IN_VERSION_2 = {"centres.bonus_successes", "centres.pulls_per_arm"}
-"""Fields that `refresh` works out from the others."""
 
 
 class _Model(msgspec.Struct):
-    users: list[str | None]
-    arms: list[str | None]
+    users: msgspec.Raw
+    """A list of names by slot, with nil for a free one. Likewise `arms`."""
+    arms: msgspec.Raw
     pinned_arms: list[str]
     numbers: dict[str, int | float | bool]
     shapes: dict[str, list[int]]
     sources: list[tuple[str, Source]]
     retired_arms: list[str] = []
+    is_migrated: bool = False
+    """If so, it may lack fields that the policy can work out from the others."""
 
 
-def take_snapshot(directory: Directory) -> Sections:
-    policy = directory.policy
+def take_snapshot(settings: Settings, driver: Driver, sharing: Sharing) -> Sections:
     model = _Model(
-        users=directory.users.names,
-        arms=directory.arms.names,
-        pinned_arms=sorted(directory.pinned_arms),
-        numbers=policy.numbers(),
-        shapes={name: list(values.shape) for name, _, values in policy.arrays()},
-        sources=list(directory.sharing.sources.items()),
-        retired_arms=list(directory.retired_arms),
+        users=driver.users.ids.packed(),
+        arms=driver.arms.ids.packed(),
+        pinned_arms=sorted(driver.arms.pinned),
+        numbers=driver.numbers(),
+        shapes={name: list(values.shape) for name, _, values in driver.arrays()},
+        sources=list(sharing.sources.items()),
+        retired_arms=list(driver.arms.retired),
     )
     sections: Sections = {
-        "settings": msgspec.json.encode(directory.settings),
+        "settings": msgspec.json.encode(settings),
         "model": msgspec.msgpack.encode(model),
     }
-    for name, spec, values in policy.arrays():
+    for name, spec, values in driver.arrays():
         if not spec.scratch:
             sections[f"array:{name}"] = values.reshape(-1).view(np.uint8).data
     return sections
@@ -48,32 +46,32 @@ def settings_in(sections: Sections) -> Settings:
     return msgspec.json.decode(sections["settings"], type=Settings)
 
 
-def restore_snapshot(sections: Sections, directory: Directory) -> None:
-    """Fill a directory that was newly built from `settings_in(sections)`."""
+def restore_snapshot(sections: Sections, driver: Driver, sharing: Sharing) -> None:
+    """Fill a driver that was newly built from `settings_in(sections)`."""
     model = msgspec.msgpack.decode(sections["model"], type=_Model)
-    policy = directory.policy
-    absent = {name for name, _, _ in policy.arrays()}.union(policy.numbers()) & _NEW_IN_VERSION_2
-    absent -= {*model.numbers, *model.shapes}
-    policy.resize("arm", model.shapes["pending"][0])
-    for name in policy.numbers().keys() - absent:
-        policy.assign(name, model.numbers[name])
-    for name, spec, blank in policy.arrays():
-        if name in absent:
-            continue
+    driver.resize("arm", model.shapes["pending.by_arm"][0])
+    saved = [*driver.numbers(), *(name for name, spec, _ in driver.arrays() if not spec.scratch)]
+    absent = set(saved).difference(model.numbers, model.shapes) if model.is_migrated else set()
+    for name in driver.numbers().keys() - absent:
+        driver.assign(name, model.numbers[name])
+    for name, spec, blank in driver.arrays():
         if spec.scratch:
-            values = np.full(model.shapes[name], spec.fill, blank.dtype)
-        else:
+            driver.assign(
+                name, np.full(model.shapes.get(name, blank.shape), spec.fill, blank.dtype)
+            )
+        elif name not in absent:
             values = np.frombuffer(sections[f"array:{name}"], blank.dtype)
-        policy.assign(name, values.reshape(model.shapes[name]).copy())
-    _check_axes(policy, {"user": len(model.users), "arm": len(model.arms)})
-    policy.make_room_for_users()
-    directory.retired_arms.update(dict.fromkeys(model.retired_arms))
-    directory.users.load(model.users)
-    directory.arms.load(model.arms)
-    directory.pinned_arms = set(model.pinned_arms)
-    directory.sharing.sources = dict(model.sources)
+            driver.assign(name, values.reshape(model.shapes[name]).copy())
+    driver.users.ids.unpack(model.users)
+    driver.arms.ids.unpack(model.arms)
+    _check_axes(driver, {"user": driver.users.ids.end, "arm": driver.arms.ids.end})
+    driver.users.make_room()
+    driver.arms.list_names()
+    driver.arms.pinned = set(model.pinned_arms)
+    driver.arms.retired.update(dict.fromkeys(model.retired_arms))
+    sharing.sources = dict(model.sources)
     if absent:
-        policy.refresh()
+        driver.policy.refresh()
 
 
 def foreign_sections(sections: Sections) -> Sections:
@@ -91,13 +89,14 @@ def without_user(sections: Sections, user: str) -> Sections:
     for name, section in sections.items():
         if name.startswith("by-user:"):
             records = msgspec.msgpack.decode(section)
-            kept[name] = msgspec.msgpack.encode([each for each in records if each[0] != user])
+            if any(each[0] == user for each in records):
+                kept[name] = msgspec.msgpack.encode([each for each in records if each[0] != user])
     return kept
 
 
-def _check_axes(policy: State, least: dict[str, int]) -> None:
+def _check_axes(driver: Driver, least: dict[str, int]) -> None:
     """Kernels do not check their indices."""
-    for name, spec, values in policy.arrays():
+    for name, spec, values in driver.arrays():
         for axis, length in zip(spec.axes, values.shape, strict=True):
             if length < (axis if isinstance(axis, int) else least.get(axis, 0)):
                 raise ValueError(f"{name} is too short")

@@ -17,6 +17,7 @@ import msgspec
 
 from streambandit.errors import StateError
 from streambandit.model.storage.files import locked, replacing, unwritable
+from streambandit.model.storage.migrations import Sections, migrated
 
 VERSION = 2
 _MAGIC = b"streambandit state\n"
@@ -24,7 +25,6 @@ _LEAD = struct.Struct("<IQ")
 _CHECKSUM_BYTES = 32
 _CURE = "Restore it from a backup, or remove it to start afresh."
 
-Sections = dict[str, bytes | memoryview]
 Loaded = TypeVar("Loaded")
 
 
@@ -78,7 +78,7 @@ def unpack_sections(data: bytes, build: Callable[[Sections], Loaded]) -> Loaded:
         for name, length in index.items():
             sections[name] = body[position : position + length]
             position += length
-        return build(sections)
+        return build(migrated(sections, version))
     except (KeyError, ValueError) as error:
         raise StateError(f"The state's contents cannot be used ({error}). {_CURE}") from None
 

@@ -63,7 +63,7 @@ class PilotUniform(TypeMatchingUCB):
             self.pilot_count += not self.is_pilot[user]
             self.is_pilot[user] = True
             self.new_rewards += 1
-            self.needs_upkeep |= self._is_clustering_due()
+            self.needs_maintenance |= self._is_clustering_due()
         self.update_type(user, arm, reward)
 
     @kernel
@@ -72,8 +72,8 @@ class PilotUniform(TypeMatchingUCB):
             self.lost_pilot = sign < 0  # One who is counted in again only changed partition.
         self.count_user_in(self.type_of[user], user, sign)
 
-    def upkeep(self) -> None:
-        super().upkeep()
+    def maintain(self) -> None:
+        super().maintain()
         if self._is_clustering_due():
             self.pilot_count = int(self.is_pilot.sum())
             if self._is_clustering_due():

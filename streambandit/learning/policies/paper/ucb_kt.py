@@ -91,8 +91,8 @@ class TypeMatchingUCB(TypedPolicy):
         for arm in offered:
             if self.own.shown[arm] == 0.0:
                 return self.menu.favour(arm)
-        if self.half_life < math.inf:
-            # Faded counts level off, so t mod K would keep to one arm.
+        if self.decay.half_life < math.inf:
+            # Decayed counts level off, so t mod K would keep to one arm.
             for arm in offered:
                 self.menu.scores[arm] = -self.own.shown[arm]
             return self.menu.favour_best()

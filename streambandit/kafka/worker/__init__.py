@@ -1,0 +1,1 @@
+"""One `serve` process: its threads, each partition's work, and what it reports."""

@@ -1,0 +1,255 @@
+"""One partition's work: records in, transactions out. It does no I/O and reads no clock."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import msgspec
+import numpy as np
+
+from streambandit.errors import InputError
+from streambandit.kafka.changelog.log import Advance, Changelog, ChangelogWrite, Events
+from streambandit.kafka.changelog.payloads import pack
+from streambandit.kafka.clients import interface
+from streambandit.kafka.clients.interface import Record
+from streambandit.kafka.names import Topics
+from streambandit.kafka.topics import MAX_EVENT_BYTES
+from streambandit.kafka.worker.routing import Rejected, key_hash
+from streambandit.learning.state import Ints
+from streambandit.limits import MAX_ID_CHARACTERS
+from streambandit.logs.options import ReadOptions
+from streambandit.model.batch import FORGET, REWARD, Batch
+from streambandit.model.text.spans import NOT_UTF8, Texts
+from streambandit.stream import results as engine_results
+from streambandit.stream.bulk_decoding import decode_records
+from streambandit.stream.columns import events_of
+from streambandit.stream.counts import Counts
+from streambandit.stream.decoding import decode_event
+from streambandit.stream.encoding import json_lines, result_columns
+from streambandit.stream.events import DecisionEvent, Event, Outcome
+
+MAX_IDLE_STEP_SECONDS = 2.0
+"""A longer gap between two checks that find a partition empty was an outage, not idleness."""
+MAX_CLOCK_SKEW_SECONDS = 60.0
+MAX_UNWRITTEN_STEPS = 120
+# Sums go out as often as each reader can afford to take in every partition's.
+SUMS_PER_SECOND = 200
+SUMS_BYTES_PER_SECOND = 4_000_000
+
+_MAX_KEY_BYTES = 4 * MAX_ID_CHARACTERS
+_NO_USER = "the reward names no user, so its arrival cannot be found. Add the user."
+_encode = msgspec.json.Encoder().encode
+
+
+@dataclass
+class Results:
+    """What one transaction carries, before it is encoded."""
+
+    decisions: list[Batch] = field(default_factory=list)
+    outcomes: list[Batch] = field(default_factory=list)
+    rejected: list[tuple[bytes | None, Rejected]] = field(default_factory=list)
+    rerouted: list[tuple[int, bytes | None, Event]] = field(default_factory=list)
+    arrival_times_ms: list[int] = field(default_factory=list)
+    """The record time of each decision's arrival."""
+    records: int = 0
+    counts: Counts = field(default_factory=Counts)
+    drift_alarms: int = 0
+
+
+@dataclass(frozen=True)
+class Transaction:
+    batches: list[interface.Batch]
+    next_offset: int
+    state: ChangelogWrite
+    results: Results
+
+
+class Partition:
+    def __init__(
+        self,
+        number: int,
+        log: Changelog,
+        topics: Topics,
+        partition_counts: Mapping[str, int],
+        reading: ReadOptions,
+    ) -> None:
+        self.log = log
+        self._engine = log.engine
+        self._number = number
+        self._reading = reading
+        self._topics = topics
+        self._partition_counts = partition_counts
+        self._partitions = log.manifest.partitions
+        self._results = Results()
+        self._written_counts = self._engine.counts
+        self._written_alarms = self._engine.bandit.drift_alarms
+        self._last_caught_up: tuple[float, float | None] = (0.0, None)
+        self._absorbed: dict[int, bytes] = {}
+        self._sums_are_stale = self._partitions > 1
+        self._sums_due = 0.0
+
+    def handle(self, records: Sequence[Record], now: float) -> None:
+        """Take the next records of the events topic."""
+        self.log.next_offset = records[-1].offset + 1
+        self._results.records += len(records)
+        values = [record.value or b"" for record in records]
+        anonymous, time_format = self._reading.anonymous, self._reading.time_format
+        are_small = max(map(len, values)) <= MAX_EVENT_BYTES
+        batch, sources, errors = decode_records(
+            values, self._decode, anonymous, time_format, may_be_plain=are_small
+        )
+        times_ms = np.array([record.timestamp_ms for record in records])
+        times = batch.rows["time"]
+        batch.rows["time"] = np.where(np.isnan(times), times_ms[sources] / 1000, times)
+        faults = [(source, "invalid", str(error)) for source, error in errors]
+        if self._partitions > 1:
+            homes = self._route(batch, [records[source] for source in sources.tolist()])
+            faults += [(source, "no-user", _NO_USER) for source in sources[homes < 0].tolist()]
+            ours = homes == self._number
+            batch, sources = batch.take(ours), sources[ours]
+        results = self._engine.process(batch)
+        faults += [(int(sources[each.row]), "invalid", str(each)) for each in results.refusals]
+        for source, reason, message in sorted(faults):
+            self._reject(records[source], reason, message)
+        self._collect(results)
+        self._results.arrival_times_ms += times_ms[sources[results.decisions.rows["row"]]].tolist()
+        # Refused events too, since even they may move the clock.
+        self.log.steps.append(Events.of(_with_decisions(batch, results.decisions).compacted()))
+        if (batch.rows["kind"] == FORGET).any():
+            self.log.note_forget(now)
+            key_hash.cache_clear()
+
+    def _decode(self, value: bytes) -> Event:
+        if len(value) > MAX_EVENT_BYTES:
+            raise InputError(f"the record is over {MAX_EVENT_BYTES:,} bytes. Drop unused fields.")
+        event = decode_event(value, self._reading.anonymous, self._reading.time_format)
+        if event is None:
+            raise InputError(f"a decision is not input. Read them from {self._topics.decisions}.")
+        return event
+
+    def _route(self, batch: Batch, records: list[Record]) -> Ints:
+        """Each row's partition, or -1 if it has none. Another partition's row is sent on to it."""
+        keys: list[bytes | None] = list(_split(batch.texts("user")))
+        for row in np.flatnonzero(batch.rows["user"] == 0).tolist():
+            # An anonymous visit lives where its id does. A reward's key may be its user.
+            keys[row] = records[row].key if batch.rows["kind"][row] == REWARD else None
+            if self._reading.anonymous and not keys[row]:
+                keys[row] = _split(batch.texts("id").take([row]))[0]
+        hashes = np.array(
+            [key_hash(key) if key and len(key) <= _MAX_KEY_BYTES else -1 for key in keys], np.int64
+        )
+        homes = np.where(hashes < 0, -1, hashes % self._partitions)
+        strays = np.flatnonzero((homes != self._number) & (homes >= 0))
+        for row, event in zip(strays.tolist(), events_of(batch.take(strays)), strict=True):
+            self._results.rerouted.append((int(homes[row]), keys[row], event))
+        return homes
+
+    def _collect(self, results: engine_results.Results) -> None:
+        self._results.decisions += filter(len, [results.decisions])
+        self._results.outcomes += filter(len, [results.outcomes])
+        for dropped in results.dropped_rewards():
+            user = dropped.event.user
+            rejected = Rejected.of_reward(dropped, (self._topics.events, self._number))
+            self._results.rejected.append((user.encode() if user else None, rejected))
+
+    def _reject(self, record: Record, reason: str, message: str) -> None:
+        rejected = Rejected.of_record(reason, message, (self._topics.events, self._number), record)
+        self._results.rejected.append((record.key and record.key[:_MAX_KEY_BYTES], rejected))
+
+    def note_caught_up(self, now: float, epoch_seconds: float) -> None:
+        """The broker held nothing unread at `now`. While that lasts, event time runs by itself."""
+        then, clock_then = self._last_caught_up
+        if clock_then is not None and clock_then == self._event_time(epoch_seconds):
+            step = Advance(clock_then + min(now - then, MAX_IDLE_STEP_SECONDS))
+            self._collect(self._engine.close_windows(step.time))
+            self.log.steps.append(step)
+        self._last_caught_up = (now, self._event_time(epoch_seconds))
+
+    def _event_time(self, epoch_seconds: float) -> float | None:
+        """The engine waits to confirm its first time, or one far ahead. Our clock can do that."""
+        clock, unconfirmed = self._engine.bandit.times
+        if unconfirmed is None:
+            return clock
+        is_present = abs(unconfirmed - epoch_seconds) < MAX_CLOCK_SKEW_SECONDS
+        return (
+            unconfirmed if is_present or (clock is None and unconfirmed < epoch_seconds) else clock
+        )
+
+    def absorb(self, outside_sums: Mapping[int, bytes]) -> None:
+        for number, sums in outside_sums.items():
+            if self._absorbed.get(number) is not sums:
+                self._engine.bandit.absorb_sums(str(number), sums)
+                self._absorbed[number] = sums
+
+    def take_transaction(self, now: float) -> Transaction | None:
+        """All that there is to write, or None. If it does not commit, discard this partition."""
+        results = self._results
+        has_news = bool(results.records or results.outcomes or results.rejected)
+        self._sums_are_stale |= has_news and self._partitions > 1
+        sums = self._take_sums(now) if self._sums_are_stale and now >= self._sums_due else []
+        has_steps = len(self.log.steps) >= MAX_UNWRITTEN_STEPS
+        if not (has_news or sums or has_steps or self.log.wants_write(now)):
+            return None
+        self._results = Results()
+        results.counts = self._engine.counts - self._written_counts
+        results.drift_alarms = self._engine.bandit.drift_alarms - self._written_alarms
+        self._written_counts += results.counts
+        self._written_alarms += results.drift_alarms
+        state = self.log.take_write(now)
+        batches = [
+            *self._encode(results),
+            interface.Batch(self._topics.state, self._number, state.records),
+            interface.Batch(self._topics.sums, self._number, sums),
+        ]
+        return Transaction(batches, self.log.next_offset, state, results)
+
+    def _take_sums(self, now: float) -> list[tuple[bytes, bytes]]:
+        sums = self._engine.bandit.export_sums()
+        seconds_each = max(1 / SUMS_PER_SECOND, len(sums) / SUMS_BYTES_PER_SECOND)
+        self._sums_due, self._sums_are_stale = now + self._partitions * seconds_each, False
+        return pack("sums", self.log.next_offset, sums)
+
+    def _encode(self, results: Results) -> list[interface.Batch]:
+        topics = self._topics
+        outputs: dict[str, Sequence[tuple[bytes | None, bytes]]] = {
+            topics.decisions: _keyed(results.decisions, DecisionEvent),
+            topics.outcomes: _keyed(results.outcomes, Outcome),
+            topics.rejected: [(key, _encode(each)) for key, each in results.rejected],
+        }
+        rerouted = defaultdict(list)
+        for home, key, event in results.rerouted:
+            rerouted[home].append((key, _encode(event)))
+        return [
+            *(
+                interface.Batch(topic, self._partition_in(topic), each)
+                for topic, each in outputs.items()
+            ),
+            *(interface.Batch(topics.events, home, records) for home, records in rerouted.items()),
+        ]
+
+    def _partition_in(self, topic: str) -> int | None:
+        """With equal counts, our users' keys hash to our own number: no need to hash again."""
+        return self._number if self._partition_counts[topic] == self._partitions else None
+
+
+def _with_decisions(batch: Batch, decisions: Batch) -> Batch:
+    rows, arms = decisions.rows["row"], Texts(decisions.text, np.zeros(len(batch), np.int64))
+    arms.spans[rows] = decisions.rows["arm"]
+    is_ours = batch.rows["arm"][rows] == 0
+    batch.rows["probability"][rows[is_ours]] = decisions.rows["probability"][is_ours]
+    return batch.with_columns(decided=arms)
+
+
+def _keyed(batches: list[Batch], kind: type[msgspec.Struct]) -> list[tuple[bytes, bytes]]:
+    """Records of JSON, each keyed by its user, or else by its id."""
+    records: list[tuple[bytes, bytes]] = []
+    for batch in batches:
+        users = batch.rows["user"]
+        keys = _split(Texts(batch.text, np.where(users, users, batch.rows["id"])))
+        lines = b"".join(json_lines(each, kind) for each in result_columns(batch, kind))
+        records += zip(keys, lines.split(b"\n"), strict=False)
+    return records
+
+
+def _split(texts: Texts) -> list[bytes]:
+    return texts.joined(NOT_UTF8).split(bytes([NOT_UTF8]))[:-1]

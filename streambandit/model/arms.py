@@ -1,0 +1,217 @@
+"""The arms that a bandit holds: adding, offering and retiring them."""
+
+from collections import Counter, OrderedDict
+from collections.abc import Callable, Iterable
+
+import msgspec
+import numpy as np
+
+from streambandit.errors import InputError, quoted
+from streambandit.learning.jit.calls import bytes_of, callback
+from streambandit.learning.jit.compiled import kernel
+from streambandit.learning.policy import Policy
+from streambandit.learning.state import Bytes, Flags, Floats, State, array, linked, scratch
+from streambandit.limits import MAX_ARMS, MAX_RETIRED_ARMS
+from streambandit.model.clock import Clock
+from streambandit.model.text.id_index import ABSENT, IdIndex
+from streambandit.model.text.packing import LIST, read_item
+from streambandit.model.text.spans import str_of, text_at
+
+
+class ArmStore(State):
+    """Arms change seldom, so Python changes them, and kernels only look them up."""
+
+    policy: Policy = linked()
+    clock: Clock = linked()
+    ids: IdIndex = linked()
+    seen_at: Floats = array("arm")
+    is_offered: Flags = array("arm", scratch=True)
+    changes: int = scratch(1)
+
+    def __init__(self, policy: Policy, clock: Clock) -> None:
+        super().__init__(policy=policy, clock=clock, ids=IdIndex())
+        self.names: list[str | None] = []
+        """By slot. It is only ever changed in place, so a hot path may keep hold of it."""
+        self.slots: dict[str, int] = {}
+        self.pinned: set[str] = set()
+        """Those that were added by name, and are never idle."""
+        self.retired: OrderedDict[str, None] = OrderedDict()
+        """Those retired by name, oldest first. Being shown does not bring one back."""
+        self.retired_pending: Counter[str] = Counter()
+        """The pending decisions on arms that are out of service."""
+        self.on_removal: Callable[[], None] = lambda: None
+
+    @kernel
+    def offer(self, packed: Bytes) -> None:
+        """Set the policy's menu to a list in MessagePack, or to all. New arms are added."""
+        if not self.offer_known(packed):
+            self.add_packed(packed)
+            self.offer_known(packed)
+        self.touch_offered()
+
+    @kernel
+    def offer_known(self, packed: Bytes) -> bool:
+        """The same, unless the list is empty or has anything but arms in service."""
+        menu, is_offered = self.policy.menu, self.is_offered
+        menu.limited_count = 0
+        if not len(packed):
+            return True
+        item = read_item(packed, 0)
+        is_known = item.kind == LIST and item.number > 0
+        for _ in range(int(item.number) if is_known else 0):
+            item = read_item(packed, item.end)
+            arm = self.ids.find(text_at(packed, item.span))
+            if arm == ABSENT:
+                is_known = False
+                break
+            is_offered[arm] = True
+        count, limited = 0, menu.limited
+        for arm in range(self.ids.end):  # With no branch, which would often be mispredicted.
+            limited[count] = arm
+            count += is_offered[arm]
+            is_offered[arm] = False
+        menu.limited_count = count
+        return is_known
+
+    @kernel
+    def touch_offered(self) -> None:
+        """An arm that is offered by name is not idle."""
+        menu = self.policy.menu
+        for arm in menu.limited[: menu.limited_count]:
+            self.seen_at[arm] = self.clock.elapsed
+
+    @kernel
+    def admit_shown(self, name: Bytes) -> int:
+        """The slot of an arm that was shown, which is added if it is new. ABSENT if retired."""
+        slot = self.ids.find(name)
+        if slot == ABSENT and not self.is_retired(name):
+            self.add_one(name)
+            return self.ids.find(name)
+        return slot
+
+    @kernel
+    def check_room(self, packed: Bytes, shown: Bytes) -> None:
+        """Refuse an event whose arms would pass the limit."""
+        offered = int(read_item(packed, 0).number) if len(packed) else 0
+        if self.ids.count + offered + 1 > MAX_ARMS and (offered or len(shown)):
+            is_known = self.offer_known(packed) and (not len(shown) or self.ids.find(shown) >= 0)
+            if not is_known:
+                self.check_packed(packed, shown)
+
+    @kernel
+    def require_any(self, packed: Bytes, shown: Bytes) -> None:
+        """Refuse a decision with no arm to choose. The one shown will do, if there is no other."""
+        if not (self.ids.count or len(packed)):
+            if len(shown):
+                self.admit_shown(shown)
+            self.refuse_if_none()
+
+    @callback
+    def add_packed(self, packed: Bytes) -> None:
+        self.add(msgspec.msgpack.decode(bytes(packed)))
+
+    @callback
+    def add_one(self, name: Bytes) -> None:
+        self.add([str_of(name)])
+
+    @callback
+    def is_retired(self, name: Bytes) -> int:
+        return str_of(name) in self.retired
+
+    @callback
+    def check_packed(self, packed: Bytes, shown: Bytes) -> None:
+        self.unknown(
+            [*msgspec.msgpack.decode(bytes(packed) or b"\x90"), *filter(None, [str_of(shown)])]
+        )
+
+    @callback
+    def refuse_if_none(self) -> None:
+        if not self.slots:
+            raise InputError(
+                "There are no arms to choose from. Give them at the start (--arms a,b,c), "
+                "or name them in each arrival's `arms`."
+            )
+
+    @callback
+    def count_retired_pending(self, name: Bytes, change: int) -> None:
+        self.retired_pending[str_of(name)] += change
+        if self.retired_pending[str_of(name)] <= 0:
+            del self.retired_pending[str_of(name)]
+
+    def unknown(self, names: Iterable[str]) -> list[str]:
+        """Those of these checked names that would be added, if they are within the limit."""
+        new = list({name: None for name in names if name not in self.slots})
+        if len(self.slots) + len(new) > MAX_ARMS:
+            raise InputError(
+                f"The arm {quoted(new[MAX_ARMS - len(self.slots)])} would pass the limit of "
+                f"{MAX_ARMS:,} arms. Check which column holds the arm, or retire old arms with "
+                "--arm-idle."
+            )
+        return new
+
+    def add(self, names: Iterable[str]) -> None:
+        """Put in service those that are new or retired. An error adds none."""
+        slots = {name: self.ids.add(bytes_of(name.encode())) for name in self.unknown(names)}
+        if not slots:
+            return
+        if self.ids.end > len(self.seen_at):
+            rows = max(self.ids.end, len(self.seen_at) * 9 // 8)
+            for part in self.parts_by_arm():
+                part.resize("arm", rows)
+        self.names += [None] * (self.ids.end - len(self.names))
+        self.slots |= slots
+        self.changes += 1
+        self.policy.menu.put_in_service(self.ids.slots())
+        for name, slot in slots.items():
+            self.names[slot] = name
+            self.seen_at[slot] = self.clock.elapsed
+            self.policy.pending.by_arm[slot] = self.retired_pending.pop(name, 0)
+            self.policy.name_arm(slot, name)
+            self.retired.pop(name, None)
+
+    def retire(self, names: list[str]) -> None:
+        """Take arms out of service until they are added or offered again."""
+        self.retired.update(dict.fromkeys(names))
+        while len(self.retired) > MAX_RETIRED_ARMS:
+            self.retired.popitem(last=False)
+        self._remove(names)
+
+    def retire_idle(self, idle_seconds: float) -> None:
+        idle = [
+            name
+            for name, slot in self.slots.items()
+            if self.clock.elapsed - self.seen_at[slot] > idle_seconds
+            and name not in self.pinned
+            and not self.policy.pending.by_arm[slot]  # Its open windows have more to teach.
+        ]
+        if len(idle) < len(self.slots):  # Otherwise it is the traffic that has paused.
+            self._remove(idle)
+
+    def list_names(self) -> None:
+        """To be called when `ids` has changed."""
+        self.names[:] = self.ids.names()
+        self.slots = {name: slot for slot, name in enumerate(self.names) if name is not None}
+        self.policy.menu.put_in_service(self.ids.slots())
+
+    def parts_by_arm(self) -> tuple[State, ...]:
+        return self, self.policy, self.policy.pending
+
+    def _remove(self, names: list[str]) -> None:
+        removed = {name: self.slots[name] for name in names if name in self.slots}
+        if not removed:
+            return
+        slots, pending = np.array(sorted(removed.values())), self.policy.pending
+        self.retired_pending += Counter(
+            {name: int(pending.by_arm[a]) for name, a in removed.items()}
+        )
+        is_retired = np.zeros(len(self.seen_at), np.bool_)
+        is_retired[slots] = True
+        self.policy.retire(is_retired)
+        pending.remove_arms(is_retired)
+        for part in self.parts_by_arm():
+            part.clear("arm", slots)
+        self.ids.remove_all(slots)
+        self.pinned -= removed.keys()
+        self.list_names()
+        self.on_removal()
+        self.policy.refresh()

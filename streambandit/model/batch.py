@@ -1,0 +1,150 @@
+"""Events in columns: the one form in which every visit reaches the compiled code."""
+
+from collections.abc import Sequence
+from functools import cache
+from typing import Any, NamedTuple, Protocol, Self
+
+import msgspec
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from streambandit.learning.jit.calls import bytes_of
+from streambandit.learning.jit.compiled import kernel
+from streambandit.learning.state import Bytes, Ints
+from streambandit.model.text.packing import LIST, end_of, read_item
+from streambandit.model.text.spans import LENGTH_BITS, Texts, moved, span_of, text_at
+
+VISIT, ARRIVAL, REWARD, FORGET = range(4)
+"""A visit is a row of a table: an arrival together with its reward."""
+TEXT_FIELDS = ("id", "user", "arm", "arms", "decided")
+NUMBER_FIELDS = ("time", "reward", "probability")
+EVENT = np.dtype(
+    [
+        ("kind", "<i8"),
+        *((name, "<f8") for name in NUMBER_FIELDS),
+        *((name, "<i8") for name in TEXT_FIELDS),
+    ]
+)
+_BLANK = np.array((VISIT, *[np.nan] * len(NUMBER_FIELDS), *[0] * len(TEXT_FIELDS)), EVENT).tobytes()
+
+
+class Row(Protocol):
+    """One event as a kernel sees it. Text is a span, 0 if missing. A missing number is NaN."""
+
+    kind: int
+    time: float
+    reward: float
+    probability: float
+    id: int
+    user: int
+    arm: int
+    """The arm that was shown, where the event says."""
+    arms: int
+    """The arms on offer, as a list in MessagePack."""
+    decided: int
+    """Our arm, where an arrival is replayed from a changelog."""
+
+
+class Request(NamedTuple):
+    """All that a decision depends on."""
+
+    user: Bytes
+    """Empty for an anonymous visitor."""
+    arms: Bytes
+    """Those on offer, as a list in MessagePack. Empty allows all."""
+    context: Bytes
+    positions: int
+
+
+@kernel
+def request_for(user: Bytes, arms: Bytes) -> Request:
+    return Request(user, arms, arms[:0], 1)
+
+
+@kernel
+def request_in(row: Row, text: Bytes) -> Request:
+    return request_for(text_at(text, row.user), text_at(text, row.arms))
+
+
+class Batch:
+    """Checked events, in order. `rows` has the type EVENT, and its spans point into `text`.
+
+    >>> batch = Batch.of_columns(2, user=texts_of(["u7", None]), reward=[1.0, 0.0])
+    >>> batch.texts("user").to_list(), batch.rows["reward"].tolist()
+    (['u7', None], [1.0, 0.0])
+    """
+
+    __slots__ = ("rows", "text")
+
+    def __init__(self, rows: NDArray[Any], text: Bytes) -> None:
+        self.rows, self.text = rows, text
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @classmethod
+    def of_columns(cls, length: int, **columns: Texts | ArrayLike | None) -> Self:
+        return cls(blank_rows(length), bytes_of(b"")).with_columns(**columns)
+
+    def with_columns(self, **columns: Texts | ArrayLike | None) -> Self:
+        """Fill these columns in place. None leaves one as it is."""
+        buffers = [self.text]
+        for name, column in columns.items():
+            if isinstance(column, Texts):
+                self.rows[name] = moved(column.spans, sum(map(len, buffers)))
+                buffers.append(column.data)
+            elif column is not None:
+                self.rows[name] = column
+        self.text = np.concatenate(buffers)
+        return self
+
+    @classmethod
+    def join(cls, batches: Sequence[Self]) -> Self:
+        rows, start, offset = np.concatenate([batch.rows for batch in batches]), 0, 0
+        for batch in batches:
+            for name in TEXT_FIELDS:
+                rows[name][start : start + len(batch)] = moved(batch.rows[name], offset)
+            start, offset = start + len(batch), offset + len(batch.text)
+        return cls(rows, np.concatenate([batch.text for batch in batches]))
+
+    def take(self, rows: NDArray[Any] | slice) -> Self:
+        """These rows. They keep all the text alive, until `compacted`."""
+        return type(self)(np.ascontiguousarray(self.rows[rows]), self.text)
+
+    def compacted(self) -> Self:
+        """A copy that holds only the text that its rows use."""
+        columns = {
+            name: self.texts(name).compacted() for name in TEXT_FIELDS if self.rows[name].any()
+        }
+        return type(self)(self.rows.copy(), self.text[:0]).with_columns(**columns)
+
+    def texts(self, field: str) -> Texts:
+        return Texts(self.text, self.rows[field])
+
+
+def blank_rows(length: int) -> NDArray[Any]:
+    return np.frombuffer(bytearray(_BLANK) * length, EVENT)
+
+
+def texts_of(cells: Sequence[str | None] | Sequence[list[str] | None]) -> Texts:
+    """A column of checked names, or of lists of them."""
+    data, spans = bytes_of(msgspec.msgpack.encode(cells)), np.empty(len(cells), np.int64)
+    _find_cells(data, spans)
+    return Texts(data, spans)
+
+
+def lists_in(column: Texts) -> list[list[str] | None]:
+    """The reverse, for lists. Rows with equal lists share one."""
+    data, decode = column.data.data, cache(msgspec.msgpack.decode)
+    cells = zip((column.spans >> LENGTH_BITS).tolist(), column.lengths.tolist(), strict=True)
+    return [decode(data[at : at + length].tobytes()) if length else None for at, length in cells]
+
+
+@kernel
+def _find_cells(data: Bytes, spans: Ints) -> None:
+    at = read_item(data, 0).end
+    for row in range(len(spans)):
+        item = read_item(data, at)
+        end = end_of(data, at) if item.kind == LIST else item.end
+        spans[row] = span_of(at, end - at) if item.kind == LIST else item.span
+        at = end

@@ -1,0 +1,243 @@
+"""The driver: all that compiled code may ask of a bandit, and the one loop that asks it.
+
+Single calls, batches, the engine, evaluation and simulation use these methods and no others. Users
+and arms are given by name. The driver admits them, keeps the time, and does maintenance as soon as
+it is due, so the result does not depend on how events were batched.
+"""
+
+import math
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streambandit.errors import InputError, RowError
+from streambandit.learning.evidence.decay import STEPS_PER_HALF_LIFE
+from streambandit.learning.evidence.drift import DriftDetector
+from streambandit.learning.evidence.pending import Pending
+from streambandit.learning.jit.calls import callback
+from streambandit.learning.jit.compiled import kernel
+from streambandit.learning.policy import Policy
+from streambandit.learning.state import Bytes, Floats, Ints, State, scratch
+from streambandit.model.arms import ArmStore
+from streambandit.model.batch import Batch, Request, Row
+from streambandit.model.clock import Clock
+from streambandit.model.text.id_index import ABSENT
+from streambandit.model.users import UserStore
+from streambandit.settings import Settings
+
+_SWEEPS_PER_IDLE_TIME = 8
+_SHOCK = 1.0
+"""A mean prediction error, in standard errors of a block, that is far beyond chance."""
+
+
+class Handler(Protocol):
+    """A State that says what to do with each row of a batch."""
+
+    def handle(self, driver: "Driver", row: Row, text: Bytes) -> None:
+        """A kernel. `driver.row` is the row's number."""
+
+
+class Driver(State):
+    policy: Policy
+    pending: Pending
+    clock: Clock
+    drift: DriftDetector
+    users: UserStore
+    arms: ArmStore
+    decayed_steps: float
+    """The steps of decay that the clock has called for."""
+    next_sweep: float
+    """When to look for idle users and arms."""
+    row: int = scratch()
+
+    def __init__(self, policy: Policy, settings: Settings) -> None:
+        policy.pending, clock = Pending(), Clock()
+        users, arms = UserStore(policy, clock, settings.user_limit), ArmStore(policy, clock)
+        super().__init__(policy=policy, pending=policy.pending, clock=clock, users=users, arms=arms)
+        policy.on_cluster_reset = self.drift.restart
+        self._idle_seconds = (settings.user_idle_seconds, settings.arm_idle_seconds)
+        self.next_sweep = self._sweep_seconds = (
+            min(filter(None, self._idle_seconds), default=math.inf) / _SWEEPS_PER_IDLE_TIME
+        )
+
+    def run(self, handler: Handler, batch: Batch) -> list[RowError]:
+        """Hand each row to `handler`. Returns the errors of those that it refused."""
+        refusals, self.row = [], 0
+        while True:
+            try:
+                self._loop(handler, batch.rows, batch.text)
+            except InputError as error:
+                refusals.append(RowError(self.row, str(error)))
+                self.row += 1
+            else:
+                return refusals
+
+    @kernel
+    def _loop(self, handler: Handler, rows: NDArray[Any], text: Bytes) -> None:
+        while self.row < len(rows):
+            handler.handle(self, rows[self.row], text)
+            self.row += 1
+
+    # Deciding.
+
+    @kernel
+    def decide(self, request: Request) -> tuple[int, float, int]:
+        """An arm's slot, its probability and the user's cluster."""
+        self.arms.offer(request.arms)
+        return self.decide_as_offered(request.user)
+
+    @kernel
+    def decide_as_offered(self, name: Bytes) -> tuple[int, float, int]:
+        user, menu = self.users.admit(name), self.policy.menu
+        cluster = self.policy.run_weigh(user)
+        arm = menu.draw()
+        self.users.touch(user)
+        return arm, menu.probability_of(arm), cluster
+
+    @kernel
+    def weigh(self, request: Request, admits_user: bool, probabilities: Floats) -> Ints:
+        """Returns the slots on offer, and gives each its probability. No number is drawn."""
+        self.arms.offer(request.arms)
+        user = self.users.admit(request.user) if admits_user else self.users.find(request.user)
+        menu = self.policy.menu
+        if len(menu.offered()):
+            self.policy.run_weigh(user)
+        for arm in menu.offered():
+            probabilities[arm] = menu.probability_of(arm)
+        return menu.offered()
+
+    @kernel
+    def arm_name(self, arm: int) -> Bytes:
+        """It holds only until the driver's next call."""
+        return self.arms.ids.text_of(arm)
+
+    @kernel
+    def arm_changes(self) -> int:
+        """It goes up whenever an arm gets a slot."""
+        return self.arms.changes
+
+    @kernel
+    def drift_alarms(self) -> int:
+        return self.drift.alarms
+
+    @kernel
+    def add_arm(self, name: Bytes) -> int:
+        """The arm's slot. It is put in service if it is new or retired."""
+        if self.arms.ids.find(name) == ABSENT:
+            self.arms.add_one(name)
+        return self.arms.ids.find(name)
+
+    @kernel
+    def check_arms(self, offered: Bytes, shown: Bytes) -> None:
+        """Refuse an event whose arms would pass the limit. Call it before changing anything."""
+        self.arms.check_room(offered, shown)
+
+    @kernel
+    def require_arms(self, offered: Bytes, shown: Bytes) -> None:
+        """Refuse a decision that has no arm to choose."""
+        self.arms.require_any(offered, shown)
+
+    # Learning. A reward is from 0 to 1.
+
+    @kernel
+    def learn(self, user_name: Bytes, arm_name: Bytes, reward: float) -> bool:
+        """Count a visit, and learn from its reward unless NaN. False if the arm is retired."""
+        arm, user = self.arms.admit_shown(arm_name), self.users.admit(user_name)
+        if arm != ABSENT and not math.isnan(reward):
+            self._update(user, arm, reward)
+        self.tick()
+        return arm != ABSENT
+
+    @kernel
+    def expect(self, user_name: Bytes, arm_name: Bytes) -> None:
+        """The arm was shown, and its reward is not yet known."""
+        arm = self.arms.admit_shown(arm_name)
+        if arm == ABSENT:
+            self.arms.count_retired_pending(arm_name, 1)
+        else:
+            self.pending.add(self.users.admit(user_name), arm)
+
+    @kernel
+    def preview(self, user_name: Bytes, arm_name: Bytes, previewed: float, reward: float) -> None:
+        """Let an expected reward guide its own user, in the place of `previewed` if not NaN."""
+        arm = self.arms.ids.find(arm_name)
+        if arm != ABSENT:
+            self.pending.preview(self.users.find(user_name), arm, previewed, reward)
+
+    @kernel
+    def settle(self, user_name: Bytes, arm_name: Bytes, previewed: float, reward: float) -> bool:
+        """Stop expecting a reward, and learn from it unless NaN. False if the arm is retired."""
+        arm = self.arms.ids.find(arm_name)
+        if arm == ABSENT:
+            self.arms.count_retired_pending(arm_name, -1)
+            return False
+        user = self.users.find(user_name) if math.isnan(reward) else self.users.admit(user_name)
+        self.pending.remove(user, arm, previewed)
+        if not math.isnan(reward):
+            self._update(user, arm, reward)
+            self._maintain_if_due()
+        return True
+
+    @kernel
+    def _update(self, user: int, arm: int, reward: float) -> None:
+        policy = self.policy
+        policy.run_update(user, arm, reward)
+        if not math.isnan(policy.predicted):
+            self.drift.note(policy.predicted_cluster, policy.predicted, reward)
+        self.users.touch(user)
+        self.arms.seen_at[arm] = self.clock.elapsed
+
+    # Time.
+
+    @kernel
+    def tick(self) -> None:
+        """Count a visit as a second, if the clock has never been told a time."""
+        self.clock.tick()
+        self._follow_clock()
+
+    @kernel
+    def advance(self, time: float) -> None:
+        self.clock.move_to(time)
+        self._follow_clock()
+
+    @kernel
+    def observe_time(self, time: float, longest_step: float) -> None:
+        """Move to an event's time, unless it is further ahead than one event can show."""
+        self.clock.observe(time, longest_step)
+        self._follow_clock()
+
+    @kernel
+    def _follow_clock(self) -> None:
+        half_life = self.policy.decay.half_life
+        if half_life < math.inf:
+            steps = np.floor(self.clock.elapsed * STEPS_PER_HALF_LIFE / half_life)
+            if steps > self.decayed_steps:
+                self.policy.run_decay(steps - self.decayed_steps)
+                self.decayed_steps = steps
+        self._maintain_if_due()
+
+    # Maintenance.
+
+    @kernel
+    def _maintain_if_due(self) -> None:
+        is_sweep_due = self.clock.elapsed >= self.next_sweep
+        if self.policy.needs_maintenance or self.drift.is_full() or is_sweep_due:
+            self.maintain()
+
+    @callback
+    def maintain(self) -> None:
+        policy, (user_idle_seconds, arm_idle_seconds) = self.policy, self._idle_seconds
+        # A half-life short enough for sudden change would waste evidence in calm times. So while
+        # predictions are plainly wrong, each thousand rewards or so cost a half-life more.
+        is_decaying = policy.decays_on_shock and policy.decay.half_life < math.inf
+        if is_decaying and abs(self.drift.queued_error()) > _SHOCK:
+            policy.run_decay(float(STEPS_PER_HALF_LIFE))
+        self.drift.check()
+        policy.maintain()
+        if self.clock.elapsed >= self.next_sweep:
+            self.next_sweep = self.clock.elapsed + self._sweep_seconds
+            if user_idle_seconds:
+                self.users.evict_idle(user_idle_seconds)
+            if arm_idle_seconds:
+                self.arms.retire_idle(arm_idle_seconds)

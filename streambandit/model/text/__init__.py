@@ -1,0 +1,1 @@
+"""Text in compiled code: spans of UTF-8, MessagePack, and the index from ids to slots."""

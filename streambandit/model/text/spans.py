@@ -1,0 +1,123 @@
+"""Text as kernels hold it: UTF-8 in one buffer, and a span for each piece. Empty text is none."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streambandit.learning.jit.calls import bytes_of, callback
+from streambandit.learning.jit.compiled import kernel
+from streambandit.learning.state import Bytes, Ints, State, array
+
+LENGTH_BITS = 26
+"""A span is a start and a length in one integer. The span of no text is 0."""
+LENGTH_MASK = (1 << LENGTH_BITS) - 1
+NOT_UTF8 = 0xFF
+
+
+@kernel
+def span_of(start: int, length: int) -> int:
+    return start << LENGTH_BITS | length if length else 0
+
+
+@kernel
+def text_at(data: Bytes, span: int) -> Bytes:
+    start = span >> LENGTH_BITS
+    return data[start : start + (span & LENGTH_MASK)]
+
+
+@kernel
+def is_same(first: Bytes, second: Bytes) -> bool:
+    if len(first) != len(second):
+        return False
+    differences = 0
+    for position in range(len(first)):
+        differences |= first[position] ^ second[position]
+    return differences == 0
+
+
+@kernel
+def hash_of(text: Bytes, seed: int) -> int:
+    """31 bits of FNV-1a, mixed once more so that the low ones are as good as the high."""
+    bits = np.uint64(np.int64(seed))
+    for byte in text:
+        bits = (bits ^ np.uint64(byte)) * np.uint64(0x100000001B3)
+    bits = (bits ^ (bits >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
+    return np.int64(bits >> np.uint64(33))  # type: ignore[return-value]
+
+
+def str_of(text: Bytes) -> str:
+    return bytes(text).decode()
+
+
+class TextBuffer(State):
+    """Bytes that grow at the end."""
+
+    data: Bytes = array("byte")
+    end: int
+
+    @kernel
+    def extend(self, length: int) -> Bytes:
+        """So many more bytes, for the caller to fill."""
+        if self.end + length > len(self.data):
+            self.grow(length)
+        self.end += length
+        return self.data[self.end - length : self.end]
+
+    @kernel
+    def add(self, text: Bytes) -> int:
+        """Returns its span. `text` must not be a view of this buffer."""
+        target = self.extend(len(text))
+        for position in range(len(text)):
+            target[position] = text[position]
+        return span_of(self.end - len(text), len(text))
+
+    @kernel
+    def add_each(self, data: Bytes, spans: Ints, ending: int) -> None:
+        """Add the text of each span, and after each the byte `ending`, unless that is -1."""
+        for span in spans:
+            self.add(text_at(data, span))
+            if ending >= 0:
+                self.extend(1)[0] = ending
+
+    @callback
+    def grow(self, extra: int) -> None:
+        self.resize("byte", (self.end + extra) * 5 // 4 + 256)
+
+    def to_bytes(self) -> bytes:
+        return self.data[: self.end].tobytes()
+
+
+class Texts(NamedTuple):
+    """A column of text."""
+
+    data: Bytes
+    spans: Ints
+
+    @property
+    def lengths(self) -> Ints:
+        return self.spans & LENGTH_MASK
+
+    def joined(self, ending: int = -1) -> bytes:
+        """Every row's text, each followed by the byte `ending`."""
+        buffer = TextBuffer()
+        buffer.resize("byte", int(self.lengths.sum()) + len(self.spans))
+        buffer.add_each(self.data, np.array(self.spans), ending)
+        return buffer.to_bytes()
+
+    def compacted(self) -> "Texts":
+        """The same column in a buffer of its own."""
+        lengths = self.lengths
+        spans = np.where(lengths, (lengths.cumsum() - lengths) << LENGTH_BITS | lengths, 0)
+        return Texts(bytes_of(self.joined()), spans)
+
+    def take(self, rows: Any) -> "Texts":
+        return Texts(self.data, self.spans[rows])
+
+    def to_list(self) -> list[str | None]:
+        rows = self.joined(NOT_UTF8).decode(errors="surrogateescape").split("\udcff")[:-1]
+        return list(rows) if self.spans.all() else [row or None for row in rows]
+
+
+def moved(spans: Ints, offset: int) -> Ints:
+    """The spans, once their buffer stands `offset` bytes into another."""
+    return np.where(spans, spans + (offset << LENGTH_BITS), 0)

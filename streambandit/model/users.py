@@ -1,0 +1,96 @@
+"""The users that a bandit holds: admitting, evicting and forgetting them."""
+
+import math
+
+import numpy as np
+
+from streambandit.learning.evidence.pending import ANONYMOUS
+from streambandit.learning.jit.calls import callback
+from streambandit.learning.jit.compiled import kernel
+from streambandit.learning.policy import Policy
+from streambandit.learning.state import Bytes, Floats, Ints, State, array, linked, scratch
+from streambandit.model.clock import Clock
+from streambandit.model.text.id_index import ABSENT, IdIndex
+
+_EVICTED_SHARE = 1 / 32
+"""Finding the longest unseen costs a pass over all users, so many are evicted at once."""
+
+
+class UserStore(State):
+    policy: Policy = linked()
+    clock: Clock = linked()
+    ids: IdIndex = linked()
+    seen_at: Floats = array("user")
+    limit: int = scratch()
+
+    def __init__(self, policy: Policy, clock: Clock, limit: int | None) -> None:
+        super().__init__(policy=policy, clock=clock, ids=IdIndex())
+        self.limit = limit or 2**31 - 1
+        self.make_room()
+
+    @kernel
+    def admit(self, name: Bytes) -> int:
+        """The user's slot, which they are given if they are new."""
+        if not len(name):
+            return ANONYMOUS
+        slot = self.ids.find(name)
+        if slot != ABSENT:
+            return slot
+        if self.ids.count >= self.limit:
+            self.evict_longest_unseen()
+        return self.enrol(name)
+
+    @kernel
+    def find(self, name: Bytes) -> int:
+        """The user's slot. A stranger looks like an anonymous visitor."""
+        slot = self.ids.find(name)
+        return ANONYMOUS if slot == ABSENT else slot
+
+    @kernel
+    def enrol(self, name: Bytes) -> int:
+        """Give a new user a slot, whatever the limit."""
+        slot = self.ids.add(name)
+        self.policy.user_count = self.ids.end
+        if self.ids.end >= len(self.seen_at):
+            self.make_room()
+        self.touch(slot)
+        return slot
+
+    @kernel
+    def touch(self, user: int) -> None:
+        if user != ANONYMOUS:
+            self.seen_at[user] = self.clock.elapsed
+
+    @callback
+    def make_room(self) -> None:
+        """A row for each slot, and one for ANONYMOUS."""
+        if self.ids.end >= len(self.seen_at):
+            self.set_rows(self.ids.end * 9 // 8 + 256)
+
+    def set_rows(self, rows: int) -> None:
+        for part in (self, self.policy, self.policy.pending):
+            part.resize("user", rows)
+
+    @callback
+    def evict_longest_unseen(self) -> None:
+        slots = self.ids.slots()
+        count = len(slots) - self.limit + math.ceil(self.limit * _EVICTED_SHARE)
+        self.evict(slots[np.argsort(self.seen_at[slots], kind="stable")[:count]])
+
+    def evict_idle(self, idle_seconds: float) -> None:
+        slots = self.ids.slots()
+        self.evict(slots[self.clock.elapsed - self.seen_at[slots] > idle_seconds])
+
+    def evict(self, slots: Ints) -> None:
+        """Their evidence stays in the clusters."""
+        if len(slots):
+            self.policy.pending.by_user.remove_users(slots)
+            self.policy.users.remove_users(slots)
+            self.ids.remove_all(slots)
+            for part in (self, self.policy):
+                part.clear("user", slots)
+
+    def forget(self, slots: Ints) -> None:
+        """Their evidence leaves the clusters too."""
+        self.policy.count_users(slots, -1.0)
+        self.evict(slots)

@@ -1,0 +1,139 @@
+"""The compiled side of `Bandit`'s calls: single visits, and batches of them."""
+
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+
+from streambandit.errors import InputError, RowError
+from streambandit.learning.jit.calls import bytes_of, utf8_of
+from streambandit.learning.jit.compiled import kernel
+from streambandit.learning.state import Bytes, Floats, Ints, State, array
+from streambandit.limits import MAX_ARMS, MAX_ID_CHARACTERS
+from streambandit.model.arguments import (
+    as_list,
+    checked_name,
+    checked_offer,
+    checked_reward,
+    checked_user,
+)
+from streambandit.model.arms import ArmStore
+from streambandit.model.batch import Row, request_in, texts_of
+from streambandit.model.driver import Driver
+from streambandit.model.text.id_index import ABSENT
+from streambandit.model.text.spans import Texts, text_at
+from streambandit.settings import UNIT_RANGE, scaled
+
+Column = Iterable[Any]
+"""A list, an array, a generator or a table of one column."""
+UNCHECKED = -1
+"""In the place of a result: nothing was done, because the arguments need Python's checks."""
+
+
+@kernel
+def decide_one(
+    driver: Driver, user: object, arms: bytes, is_checked: bool
+) -> tuple[int, float, int]:
+    name, packed = utf8_of(user), bytes_of(arms)
+    if not (is_checked or 0 < len(name) <= MAX_ID_CHARACTERS):
+        return UNCHECKED, 0.0, 0
+    if not (driver.arms.ids.count and driver.arms.offer_known(packed)):
+        return UNCHECKED, 0.0, 0
+    driver.arms.touch_offered()
+    return driver.decide_as_offered(name)
+
+
+@kernel
+def learn_one(driver: Driver, user: object, arm: object, reward: float, is_checked: bool) -> int:
+    name, arm_name = utf8_of(user), utf8_of(arm)
+    if not (
+        is_checked
+        or (0 < len(name) <= MAX_ID_CHARACTERS and driver.arms.ids.find(arm_name) != ABSENT)
+    ):
+        return UNCHECKED
+    driver.learn(name, arm_name, reward)
+    return 0
+
+
+class Choosing(State):
+    arms: Ints = array("row")
+    probabilities: Floats = array("row")
+    clusters: Ints = array("row")
+
+    @kernel
+    def handle(self, driver: Driver, row: Row, text: Bytes) -> None:
+        at = driver.row
+        self.arms[at], self.probabilities[at], self.clusters[at] = driver.decide(
+            request_in(row, text)
+        )
+
+
+class Learning(State):
+    @kernel
+    def handle(self, driver: Driver, row: Row, text: Bytes) -> None:
+        driver.learn(text_at(text, row.user), text_at(text, row.arm), row.reward)
+
+
+def name_column(kind: str, names: list[Any]) -> Texts:
+    """Checked users or arms."""
+    with suppress(TypeError, UnicodeError):
+        "".join(names)  # The quickest check that all are text.
+        texts = texts_of(names)
+        if not names or 0 < (lengths := texts.lengths).min() <= lengths.max() <= MAX_ID_CHARACTERS:
+            return texts
+    check = checked_user if kind == "user" else partial(checked_name, kind)
+    with suppress(InputError, TypeError):
+        return texts_of(list(map(lru_cache(None, typed=True)(check), names)))
+    return texts_of(each_checked(check, names))
+
+
+def reward_column(rewards: Column, reward_range: tuple[float, float]) -> Floats:
+    """Checked rewards, from 0 to 1."""
+    is_flat = isinstance(rewards, np.ndarray) and rewards.ndim == 1
+    listed: Any = rewards if is_flat else as_list("rewards", rewards)
+    (low, high), values = reward_range, np.empty(0, object)
+    with suppress(ValueError):
+        values = np.asarray(listed)
+    if (
+        values.ndim != 1
+        or values.dtype.kind not in "biuf"
+        or not ((values >= low) & (values <= high)).all()
+    ):
+        check = partial(checked_reward, reward_range=reward_range)
+        values = np.array(each_checked(check, as_list("rewards", listed)))
+    return values if reward_range == UNIT_RANGE else scaled(values.astype(np.float64), reward_range)
+
+
+def offers_by_row(arms: Column) -> list[list[str] | None]:
+    return each_checked(lambda offer: None if offer is None else checked_offer(offer), arms)
+
+
+def each_checked(check: Callable[[Any], Any], cells: Iterable[Any]) -> list[Any]:
+    checked: list[Any] = []
+    try:
+        checked.extend(map(check, cells))
+    except InputError as error:
+        raise RowError(len(checked), str(error)) from None
+    return checked
+
+
+def check_lengths(**lengths: int) -> None:
+    if len(set(lengths.values())) > 1:
+        found = ", ".join(f"{n:,} {name.replace('_', ' ')}" for name, n in lengths.items())
+        raise InputError(f"There are {found}. Give one of each for every visit.")
+
+
+def check_arm_limit(
+    store: ArmStore, rows: Iterable[Iterable[str] | None], names: Iterable[Any]
+) -> None:
+    """Refuse a batch that would add too many arms. `names` are all that its `rows` name."""
+    new: list[str] = []
+
+    def add(named: Iterable[str] | None) -> None:
+        if not store.slots.keys() >= set(named or ()).difference(new):
+            new[:] = store.unknown([*new, *(named or ())])
+
+    if len(store.slots.keys() | set(names)) > MAX_ARMS:
+        each_checked(add, rows)

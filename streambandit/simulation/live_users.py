@@ -1,0 +1,112 @@
+"""A simulated world played live: its users send arrivals, and answer our decisions."""
+
+import heapq
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import closing
+
+import msgspec
+import numpy as np
+
+from streambandit.errors import StreambanditError
+from streambandit.kafka.clients.interface import Client, Record
+from streambandit.kafka.names import Names
+from streambandit.kafka.sending import Pace, Sender, fresh_id_prefix
+from streambandit.kafka.topics import await_topic
+from streambandit.simulation.world import World, reward_of
+from streambandit.stream.events import Arrival, DecisionEvent, Event, Reward
+
+MAX_UNANSWERED = 250
+"""Users wait for their decisions, so a slow deployment slows the traffic down."""
+WARNING_SECONDS = 15.0
+PATIENCE_SECONDS = 300.0
+
+_decode = msgspec.json.Decoder(DecisionEvent).decode
+_log = logging.getLogger("streambandit")
+
+
+class LiveUsers:
+    def __init__(self, world: World) -> None:
+        self.shown = np.zeros(len(world), np.int64)
+        """The arm of each visit, by number."""
+        self.answered = 0
+        self.reward_total = 0.0
+        self._world = world
+        self._prefix = fresh_id_prefix()
+        self._arm_numbers = {arm: number for number, arm in enumerate(world.arms)}
+        self._arrived = 0
+        self._phase = 0
+        self._unanswered: dict[str, tuple[int, int]] = {}
+        self._late_clicks: list[tuple[float, int, Reward]] = []
+
+    def play(self, client: Client, names: Names, rate: float | None) -> Iterator[None]:
+        """Yields whenever more visits have been answered."""
+        ends = await_topic(client, names.topics.decisions)
+        with closing(client.writer()) as writer, closing(client.reader(names.group)) as reader:
+            for place, end in ends.items():
+                reader.add(place, end)
+            sender, pace = Sender(writer, names.topics.events), Pace(rate)
+            silence, rewards = _Silence(names), list[Event]()
+            while self.answered < len(self._world):
+                room = min(MAX_UNANSWERED - len(self._unanswered), len(self._world) - self._arrived)
+                arrivals = [self._arrive() for _ in range(pace.take(room))]
+                sender.send([*rewards, *self._clicks_due(self._arrived), *arrivals])
+                before, fetched = self.answered, reader.poll(0.01).values()
+                rewards = [each for records in fetched for each in self._answer(records)]
+                silence.check(is_waiting=self.answered == before and bool(self._unanswered))
+                if self.answered > before:
+                    yield
+            sender.send([*rewards, *self._clicks_due(np.inf)])
+
+    def _arrive(self) -> Arrival:
+        world, visit = self._world, self._arrived
+        self._arrived += 1
+        while visit >= world.phases[self._phase].stop:
+            self._phase += 1
+        arms = [world.arms[arm] for arm in world.phases[self._phase].live]
+        event_id = f"{self._prefix}{visit}"
+        self._unanswered[event_id] = (visit, self._phase)
+        return Arrival(event_id, world.user_names[world.visitors[visit]], arms=arms)
+
+    def _answer(self, records: list[Record]) -> Iterator[Reward]:
+        world = self._world
+        for decision in (_decode(record.value or b"") for record in records):
+            if decision.id not in self._unanswered:
+                continue
+            visit, phase = self._unanswered.pop(decision.id)
+            arm = self.shown[visit] = self._arm_numbers[decision.arm]
+            rate = world.phases[phase].rates[world.visitors[visit], arm]
+            earned = reward_of(rate, world.luck[visit], world.scenario.rewards == "fractional")
+            reward = Reward(id=decision.id, user=decision.user, reward=float(earned))
+            self.answered += 1
+            self.reward_total += reward.reward
+            if world.scenario.feedback is None:
+                yield reward
+            elif reward.reward:
+                heapq.heappush(self._late_clicks, (visit + world.delay(visit, arm), visit, reward))
+
+    def _clicks_due(self, visit: float) -> Iterator[Reward]:
+        while self._late_clicks and self._late_clicks[0][0] <= visit:
+            yield heapq.heappop(self._late_clicks)[2]
+
+
+class _Silence:
+    """Says when arrivals have gone unanswered for long, and in the end gives up."""
+
+    def __init__(self, names: Names) -> None:
+        self._complaint = (
+            f"No decisions are coming on {names.topics.decisions}. "
+            "Check that `streambandit serve` runs with the same --name."
+        )
+        self._since, self._has_warned = time.monotonic(), False
+
+    def check(self, is_waiting: bool) -> None:
+        now = time.monotonic()
+        if not is_waiting:
+            self._since, self._has_warned = now, False
+        elif now > self._since + PATIENCE_SECONDS:
+            raise StreambanditError(self._complaint)
+        elif now > self._since + WARNING_SECONDS and not self._has_warned:
+            self._has_warned = True
+            _log.warning(self._complaint)

@@ -1,0 +1,106 @@
+"""From events as objects to events in columns, and back."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from streambandit.learning.jit.calls import bytes_of
+from streambandit.learning.jit.compiled import kernel
+from streambandit.learning.state import Bytes, Ints
+from streambandit.model.batch import (
+    ARRIVAL,
+    FORGET,
+    NUMBER_FIELDS,
+    REWARD,
+    VISIT,
+    Batch,
+    blank_rows,
+    lists_in,
+)
+from streambandit.model.text.packing import LIST, NUMBER, end_of, read_item
+from streambandit.model.text.spans import LENGTH_BITS, LENGTH_MASK, Texts, span_of
+from streambandit.stream.events import Arrival, Event, Forget, Reward
+
+# A key is known by its first two letters and its length.
+_TYPE, _TIME, _REWARD, _PROBABILITY, _ID, _USER, _ARM, _SHOWN, _ARMS, _DECIDED = (
+    int.from_bytes(key[:2]) << 8 | len(key)
+    for key in b"type time reward probability id user arm shown arms decided".split()
+)
+_A, _R = b"ar"
+
+
+def batch_of(events: Sequence[Any]) -> Batch:
+    """Of checked events: an `Arrival`, a `Reward` or a `Forget` each, or its fields in a dict."""
+    return unpack_events(events)[0]
+
+
+def unpack_events(events: Sequence[Any]) -> tuple[Batch, Texts, int]:
+    """Also gives the times that are text, and counts the names that are not."""
+    batch = Batch(blank_rows(len(events)), bytes_of(msgspec.msgpack.encode(events)))
+    written_times = np.zeros(len(events), np.int64)
+    unnamed = _unpack(batch.text, batch.rows, written_times)
+    return batch, Texts(batch.text, written_times), unnamed
+
+
+def events_of(batch: Batch, id_prefix: str = "") -> Iterator[Event]:
+    """The reverse. A visit becomes an arrival and its reward, with an id of its own if need be."""
+    texts: list[list[Any]] = [batch.texts(name).to_list() for name in ("id", "user", "arm")]
+    numbers: list[list[Any]] = [
+        [None if math.isnan(each) else each for each in batch.rows[name].tolist()]
+        for name in NUMBER_FIELDS
+    ]
+    rows = zip(
+        batch.rows["kind"].tolist(), lists_in(batch.texts("arms")), *texts, *numbers, strict=True
+    )
+    for row, (kind, arms, event_id, user, arm, time, reward, probability) in enumerate(rows):
+        event_id = event_id or f"{id_prefix}{row}"
+        if kind == FORGET:
+            yield Forget(user, time)
+        if kind in (ARRIVAL, VISIT):
+            yield Arrival(event_id, user, time, arms, arm, probability)
+        if kind in (REWARD, VISIT):
+            yield Reward(
+                id=event_id, user=user, time=time, reward=reward, arm=None if kind == VISIT else arm
+            )
+
+
+@kernel
+def _unpack(data: Bytes, rows: NDArray[Any], written_times: Ints) -> int:
+    at, unnamed = read_item(data, 0).end, 0
+    for number in range(len(rows)):
+        row, fields = rows[number], read_item(data, at)
+        at = fields.end
+        for _ in range(int(fields.number) // 2):
+            name = read_item(data, at)
+            start, value = name.span >> LENGTH_BITS, read_item(data, name.end)
+            key = (
+                np.int64(data[start]) << 16
+                | np.int64(data[start + 1]) << 8
+                | name.span & LENGTH_MASK
+            )
+            at = end_of(data, name.end) if value.kind == LIST else value.end
+            if key == _TYPE:
+                letter = data[value.span >> LENGTH_BITS]
+                row.kind = ARRIVAL if letter == _A else REWARD if letter == _R else FORGET
+            elif key == _TIME:
+                row.time, written_times[number] = value.number, value.span
+            elif key == _REWARD:
+                row.reward = value.number
+            elif key == _PROBABILITY:
+                row.probability = value.number
+            elif key == _ARMS:
+                row.arms = span_of(name.end, at - name.end) if value.kind == LIST else 0
+            elif key == _ID:
+                row.id = value.span
+            elif key == _USER:
+                row.user = value.span
+            elif key in (_ARM, _SHOWN):
+                row.arm = value.span
+            elif key == _DECIDED:
+                row.decided = value.span
+            unnamed += key in (_ID, _USER, _ARM, _SHOWN) and value.kind == NUMBER
+    return unnamed

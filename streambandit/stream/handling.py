@@ -1,0 +1,153 @@
+"""The life of one event in compiled code: the clock, then the joiner, then the driver."""
+
+import math
+from collections.abc import Callable
+
+from streambandit.learning.jit.calls import callback
+from streambandit.learning.jit.compiled import kernel
+from streambandit.learning.state import Bytes, State
+from streambandit.model.batch import ARRIVAL, FORGET, REWARD, Row, request_in
+from streambandit.model.driver import Driver
+from streambandit.model.text.id_index import ABSENT
+from streambandit.model.text.spans import TextBuffer, is_same, str_of, text_at
+from streambandit.stream.joining.closed_ids import checksum, row_checksums
+from streambandit.stream.joining.joiner import Joiner
+
+
+class EventHandler(State):
+    """An event is checked before anything changes, except that its time may move the clock."""
+
+    joiner: Joiner
+    is_confirming: bool
+    """Whether the clock waits for another event to confirm the time of `unconfirmed_id`."""
+    unconfirmed_id: TextBuffer
+
+    def __init__(self, driver: Driver, forget: Callable[[str], object]) -> None:
+        super().__init__(joiner=Joiner(driver=driver))
+        self._forget = forget
+
+    @kernel
+    def handle(self, driver: Driver, row: Row, text: Bytes) -> None:
+        joiner, event_id, arm = self.joiner, text_at(text, row.id), text_at(text, row.arm)
+        joiner.results.row = driver.row
+        if row.kind == FORGET:
+            return self.forget(text_at(text, row.user))
+        if row.kind != ARRIVAL:
+            joiner.rules.check_reward(row.reward)
+        driver.check_arms(text_at(text, row.arms), arm)
+        if row.kind == REWARD:
+            if not math.isnan(row.time):
+                self.observe_time(row.time, event_id)
+            joiner.close_until(driver.clock.elapsed)
+            joiner.take_reward(event_id, text_at(text, row.user), row.time, row.reward, arm)
+        elif not (row.id and self._is_repeat(row, text)):
+            if row.kind == ARRIVAL:
+                self._take_arrival(driver, row, text)
+            else:
+                self._take_visit(driver, row, text)
+        return None
+
+    @kernel
+    def _is_repeat(self, row: Row, text: Bytes) -> bool:
+        """Whether an arrival's or a visit's id has been seen. If so, it is counted."""
+        joiner, event_id, user = self.joiner, text_at(text, row.id), text_at(text, row.user)
+        slot, closed = joiner.windows.find(event_id), joiner.closed.find(event_id)
+        if slot == ABSENT and closed == ABSENT:
+            return False
+        visit, outcome = row_checksums(row, text)
+        if slot != ABSENT:
+            window = joiner.windows.records[slot]
+            first_user = joiner.windows.texts.text_of(window.user)
+            if row.kind == ARRIVAL and not is_same(user, first_user):
+                joiner.rules.refuse_reused_id(event_id)
+            differs = visit != checksum(first_user, window.time)
+        else:
+            differs = joiner.closed.differs(closed, visit, outcome)
+        joiner.counts[0].repeated_arrivals += 1
+        joiner.counts[0].differing_repeats += differs
+        return True
+
+    @kernel
+    def _take_arrival(self, driver: Driver, row: Row, text: Bytes) -> None:
+        joiner, windows, request = self.joiner, self.joiner.windows, request_in(row, text)
+        event_id, shown = text_at(text, row.id), text_at(text, row.arm)
+        if not math.isnan(row.time):
+            self.observe_time(row.time, event_id)
+        elif joiner.counts[0].decisions:
+            driver.tick()
+        driver.require_arms(request.arms, shown)
+        joiner.make_room()
+        joiner.close_until(driver.clock.elapsed)
+        arm, probability, cluster = driver.decide(request)
+        if row.decided:  # The changelog has the last word: other partitions' sums may differ now.
+            arm, probability = driver.add_arm(text_at(text, row.decided)), row.probability
+        joiner.results.add_decision(
+            event_id, request.user, row.time, driver.arm_name(arm), probability, cluster
+        )
+        slot = windows.open(event_id, request.user, request.arms, driver.arm_name(arm), shown)
+        window = windows.records[slot]
+        window.deadline, window.time = joiner.rules.deadline(driver.clock.elapsed), row.time
+        window.probability = row.probability if len(shown) else probability
+        driver.expect(request.user, windows.texts.text_of(window.shown))
+        joiner.counts[0].decisions += 1
+        early = joiner.early.find(event_id)
+        if early != ABSENT:
+            joiner.release_early(early, slot)
+
+    @kernel
+    def _take_visit(self, driver: Driver, row: Row, text: Bytes) -> None:
+        """An arrival with its reward needs no window: decide, then learn from the arm shown."""
+        joiner, request, counts = self.joiner, request_in(row, text), self.joiner.counts[0]
+        event_id, shown, jumps = text_at(text, row.id), text_at(text, row.arm), driver.clock.jumps
+        if not math.isnan(row.time):
+            driver.observe_time(row.time, joiner.rules.window_seconds)
+            counts.time_jumps += driver.clock.jumps - jumps
+        driver.require_arms(request.arms, shown)
+        if row.id:
+            visit, outcome = row_checksums(row, text)
+            joiner.closed.add(event_id, True, visit, outcome)
+        arm, probability, cluster = driver.decide(request)
+        joiner.results.add_decision(
+            event_id, request.user, row.time, driver.arm_name(arm), probability, cluster
+        )
+        counts.rewards_agreeing += is_same(driver.arm_name(arm), shown)
+        counts.retired_rewards += not driver.learn(
+            request.user, shown, joiner.rules.scaled(row.reward)
+        )
+        counts.decisions += 1
+        counts.rewards += 1
+        counts.reward_total += row.reward
+        joiner.results.add_outcome(
+            event_id, request.user, row.time, shown, row.reward, row.probability, request.arms
+        )
+
+    @kernel
+    def observe_time(self, time: float, event_id: Bytes) -> None:
+        """Let an event move the clock. An arrival and its own reward cannot confirm each other."""
+        joiner, clock, buffer = self.joiner, self.joiner.driver.clock, self.unconfirmed_id
+        earlier_id, earlier_time, jumps = buffer.data[: buffer.end], clock.unconfirmed, clock.jumps
+        if self.is_confirming and is_same(event_id, earlier_id):
+            return
+        joiner.driver.observe_time(time, joiner.rules.window_seconds)
+        joiner.counts[0].time_jumps += clock.jumps - jumps
+        if self.is_confirming:
+            self._extend_deadline(earlier_id, earlier_time)
+        self.is_confirming, buffer.end = not math.isnan(clock.unconfirmed), 0
+        if self.is_confirming:
+            buffer.add(event_id)
+
+    @kernel
+    def _extend_deadline(self, event_id: Bytes, time: float) -> None:
+        """The unconfirmed event was given its deadline by the clock as it stood before the jump."""
+        windows, early, clock = self.joiner.windows, self.joiner.early, self.joiner.driver.clock
+        deadline = self.joiner.rules.deadline(clock.elapsed - max(clock.watermark - time, 0.0))
+        slot, waiting = windows.find(event_id), early.find(event_id)
+        if slot != ABSENT:
+            if windows.records[slot].time == time:
+                windows.records[slot].deadline = max(windows.records[slot].deadline, deadline)
+        elif waiting != ABSENT and early.rewards.entries[early.lists[waiting]].time == time:
+            early.deadlines[waiting] = max(early.deadlines[waiting], deadline)
+
+    @callback
+    def forget(self, user: Bytes) -> None:
+        self._forget(str_of(user))

@@ -1,0 +1,254 @@
+"""How a window ends: with its rewards, or in silence. Every reward is counted once, somewhere."""
+
+import math
+from typing import Any
+
+from numpy.typing import NDArray
+
+from streambandit.learning.jit.compiled import kernel
+from streambandit.learning.state import Bytes, State, array, linked
+from streambandit.limits import MAX_REWARDS_PER_DECISION
+from streambandit.model.driver import Driver
+from streambandit.model.text.id_index import ABSENT
+from streambandit.model.text.spans import is_same
+from streambandit.stream.counts import COUNTS
+from streambandit.stream.joining.closed_ids import ClosedIds, checksum
+from streambandit.stream.joining.containers import RewardLists
+from streambandit.stream.joining.rules import Rules
+from streambandit.stream.joining.silence import SilenceRate
+from streambandit.stream.joining.windows import EarlyRewards, Windows
+from streambandit.stream.results import LATE, OTHER_USER, UNMATCHED, ResultWriter
+
+_ECHO_SHARE = 0.9
+
+
+class Joiner(State):
+    driver: Driver = linked()
+    rules: Rules
+    windows: Windows
+    early: EarlyRewards
+    closed: ClosedIds
+    silence: SilenceRate
+    results: ResultWriter
+    counts: NDArray[Any] = array(1, dtype=COUNTS)
+
+    @kernel
+    def take_reward(
+        self, event_id: Bytes, user: Bytes, time: float, value: float, arm: Bytes
+    ) -> None:
+        slot = self.windows.find(event_id)
+        if slot != ABSENT:
+            return self._join(slot, user, time, value, arm)
+        # With no window, it is a repeat, or late, or ahead of its arrival.
+        closed, early = self.closed.find(event_id), self.early.find(event_id)
+        if closed != ABSENT and self.closed.is_answered[closed] and not self.rules.combines:
+            self.counts[0].repeated_rewards += 1
+        elif early != ABSENT and self._is_repeat(
+            event_id, self.early.rewards, self.early.lists[early], time, value
+        ):
+            pass
+        elif closed != ABSENT:
+            self._drop(LATE, event_id, user, time, value, arm)
+        else:
+            self.early.add(
+                event_id, self.rules.deadline(self.driver.clock.elapsed), user, time, value, arm
+            )
+            if self.early.ids.count > self.rules.pending_limit:
+                self.release_early(self.early.oldest, ABSENT)
+        return None
+
+    @kernel
+    def release_early(self, early_slot: int, slot: int) -> None:
+        """Join an id's early rewards to its window, or drop them if that is ABSENT."""
+        early, has_more = self.early, True
+        while has_more:
+            reward = early.rewards.entries[early.lists[early_slot]]
+            user, arm = early.texts.text_of(reward.user), early.texts.text_of(reward.arm)
+            if slot == ABSENT:
+                self._drop(
+                    UNMATCHED, early.ids.text_of(early_slot), user, reward.time, reward.value, arm
+                )
+            else:
+                self._join(slot, user, reward.time, reward.value, arm)
+            has_more = early.pop(early_slot)
+
+    @kernel
+    def _join(self, slot: int, user: Bytes, time: float, value: float, arm: Bytes) -> None:
+        windows, counts = self.windows, self.counts[0]
+        window, event_id = windows.records[slot], windows.ids.text_of(slot)
+        if len(user) and window.user and not is_same(user, windows.texts.text_of(window.user)):
+            return self._drop(OTHER_USER, event_id, user, time, value, arm)
+        if window.is_answered and self._is_repeat(
+            event_id, windows.rewards, window.rewards, time, value
+        ):
+            return None
+        if time > self.rules.deadline(window.time):  # False if either time is missing.
+            return self._drop(LATE, event_id, user, time, value, arm)
+        if len(arm):
+            self._note_shown(slot, arm)
+        before = self._earned(slot) if window.is_answered else 0.0
+        window.rewards = windows.rewards.append(window.rewards, time, value, 0, 0)
+        counts.reward_total += self._earned(slot) - before
+        if window.is_answered:
+            counts.combined_rewards += 1
+        else:
+            counts.rewards += 1
+            is_for_ours = window.is_shown_by_us and not len(arm)
+            counts.rewards_for_ours += is_for_ours
+            counts.rewards_agreeing += not is_for_ours and window.shown == window.decided
+        window.is_answered = True
+        if self.rules.combines:  # More may come.
+            return self._hold(slot, self._earned(slot))
+        self.silence.has_seen_zero |= value <= self.rules.clipped(0.0)
+        if not self.rules.ignores_silence and self.silence.is_high(
+            counts.decisions, counts.rewards
+        ):
+            self._hold(slot, value)
+        else:
+            self._settle(slot, self.rules.scaled(value))
+        return self._write_outcome(slot, value)
+
+    @kernel
+    def _is_repeat(
+        self, event_id: Bytes, lists: RewardLists, first: int, time: float, value: float
+    ) -> bool:
+        """Whether to pass over a further reward for one decision. If so, it is counted."""
+        differs = first != 0 and not lists.has(first, time, value)
+        if differs and self.rules.combines:
+            if lists.length(first) >= MAX_REWARDS_PER_DECISION:
+                self.rules.refuse_further_reward(event_id)
+            return False
+        self.counts[0].repeated_rewards += 1
+        self.counts[0].differing_rewards += differs
+        return True
+
+    @kernel
+    def _note_shown(self, slot: int, arm: Bytes) -> None:
+        """A reward has named the arm that was shown."""
+        window, texts, counts = self.windows.records[slot], self.windows.texts, self.counts[0]
+        if not is_same(arm, texts.text_of(window.shown)):
+            self._settle(slot, math.nan)
+            texts.release(window.shown)
+            window.shown, window.is_shown_by_us, window.probability = (
+                texts.hold(arm),
+                False,
+                math.nan,
+            )
+            self.driver.expect(texts.text_of(window.user), arm)
+        # Rewards that name our arm may echo our decision, or agree with it by chance.
+        elif window.is_shown_by_us and counts.rewards_agreeing < _ECHO_SHARE * (
+            counts.rewards - counts.rewards_for_ours
+        ):
+            window.probability = math.nan
+
+    @kernel
+    def make_room(self) -> None:
+        """For one more window."""
+        if self.windows.ids.count >= self.rules.pending_limit:
+            oldest = self.windows.records[self.windows.oldest]
+            if oldest.deadline >= self.driver.clock.elapsed and not oldest.is_answered:
+                self.rules.refuse_further_window()
+            self._close(self.windows.oldest)
+
+    @kernel
+    def close_until(self, now: float) -> None:
+        windows, early = self.windows, self.early
+        while windows.oldest != ABSENT and windows.records[windows.oldest].deadline < now:
+            self._close(windows.oldest)
+        while early.oldest != ABSENT and early.deadlines[early.oldest] < now:
+            self.release_early(early.oldest, ABSENT)
+
+    @kernel
+    def _close(self, slot: int) -> None:
+        windows, rules = self.windows, self.rules
+        window = windows.records[slot]
+        self.silence.count_closing(window.is_answered)
+        if not window.is_answered:
+            self.counts[0].missing_rewards += 1
+            # 0 in the log's own units, or the nearest end of a range that leaves 0 out.
+            self._settle(
+                slot, math.nan if rules.ignores_silence else rules.scaled(rules.clipped(0.0))
+            )
+            if not rules.ignores_silence:
+                self._write_outcome(slot, rules.clipped(0.0))
+        elif not math.isnan(window.held_reward):
+            self._settle(slot, window.held_reward)
+            if rules.combines:
+                total, earned = (
+                    windows.rewards.combined(window.rewards, rules.sums),
+                    self._earned(slot),
+                )
+                # Prices that add up to the top of the range may pass it by a rounding error.
+                self.counts[0].clipped_rewards += abs(total - earned) > 1e-9 * abs(total)
+                self._write_outcome(slot, earned)
+        visit = checksum(windows.texts.text_of(window.user), window.time)
+        self.closed.add(windows.ids.text_of(slot), window.is_answered, visit, 0)
+        windows.remove(slot)
+
+    @kernel
+    def remove_user(self, user: Bytes) -> bool:
+        """Drop the user's windows and early rewards. Says whether they had a window."""
+        windows = self.windows
+        key = windows.texts.ids.find(user) + 1
+        slot, had_window = windows.newest, False
+        while key and slot != ABSENT and windows.texts.holders[key - 1]:
+            window, older = windows.records[slot], windows.older[slot]
+            if window.user == key:
+                if not (window.is_answered and math.isnan(window.held_reward)):
+                    self._settle(slot, math.nan)
+                # So that an event still on its way does not bring the user back.
+                self.closed.add(windows.ids.text_of(slot), window.is_answered, 0, 0)
+                windows.remove(slot)
+                had_window = True
+            slot = older
+        self.counts[0].unmatched_rewards += self.early.remove_user(user)
+        return had_window
+
+    @kernel
+    def _earned(self, slot: int) -> float:
+        first = self.windows.records[slot].rewards
+        return self.rules.clipped(self.windows.rewards.combined(first, self.rules.sums))
+
+    @kernel
+    def _hold(self, slot: int, value: float) -> None:
+        """The reward guides its own user now, and the clusters when its window closes."""
+        window, texts, share = (
+            self.windows.records[slot],
+            self.windows.texts,
+            self.rules.scaled(value),
+        )
+        self.driver.preview(
+            texts.text_of(window.user), texts.text_of(window.shown), window.held_reward, share
+        )
+        window.held_reward = share
+
+    @kernel
+    def _settle(self, slot: int, share: float) -> None:
+        """Stop waiting, and learn from `share` unless it is NaN."""
+        window, texts = self.windows.records[slot], self.windows.texts
+        previewed, window.held_reward = window.held_reward, math.nan
+        is_served = self.driver.settle(
+            texts.text_of(window.user), texts.text_of(window.shown), previewed, share
+        )
+        self.counts[0].retired_rewards += not (is_served or math.isnan(share))
+
+    @kernel
+    def _write_outcome(self, slot: int, reward: float) -> None:
+        window, texts = self.windows.records[slot], self.windows.texts
+        self.results.add_outcome(
+            self.windows.ids.text_of(slot),
+            texts.text_of(window.user),
+            window.time,
+            texts.text_of(window.shown),
+            reward,
+            window.probability,
+            texts.text_of(window.arms),
+        )
+
+    @kernel
+    def _drop(
+        self, reason: int, event_id: Bytes, user: Bytes, time: float, value: float, arm: Bytes
+    ) -> None:
+        self.counts[0].late_rewards += reason == LATE
+        self.counts[0].unmatched_rewards += reason != LATE
+        self.results.add_dropped(event_id, user, time, arm, value, reason)

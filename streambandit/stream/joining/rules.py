@@ -1,0 +1,74 @@
+"""`JoinRules` as kernels read them, and the refusals that they call for."""
+
+from streambandit.errors import InputError, quoted
+from streambandit.learning.jit.calls import callback
+from streambandit.learning.jit.compiled import kernel
+from streambandit.learning.state import Bytes, State
+from streambandit.limits import MAX_REWARDS_PER_DECISION
+from streambandit.model.text.spans import str_of
+from streambandit.settings import JoinRules, scaled
+
+_ROUNDING_SECONDS = 1e-5
+"""Lets a reward at the very end of its window count, however the times were rounded."""
+_scaled = kernel(scaled)
+
+
+class Rules(State):
+    window_seconds: float
+    low: float
+    high: float
+    pending_limit: int
+    ignores_silence: bool
+    combines: bool
+    sums: bool
+
+    def follow(self, rules: JoinRules) -> None:
+        self.window_seconds, self.pending_limit = rules.reward_window_seconds, rules.pending_limit
+        self.low, self.high = rules.reward_range
+        self.ignores_silence = rules.missing_reward == "ignore"
+        self.combines, self.sums = rules.combine_rewards != "first", rules.combine_rewards == "sum"
+
+    @kernel
+    def deadline(self, opened: float) -> float:
+        return opened + self.window_seconds + _ROUNDING_SECONDS
+
+    @kernel
+    def clipped(self, reward: float) -> float:
+        return min(max(reward, self.low), self.high)
+
+    @kernel
+    def scaled(self, reward: float) -> float:
+        return _scaled(reward, (self.low, self.high))
+
+    @kernel
+    def check_reward(self, reward: float) -> None:
+        if not self.low <= reward <= self.high:
+            self.refuse_reward(reward)
+
+    @callback
+    def refuse_reward(self, reward: float) -> None:
+        raise InputError(
+            f"The reward {quoted(reward)} is not within {self.low:g} to {self.high:g}. "
+            "If it is right, give the true range with --reward-range=LOW:HIGH."
+        )
+
+    @callback
+    def refuse_further_reward(self, event_id: Bytes) -> None:
+        raise InputError(
+            f"The id {quoted(str_of(event_id))} has {MAX_REWARDS_PER_DECISION:,} rewards, which "
+            "is the limit. Add them up before sending them."
+        )
+
+    @callback
+    def refuse_reused_id(self, event_id: Bytes) -> None:
+        raise InputError(
+            f"The id {quoted(str_of(event_id))} was already used by another user's arrival. "
+            "Give every arrival an id of its own."
+        )
+
+    @callback
+    def refuse_further_window(self) -> None:
+        raise InputError(
+            f"{self.pending_limit:,} decisions are waiting for rewards, which is the limit. "
+            "Shorten --reward-window, or raise --pending-limit."
+        )

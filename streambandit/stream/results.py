@@ -1,0 +1,163 @@
+"""What the engine gives back, in columns: decisions, outcomes and dropped rewards."""
+
+import math
+from operator import itemgetter
+from typing import Any, NamedTuple, get_args
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from streambandit.errors import RowError
+from streambandit.learning.jit.calls import callback
+from streambandit.learning.jit.compiled import kernel
+from streambandit.learning.state import Bytes, State, array
+from streambandit.model.batch import Batch
+from streambandit.model.text.spans import LENGTH_BITS, LENGTH_MASK, TextBuffer
+from streambandit.stream.events import (
+    DecisionEvent,
+    DroppedReward,
+    DropReason,
+    Outcome,
+    Output,
+    Reward,
+)
+
+LATE, UNMATCHED, OTHER_USER = range(3)
+"""In the order of `DropReason`."""
+RESULT = np.dtype(
+    [
+        ("order", "<i4"),  # Among all the results of one batch.
+        ("row", "<i4"),  # Of the event that brought it about.
+        ("code", "<i8"),  # A decision's cluster, or the reason for a drop.
+        *((name, "<f8") for name in ("time", "reward", "probability")),
+        *((name, "<i8") for name in ("id", "user", "arm", "arms")),
+    ]
+)
+_NONE = Batch(np.empty(0, RESULT), np.empty(0, np.uint8))
+
+
+class Results(NamedTuple):
+    """Each batch has rows of the type RESULT, in which a missing number is NaN."""
+
+    decisions: Batch
+    outcomes: Batch
+    dropped: Batch
+    refusals: list[RowError]
+    """Of the events that were not taken."""
+    first_number: int
+    """Visits that have no ids are numbered on from this."""
+
+    def records(self) -> list[Output]:
+        """The same results as objects, in the order in which they came about."""
+        records = [
+            (fields[0], _record(kind, text, *fields[2:]))
+            for kind, table in zip((DecisionEvent, Outcome, DroppedReward), self[:3], strict=True)
+            if table is not _NONE and (text := table.text.tobytes())
+            for fields in table.rows.tolist()
+        ]
+        records.sort(key=itemgetter(0))
+        return [record for _, record in records]
+
+    def dropped_rewards(self) -> list[DroppedReward]:
+        records = self._replace(decisions=_NONE, outcomes=_NONE).records()
+        return [each for each in records if isinstance(each, DroppedReward)]
+
+
+def _record(
+    kind: type, text: bytes, code: int, time: Any, reward: float, probability: Any, *spans: int
+) -> Output:
+    event_id, user, arm, arms = [
+        text[(start := span >> LENGTH_BITS) : start + (span & LENGTH_MASK)] for span in spans
+    ]
+    name, time = user.decode() or None, None if math.isnan(time) else time
+    if kind is DecisionEvent:
+        return DecisionEvent(event_id.decode(), name, time, arm.decode(), probability, code)
+    if kind is Outcome:
+        probability, offered = (
+            None if math.isnan(probability) else probability,
+            msgspec.msgpack.decode(arms) if arms else None,
+        )
+        return Outcome(event_id.decode(), name, time, arm.decode(), reward, probability, offered)
+    event = Reward(
+        id=event_id.decode(), user=name, time=time, reward=reward, arm=arm.decode() or None
+    )
+    return DroppedReward(get_args(DropReason)[code], event)
+
+
+class _Table(State):
+    rows: NDArray[Any] = array("result", dtype=RESULT)
+    count: int
+    text: TextBuffer
+
+    @callback
+    def grow(self) -> None:
+        self.resize("result", 2 * self.count + 64)
+
+    def take(self) -> Batch:
+        if not (count := self.count):
+            return _NONE
+        taken = Batch(self.rows[:count].copy(), self.text.data[: self.text.end].copy())
+        self.count = self.text.end = 0
+        return taken
+
+
+class ResultWriter(State):
+    decisions: _Table
+    outcomes: _Table
+    dropped: _Table
+    row: int
+
+    @kernel
+    def add_decision(
+        self,
+        event_id: Bytes,
+        user: Bytes,
+        time: float,
+        arm: Bytes,
+        probability: float,
+        cluster: int,
+    ) -> None:
+        result = self._add(self.decisions, event_id, user, time, arm)
+        result.probability, result.code = probability, cluster
+
+    @kernel
+    def add_outcome(
+        self,
+        event_id: Bytes,
+        user: Bytes,
+        time: float,
+        arm: Bytes,
+        reward: float,
+        probability: float,
+        arms: Bytes,
+    ) -> None:
+        result = self._add(self.outcomes, event_id, user, time, arm)
+        result.reward, result.probability, result.arms = (
+            reward,
+            probability,
+            self.outcomes.text.add(arms),
+        )
+
+    @kernel
+    def add_dropped(
+        self, event_id: Bytes, user: Bytes, time: float, arm: Bytes, reward: float, reason: int
+    ) -> None:
+        result = self._add(self.dropped, event_id, user, time, arm)
+        result.reward, result.code = reward, reason
+
+    @kernel
+    def _add(self, table: _Table, event_id: Bytes, user: Bytes, time: float, arm: Bytes) -> Any:
+        if table.count >= len(table.rows):
+            table.grow()
+        result = table.rows[table.count]
+        result.order = self.decisions.count + self.outcomes.count + self.dropped.count
+        result.row, result.time, result.arm = self.row, time, table.text.add(arm)
+        result.id, result.user = table.text.add(event_id), table.text.add(user)
+        table.count += 1
+        return result
+
+    def take(self, refusals: list[RowError], first_number: int) -> Results:
+        return Results(
+            self.decisions.take(), self.outcomes.take(), self.dropped.take(), refusals, first_number
+        )

@@ -1,0 +1,1 @@
+"""HTTP: the status page, metrics, health and readiness. It knows nothing of Kafka."""
