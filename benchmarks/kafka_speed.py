@@ -23,6 +23,7 @@ from streambandit.stream.events import Arrival, Event, Reward
 
 USERS = 100_000
 RECORDS = 300_000
+TRIES = 3
 RATE = 1000
 WARM_UP_SECONDS = 3
 LATENCY_SECONDS = 12
@@ -101,10 +102,11 @@ def compare(new_rig: Callable[[], Rig]) -> list[tuple[str, float, float]]:
             median, tail = np.percentile(latencies_ms(rig, start), [50, 99])
         medians.append(median)
         tails.append(tail)
-    for start in (start_copy_loop, start_serve):
+    for turn, start in enumerate([start_copy_loop, start_serve] * TRIES, 1):
         with new_rig() as rig:
             rates.append(throughput(rig, start))
-            restore = restore_seconds(rig) if start is start_serve else 0.0
+            restore = restore_seconds(rig) if turn == 2 * TRIES else 0.0
+    rates = [max(rates[::2]), max(rates[1::2])]
     copying = f"Copying {RECORDS:,} records, and restoring {USERS:,} users (ms)"
     return [
         ("Records a second, flat out", rates[0], rates[1]),

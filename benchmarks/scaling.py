@@ -5,11 +5,17 @@ types, each with a favourite arm, and are shown arms at random.
 """
 
 import argparse
+import itertools
 import multiprocessing
+import os
 import resource
+import subprocess
+import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,6 +24,8 @@ from numpy.typing import NDArray
 from benchmarks.markdown import print_header, print_row
 from streambandit import Bandit, Engine
 from streambandit.model.batch import Batch, texts_of
+from streambandit.stream.columns import batch_of
+from streambandit.stream.events import Arrival, Reward
 
 CHUNK_ROWS = 50_000
 TYPES = 8
@@ -108,8 +116,50 @@ def limit() -> None:
     print_row(["Peak memory", *(f"{peak:,.0f} MB" for _, peak in peaks)])
 
 
+def replay_peak(users: int, visits: int, arms: int) -> float:
+    """The peak in MB of `replay` on a CSV log with ids and times, decisions written."""
+    with tempfile.TemporaryDirectory() as folder:
+        log, number = Path(folder, "log.csv"), itertools.count()
+        with log.open("w") as file:
+            file.write("id,time,user,arm,reward\n")
+            for table in tables(in_rounds(users, visits), arms):
+                names = (table.texts(field).to_list() for field in ("user", "arm"))
+                rows = zip(*names, table.rows["reward"].tolist(), number, strict=False)
+                file.writelines(
+                    f"e{n},{1767225600 + n // 100},{u},{a},{r:g}\n" for u, a, r, n in rows
+                )
+        command = [sys.executable, "-m", "streambandit", "replay", "--out", os.devnull]
+        subprocess.run([*command, log], check=True, capture_output=True)
+    return resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024
+
+
+def replay() -> None:
+    afresh(replay_peak, 5000, 2, 1000)  # So that compiling is not in the peak.
+    print_header(["`replay`: users (10 visits each, 1,000 arms)", "Peak memory (target: 1 GB)"])
+    print_row(["1,000,000", f"{afresh(replay_peak, 1_000_000, 10, 1000):,.0f} MB"])
+
+
+def window_bytes(count: int, is_answered: bool) -> float:
+    """What so many open windows add to the process, each, beside an id of 8 bytes."""
+    engine, before = Engine(Bandit(["a", "b"])), 0
+    for start in range(0, count + 10_000, 10_000):
+        events = [Arrival(f"{n:08}", f"u{n % 1000}", 0.0) for n in range(start, start + 10_000)]
+        events += [Reward(id=each.id, reward=1.0) for each in events if is_answered]
+        engine.process(batch_of(events))
+        resident = int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize()
+        before = before or resident
+    return (resident - before) / count - 8
+
+
+def windows() -> None:
+    counts = (750_000, 1_000_000, 1_500_000)
+    print_header(["Bytes a window (target: 150)", *(f"{count:,} open" for count in counts)])
+    for name, is_answered in [("Waiting", False), ("With its reward", True)]:
+        print_row([name, *(f"{afresh(window_bytes, count, is_answered):.0f}" for count in counts)])
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (arms, clusters, users, limit)}
+    parts = {part.__name__: part for part in (arms, clusters, users, limit, replay, windows)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     for name in parser.parse_args().parts:

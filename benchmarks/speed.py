@@ -1,6 +1,6 @@
 """Speed on `paper` as a ratio to the River loop, and start-up time: `python -m benchmarks.speed`.
 
-Everything is held to one core. Each figure is the best of seven tries, taken in turn.
+Everything is held to one core. Each figure is the best of five tries, taken in turn.
 """
 
 import os
@@ -22,7 +22,7 @@ from streambandit import Bandit
 from streambandit.simulation.catalogue import named_scenario
 from streambandit.simulation.world import World, draw_world
 
-TRIES = 7
+TRIES = 5
 REPLAY_ROWS = 5_000_000
 COMMAND = [sys.executable, "-m", "streambandit"]
 
@@ -74,7 +74,7 @@ def report_events(folder: Path) -> None:
     rows = {
         "River loop": (partial(single, RiverLoop), ""),
         "gittins, user id": (partial(single, Gittins), ""),
-        "Default, one at a time": (partial(single, partial(Ours, policy="soft-kmeans-ucb")), "4 ×"),
+        "Default, one at a time": (partial(single, partial(Ours, policy="soft-kmeans-ucb")), "5 ×"),
         "`kmeans-ucb`, one at a time": (
             partial(single, partial(Ours, policy="kmeans-ucb")),
             "6 ×, and ahead of gittins",
@@ -90,6 +90,31 @@ def report_events(folder: Path) -> None:
     for name, (_, target) in rows.items():
         ratio = seconds["River loop"] / seconds[name]
         print_row([name, f"{seconds[name] * 1e6:.2f}", f"{ratio:.1f} ×", target])
+
+
+def choose_among(bandit: Bandit, offers: list[list[str] | None]) -> float:
+    start = time.process_time()
+    for user, arms in enumerate(offers):
+        bandit.choose(f"u{user}", arms)
+    return (time.process_time() - start) / len(offers)
+
+
+def report_listed_arms() -> None:
+    """Each visit has a list of its own, in no order."""
+    random, arms = np.random.default_rng(0), np.array([f"arm-{n}" for n in range(1000)], object)
+    bandit, (users, shown) = Bandit(arms), random.integers([[2000], [1000]], size=(2, 200_000))
+    rewards = random.random(len(users)) < np.where(shown % 8 == users % 8, 0.5, 0.2)
+    bandit.mute_drift_warnings()
+    bandit.learn_many([f"u{user}" for user in users], arms[shown], rewards)
+    offers = {
+        "All 1,000": [None] * 2000,
+        "500 listed": [random.permutation(arms)[:500].tolist() for _ in range(2000)],
+    }
+    jobs = {name: partial(choose_among, bandit, each) for name, each in offers.items()}
+    seconds = best_seconds(dict(jobs), TRIES)
+    print_header(["`choose` among", "µs", "Ratio (target: at most 2)"])
+    for name, taken in seconds.items():
+        print_row([name, f"{taken * 1e6:.1f}", f"{taken / seconds['All 1,000']:.2f} ×"])
 
 
 def report_start_up() -> None:
@@ -111,6 +136,7 @@ def main() -> None:
     warm_up()
     with tempfile.TemporaryDirectory() as folder:
         report_events(Path(folder))
+    report_listed_arms()
     report_start_up()
 
 

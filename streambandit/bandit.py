@@ -3,16 +3,16 @@
 import dataclasses
 import math
 import os
-import threading
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
-from functools import cached_property, partial
+from functools import partial
 from itertools import chain
 from typing import Any, Self
 
 import msgspec
 import numpy as np
+from fastrlock.rlock import FastRLock
 
 from streambandit.errors import StateError
 from streambandit.learning.jit.calls import bytes_of
@@ -175,13 +175,15 @@ class Bandit:
         self.driver = Driver(self.policy, self.settings)
         """@private The bandit as compiled code uses it. Hold `lock` meanwhile."""
         self._sharing = Sharing(self.driver, self.settings)
-        self.lock = threading.RLock()
+        self.lock = FastRLock()  # Python's own would be a tenth of a call's time.
         """Every call holds it. Hold it yourself to make several calls as one."""
         self.on_forget: list[Callable[[str], bool]] = []
-        """@private Each removes what is kept of a user outside the bandit, and says if there was any."""
+        """@private Each removes what is kept of a user elsewhere, and says if there was any."""
         self._foreign_sections: Sections = {}
         self._has_unit_range = self.settings.reward_range == UNIT_RANGE
         self._arm_names: list[Any] = self.driver.arms.names
+        self._decide: Callable[..., Any] = self._compile_decide
+        self._learn: Callable[..., Any] = self._compile_learn
         self.add_arms(() if arms is None else arms)
 
     @classmethod
@@ -199,17 +201,18 @@ class Bandit:
         user
             None is an anonymous visitor, about whom nothing is kept.
         arms
-            The arms on offer this time. One that is new or retired is put in service. By default, all.
+            The arms on offer, by default all. One that is new or retired is put in service.
 
         Examples
         --------
         >>> Bandit(["a", "b"]).choose("u7", arms=["b"])
         Decision(arm='b', probability=1.0, cluster=0)
         """
-        with self.lock:
+        self.lock.acquire()  # `with` is slower.
+        try:
             # The kernel does the usual checks itself, and says if they are not enough.
-            packed = b"" if arms is None else _packed_if_plain(arms)
-            arm, probability, cluster = self._decide(user, packed, user is None)
+            packed, decide = b"" if arms is None else _packed_if_plain(arms), self._decide
+            arm, probability, cluster = decide(user, packed, user is None)
             if arm == UNCHECKED:
                 user, offered = checked_user(user), None if arms is None else checked_offer(arms)
                 self.driver.arms.add(offered or ())
@@ -218,6 +221,8 @@ class Bandit:
                     user, _pack(offered) if offered else b"", True
                 )
             return Decision(self._arm_names[arm], probability, cluster)
+        finally:
+            self.lock.release()
 
     def learn(self, user: Name | None, arm: Name, reward: float) -> None:
         """Learn from a reward that is final. For late or missing ones, use an `Engine`.
@@ -227,7 +232,7 @@ class Bandit:
         user
             None is an anonymous visitor, who teaches the arms and takes no memory.
         arm
-            Any arm that was really shown, whoever chose it. A retired arm's reward is passed over.
+            Any arm that was really shown, whoever chose it. A retired arm teaches nothing.
         reward
             A number within `reward_range`.
 
@@ -245,9 +250,13 @@ class Bandit:
         if not is_scaled:
             ends = self.settings.reward_range
             reward = scaled(checked_reward(reward, ends), ends)
-        with self.lock:
-            if self._learn(user, arm, reward, False) == UNCHECKED:
+        self.lock.acquire()
+        try:
+            learn = self._learn  # Python looks this up faster than it would for a call.
+            if learn(user, arm, reward, False) == UNCHECKED:
                 self._learn(checked_user(user), checked_name("arm", arm), reward, True)
+        finally:
+            self.lock.release()
 
     @synchronized
     def choose_many(self, users: Column, arms: Column | None = None) -> Decisions:
@@ -613,13 +622,13 @@ class Bandit:
             self.driver, checked_user(user), None if arms is None else checked_offer(arms)
         )
 
-    @cached_property
-    def _decide(self) -> Callable[[Any, bytes, bool], tuple[int, float, int]]:
-        return direct_call(visits.decide_one, self.driver, "", b"", False)
+    def _compile_decide(self, *arguments: Any) -> Any:
+        self._decide = direct_call(visits.decide_one, self.driver, "", b"", False)
+        return self._decide(*arguments)
 
-    @cached_property
-    def _learn(self) -> Callable[[Any, Any, float, bool], int]:
-        return direct_call(visits.learn_one, self.driver, "", "", 0.0, False)
+    def _compile_learn(self, *arguments: Any) -> Any:
+        self._learn = direct_call(visits.learn_one, self.driver, "", "", 0.0, False)
+        return self._learn(*arguments)
 
 
 def _packed_if_plain(arms: Any) -> bytes:

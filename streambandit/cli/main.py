@@ -34,9 +34,9 @@ def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     # We make few cycles, and looking for them so often means walking every batch's long lists.
     gc.set_threshold(50_000)
-    if limits_in_force():
-        # By default these reserve 84 MB for each core, and 1 GB, and use little of it.
-        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Our matrices are small, and each further thread spins and reserves 84 MB.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if limits_in_force():  # Arrow's own pool reserves 1 GB.
         os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     status = run(sys.argv[1:])
     try:

@@ -10,16 +10,16 @@ from streambandit.evaluation.log.coded_log import NO_USER, Block, CodedLog
 from streambandit.evaluation.rejection import RejectionSampler
 from streambandit.evaluation.statistics.weights import Weights
 from streambandit.learning.jit.compiled import kernel
-from streambandit.learning.state import Bytes, Floats, Ints, State, array, linked
+from streambandit.learning.state import Bytes, Floats, Ints, array, linked
 from streambandit.limits import MAX_ARMS
 from streambandit.model.batch import Row, request_in
-from streambandit.model.driver import Driver
+from streambandit.model.driver import Driver, Handler
 from streambandit.model.text.id_index import IdIndex
 from streambandit.model.text.spans import text_at
 from streambandit.settings import JoinRules
 
 
-class Steps(State):
+class Steps(Handler):
     """Scores a block's rows. As in `replay`, an arm shown unannounced is met afterwards."""
 
     arms: Ints = array("row")
@@ -88,11 +88,8 @@ class ProgressiveValidation:
 
     def take(self, block: Block) -> None:
         steps = self.steps
-        steps.arms, steps.rewards, steps.logged_probabilities = (
-            block.arms,
-            block.rewards,
-            block.probabilities,
-        )
+        steps.arms, steps.rewards = block.arms, block.rewards
+        steps.logged_probabilities = block.probabilities
         steps.probabilities = np.zeros(block.offered.shape)
         steps.weights, steps.kept = np.zeros((2, len(block)))
         self.bandit.driver.run(steps, block.batch)

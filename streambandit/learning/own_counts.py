@@ -1,4 +1,4 @@
-"""One user's sparse counts, laid out by arm."""
+"""One user's sparse counts, as arrays by arm."""
 
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.policy import Policy

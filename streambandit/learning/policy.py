@@ -10,9 +10,9 @@ from streambandit.learning.evidence.cluster_sums import ClusterSums
 from streambandit.learning.evidence.decay import Decay, decay_factor
 from streambandit.learning.evidence.pending import ANONYMOUS, Pending
 from streambandit.learning.evidence.sparse_counts import SparseCounts
-from streambandit.learning.jit.binding import clear_slot
 from streambandit.learning.jit.calls import callback, entry_point, virtual
 from streambandit.learning.jit.compiled import kernel
+from streambandit.learning.jit.raw import clear_slot, prefetch_slot
 from streambandit.learning.menu import Menu
 from streambandit.learning.setup import Setup
 from streambandit.learning.state import Flags, Floats, Ints, State, array, linked, scratch
@@ -66,7 +66,7 @@ class Policy(State):
     predicted: float = scratch(math.nan)
     predicted_cluster: int = scratch()
     """What `update` expected of its reward, and in which cluster, for the drift detector."""
-    entry_points: Ints = array(4, scratch=True)
+    entry_points: Ints = array(5, scratch=True)
 
     def __init__(self, setup: Setup) -> None:
         super().__init__()
@@ -197,6 +197,12 @@ class Policy(State):
     def run_decay(self, steps: float) -> None:
         self.decay_sums(decay_factor(steps))
         self.decay.steps += steps
+
+    @virtual
+    @kernel
+    def run_prefetch(self, user: int) -> None:
+        prefetch_slot(self, user)
+        prefetch_slot(self.pending, user)
 
     @callback
     def link(self, number: int) -> int:

@@ -190,7 +190,7 @@ class State:
                     values.resize(shape)
             if list(values.shape) != shape:
                 kept = tuple(map(slice, map(min, shape, values.shape)))
-                copy = np.full(shape, fill, values.dtype)
+                copy = np.full(shape, fill, values.dtype) if fill else np.zeros(shape, values.dtype)
                 copy[kept] = values[kept]
                 values = copy
         finally:

@@ -26,7 +26,7 @@ def checked_name(kind: str, name: object) -> str:
     if not isinstance(name, str) and isinstance(name, Integral) and not isinstance(name, bool):
         return checked_text(kind, str(name))
     # A column of whole numbers becomes floats once it has a blank.
-    if isinstance(name, float | np.floating) and name.is_integer() and abs(name) < 2**53:
+    if isinstance(name, float | np.floating) and name.is_integer() and abs(float(name)) < 2**53:
         return str(int(name))
     return checked_text(kind, name, "text or a whole number")
 

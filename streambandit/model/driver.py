@@ -6,7 +6,7 @@ it is due, so the result does not depend on how events were batched.
 """
 
 import math
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,11 +31,17 @@ _SHOCK = 1.0
 """A mean prediction error, in standard errors of a block, that is far beyond chance."""
 
 
-class Handler(Protocol):
-    """A State that says what to do with each row of a batch."""
+class Handler(State):
+    """Says what to do with each row of a batch."""
 
+    @kernel
     def handle(self, driver: "Driver", row: Row, text: Bytes) -> None:
-        """A kernel. `driver.row` is the row's number."""
+        """`driver.row` is the row's number."""
+        raise NotImplementedError
+
+    @kernel
+    def prefetch(self, row: Row, text: Bytes) -> None:
+        """The row is next but one. Waiting for memory is much of an event's time."""
 
 
 class Driver(State):
@@ -76,6 +82,9 @@ class Driver(State):
     @kernel
     def _loop(self, handler: Handler, rows: NDArray[Any], text: Bytes) -> None:
         while self.row < len(rows):
+            if self.row + 6 < len(rows):
+                handler.prefetch(rows[self.row + 2], text)
+                self.users.prefetch(rows, self.row, text)
             handler.handle(self, rows[self.row], text)
             self.row += 1
 
@@ -143,7 +152,11 @@ class Driver(State):
     @kernel
     def learn(self, user_name: Bytes, arm_name: Bytes, reward: float) -> bool:
         """Count a visit, and learn from its reward unless NaN. False if the arm is retired."""
-        arm, user = self.arms.admit_shown(arm_name), self.users.admit(user_name)
+        return self.learn_in_slot(user_name, self.arms.admit_shown(arm_name), reward)
+
+    @kernel
+    def learn_in_slot(self, user_name: Bytes, arm: int, reward: float) -> bool:
+        user = self.users.admit(user_name)
         if arm != ABSENT and not math.isnan(reward):
             self._update(user, arm, reward)
         self.tick()

@@ -12,11 +12,8 @@ _BEST_ARMS = 3
 
 
 def summarise_model(driver: Driver, policy_name: str) -> ModelSummary:
-    policy, slots, arms = (
-        driver.policy,
-        driver.arms.ids.slots(),
-        list(filter(None, driver.arms.names)),
-    )
+    policy, slots = driver.policy, driver.arms.ids.slots()
+    arms = list(filter(None, driver.arms.names))
     clusters = []
     for number, (size, all_pulls, all_successes) in policy.cluster_totals().items():
         pulls = np.where(all_pulls[slots] < NO_EVIDENCE, 0.0, all_pulls[slots])

@@ -1,17 +1,23 @@
 """The users that a bandit holds: admitting, evicting and forgetting them."""
 
 import math
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from streambandit.learning.evidence.pending import ANONYMOUS
 from streambandit.learning.jit.calls import callback
 from streambandit.learning.jit.compiled import kernel
+from streambandit.learning.jit.raw import prefetch
 from streambandit.learning.policy import Policy
 from streambandit.learning.state import Bytes, Floats, Ints, State, array, linked, scratch
 from streambandit.model.clock import Clock
 from streambandit.model.text.id_index import ABSENT, IdIndex
+from streambandit.model.text.spans import text_at
 
+_CACHED_USERS = 4096
+"""Fewer users than this stay in the CPU's cache by themselves."""
 _EVICTED_SHARE = 1 / 32
 """Finding the longest unseen costs a pass over all users, so many are evicted at once."""
 
@@ -22,6 +28,8 @@ class UserStore(State):
     ids: IdIndex = linked()
     seen_at: Floats = array("user")
     limit: int = scratch()
+    upcoming: Ints = array(8, scratch=True)
+    """For the next rows of a batch, the entry of their user's counts to load next."""
 
     def __init__(self, policy: Policy, clock: Clock, limit: int | None) -> None:
         super().__init__(policy=policy, clock=clock, ids=IdIndex())
@@ -55,6 +63,25 @@ class UserStore(State):
             self.make_room()
         self.touch(slot)
         return slot
+
+    @kernel
+    def prefetch(self, rows: NDArray[Any], now: int, text: Bytes) -> None:
+        """Take each of the next six rows one step along the chain from a name to its counts."""
+        if self.ids.count < _CACHED_USERS:
+            return
+        counts, upcoming = self.policy.users, self.upcoming
+        self.ids.prefetch(text_at(text, rows[now + 6].user))
+        user = upcoming[(now + 5) & 7] = self.ids.likely_slot(text_at(text, rows[now + 5].user))
+        self.policy.run_prefetch(user)
+        # At the start of a batch these are stale, and so are kept within their arrays.
+        user = min(max(upcoming[(now + 4) & 7], 0), self.ids.end - 1)
+        prefetch(self.ids.text_of(user), 0)
+        upcoming[(now + 4) & 7] = counts.first[user]
+        prefetch(counts.entries, counts.first[user])
+        for row in range(now + 1, now + 4):
+            entry = min(max(upcoming[row & 7], 0), counts.used - 1)
+            upcoming[row & 7] = counts.entries[entry].next
+            prefetch(counts.entries, upcoming[row & 7])
 
     @kernel
     def touch(self, user: int) -> None:

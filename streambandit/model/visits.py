@@ -10,7 +10,7 @@ import numpy as np
 from streambandit.errors import InputError, RowError
 from streambandit.learning.jit.calls import bytes_of, utf8_of
 from streambandit.learning.jit.compiled import kernel
-from streambandit.learning.state import Bytes, Floats, Ints, State, array
+from streambandit.learning.state import Bytes, Floats, Ints, array
 from streambandit.limits import MAX_ARMS, MAX_ID_CHARACTERS
 from streambandit.model.arguments import (
     as_list,
@@ -21,7 +21,7 @@ from streambandit.model.arguments import (
 )
 from streambandit.model.arms import ArmStore
 from streambandit.model.batch import Row, request_in, texts_of
-from streambandit.model.driver import Driver
+from streambandit.model.driver import Driver, Handler
 from streambandit.model.text.id_index import ABSENT
 from streambandit.model.text.spans import Texts, text_at
 from streambandit.settings import UNIT_RANGE, scaled
@@ -47,17 +47,16 @@ def decide_one(
 
 @kernel
 def learn_one(driver: Driver, user: object, arm: object, reward: float, is_checked: bool) -> int:
-    name, arm_name = utf8_of(user), utf8_of(arm)
-    if not (
-        is_checked
-        or (0 < len(name) <= MAX_ID_CHARACTERS and driver.arms.ids.find(arm_name) != ABSENT)
-    ):
+    name, slot = utf8_of(user), driver.arms.ids.find(utf8_of(arm))
+    if not (is_checked or (0 < len(name) <= MAX_ID_CHARACTERS and slot != ABSENT)):
         return UNCHECKED
-    driver.learn(name, arm_name, reward)
+    driver.learn_in_slot(
+        name, driver.arms.admit_shown(utf8_of(arm)) if is_checked else slot, reward
+    )
     return 0
 
 
-class Choosing(State):
+class Choosing(Handler):
     arms: Ints = array("row")
     probabilities: Floats = array("row")
     clusters: Ints = array("row")
@@ -70,7 +69,7 @@ class Choosing(State):
         )
 
 
-class Learning(State):
+class Learning(Handler):
     @kernel
     def handle(self, driver: Driver, row: Row, text: Bytes) -> None:
         driver.learn(text_at(text, row.user), text_at(text, row.arm), row.reward)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Hashable, Mapping
 from numbers import Real
-from threading import RLock
 from typing import Any, cast
 
 import numpy as np
@@ -29,7 +28,7 @@ class _Clusterer(base.Clusterer):
         self._points = 0
 
     @property
-    def lock(self) -> RLock:
+    def lock(self) -> Any:
         return self._bandit.lock
 
     @synchronized

@@ -13,9 +13,9 @@ from streambandit.learning.jit.calls import callback
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.registry import INFORMED_POLICIES, split_policy
 from streambandit.learning.setup import Truth
-from streambandit.learning.state import Bytes, State, array
+from streambandit.learning.state import Bytes, array
 from streambandit.model.batch import Batch, Row, request_in, texts_of
-from streambandit.model.driver import Driver
+from streambandit.model.driver import Driver, Handler
 from streambandit.model.text.id_index import IdIndex
 from streambandit.settings import JoinRules, Settings
 from streambandit.simulation.world import Floats, Ints, World, reward_of
@@ -89,7 +89,7 @@ def _new_bandit(world: World, settings: Settings) -> Bandit:
     return Bandit.from_settings(settings, world.arms, truth)
 
 
-class _Visitors(State):
+class _Visitors(Handler):
     """Answers each decision at once. Its arrays span the run, and a batch starts at `first`."""
 
     arms: IdIndex
@@ -110,11 +110,8 @@ class _Visitors(State):
 
     @kernel
     def handle(self, driver: Driver, row: Row, text: Bytes) -> None:
-        visit, request, alarms = (
-            self.first + driver.row,
-            request_in(row, text),
-            driver.drift_alarms(),
-        )
+        visit, request = self.first + driver.row, request_in(row, text)
+        alarms = driver.drift_alarms()
         slot, self.probabilities[visit], _ = driver.decide(request)
         arm = self.shown[visit] = self.arms.find(driver.arm_name(slot))
         reward = _reward_of(

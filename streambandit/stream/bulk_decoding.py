@@ -1,70 +1,20 @@
-"""Many JSON records to one batch, with no Python work for each.
+"""Many JSON records to one batch: plain ones by `scanning`, and any other by `decoding`."""
 
-msgspec decodes and checks events that are plainly written. A stretch that has any other goes one
-by one through `decoding`, which accepts other spellings and explains what it cannot accept.
-"""
-
-import re
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from functools import reduce
-from operator import or_
-from typing import Annotated, Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
 import pyarrow as pa
-from msgspec import Meta
 
 from streambandit.errors import InputError
-from streambandit.learning.state import Ints
-from streambandit.limits import MAX_ARMS, MAX_ID_CHARACTERS, MAX_NESTING
-from streambandit.model.batch import ARRIVAL, Batch
+from streambandit.learning.state import Flags, Ints
+from streambandit.model.batch import Batch, blank_rows
 from streambandit.model.text.spans import Texts
-from streambandit.stream.columns import batch_of, unpack_events
-from streambandit.stream.decoding import check_size
+from streambandit.stream.columns import batch_of
 from streambandit.stream.events import Event
+from streambandit.stream.scanning import Scanner
 from streambandit.stream.times import epoch_seconds, moments
-
-_STRETCH_RECORDS = 64
-_Text = Annotated[str, Meta(min_length=1, max_length=MAX_ID_CHARACTERS)]
-_Name = _Text | int
-_Time = float | _Text | None
-
-
-class _Arrival(msgspec.Struct, tag="arrival", omit_defaults=True, gc=False):
-    id: _Name
-    user: _Name | None = None
-    time: _Time = None
-    arms: Annotated[list[_Text], Meta(min_length=1, max_length=MAX_ARMS)] | None = None
-    shown: _Name | None = None
-    probability: Annotated[float, Meta(gt=0, le=1)] | None = None
-
-
-class _Reward(msgspec.Struct, tag="reward", omit_defaults=True, gc=False):
-    id: _Name
-    reward: float
-    user: _Name | None = None
-    time: _Time = None
-    arm: _Name | None = None
-
-
-class _Forget(msgspec.Struct, tag="forget", omit_defaults=True, gc=False):
-    user: _Name
-    time: _Time = None
-
-
-_KINDS = (_Arrival, _Reward, _Forget)
-_STRICT_KINDS = [
-    msgspec.defstruct(
-        kind.__name__, [], bases=(kind,), tag=kind.__struct_config__.tag, forbid_unknown_fields=True
-    )
-    for kind in _KINDS
-]
-_decode, _decode_strictly = (
-    msgspec.json.Decoder(reduce(or_, kinds)).decode for kinds in (_KINDS, _STRICT_KINDS)
-)
-_OTHER_SPELLING = re.compile(rb'"[TASUP](?i:ime|rms?|hown|ser|robability)"')
 
 
 class Decoded(NamedTuple):
@@ -75,89 +25,64 @@ class Decoded(NamedTuple):
 
 
 def decode_records(
-    records: Sequence[bytes],
+    data: bytes,
+    ends: Ints,
     decode_one: Callable[[bytes], Event | None],
     anonymous: bool = False,
     time_format: str | None = None,
     *,
     may_be_plain: bool = True,
 ) -> Decoded:
-    """`decode_one` reads a record that is not plain, and gives None for one to pass over."""
-    if may_be_plain and (batch := _decode_plain(records, anonymous, time_format)):
-        return Decoded(batch, np.arange(len(records)), [])
-    batches, sources, errors = [], list[int](), []
-    step = _STRETCH_RECORDS if may_be_plain else len(records) or 1
-    for start in range(0, len(records) or 1, step):
-        stretch, events = records[start : start + step], []
-        if len(records) > step and (batch := _decode_plain(stretch, anonymous, time_format)):
-            batches.append(batch)
-            sources += range(start, start + len(stretch))
-            continue
-        for position, record in enumerate(stretch, start):
-            try:
-                if event := decode_one(record):
-                    events.append(event)
-                    sources.append(position)
-            except InputError as error:
-                errors.append((position, error.with_traceback(None)))
-        batches.append(batch_of(events))
-    return Decoded(Batch.join(batches), np.array(sources, np.int64), errors)
+    """`ends` are the positions of the line feeds that end the records.
 
+    `decode_one` reads a record that is not plain, and gives None for one to pass over.
+    """
+    scanner, starts = Scanner(), np.append(0, ends[:-1] + 1)
+    scanner.resize("record", len(ends))
+    scanner.ends, scanner.rows, scanner.anonymous = ends, blank_rows(len(ends)), anonymous
+    # A list in MessagePack is never twice as long as in JSON.
+    scanner.text.data = np.empty(len(data) * (3 if b"[" in data else 1), np.uint8)
+    scanner.text.data[: len(data)], scanner.text.end = np.frombuffer(data, np.uint8), len(data)
+    if may_be_plain and (data.isascii() or data.decode(errors="ignore").encode() == data):
+        scanner.scan()
+    is_plain, text = scanner.is_plain, scanner.text.data[: scanner.text.end]
+    batch = Batch(scanner.rows, text if len(text) == len(scanner.text.data) else text.copy())
 
-def _decode_plain(
-    records: Sequence[bytes], anonymous: bool, time_format: str | None
-) -> Batch | None:
-    """None unless `decoding` would give the same events."""
+    def records(positions: Ints) -> list[bytes]:
+        edges = map(slice, starts[positions].tolist(), ends[positions].tolist())
+        return list(map(data.__getitem__, edges))
+
     try:
-        events = _decode_known_fields(records)
-    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError, InputError):
-        return None
-    with suppress(OverflowError):  # A whole number of over 64 bits.
-        batch, written_times, numbered = unpack_events(events)
-        if numbered:
-            batch, written_times, _ = unpack_events(list(map(_with_text_names, events)))
-        if anonymous:
-            is_plain = not any(map(str.isspace, filter(None, batch.texts("user").to_list())))
-        else:
-            is_plain = not ((batch.rows["kind"] == ARRIVAL) & (batch.rows["user"] == 0)).any()
-        if is_plain and _read_times(batch, written_times, time_format):
-            return batch
-    return None
+        list(map(msgspec.json.decode, records(np.flatnonzero(is_plain & scanner.has_others))))
+    except msgspec.DecodeError:
+        is_plain &= ~scanner.has_others
+    _read_times(batch, Texts(text, scanner.written_times), is_plain, time_format)
+    if is_plain.all():
+        return Decoded(batch, np.arange(len(ends)), [])
+    sources, events, errors = np.flatnonzero(is_plain).tolist(), [], []
+    others = np.flatnonzero(~is_plain)
+    for position, record in zip(others.tolist(), records(others), strict=True):
+        try:
+            if event := decode_one(record):
+                events.append(event)
+                sources.append(position)
+        except InputError as error:
+            errors.append((position, error.with_traceback(None)))
+    order = np.argsort(np.array(sources, np.int64))
+    joined = Batch.join([batch.take(is_plain).compacted(), batch_of(events)])
+    return Decoded(joined.take(order), np.array(sources, np.int64)[order], errors)
 
 
-def _decode_known_fields(records: Sequence[bytes]) -> list[Any]:
-    check_size(max(records, key=len, default=b""))
-    with suppress(msgspec.ValidationError):
-        return list(map(_decode_strictly, records))
-    # Unknown fields are ignored, but they may be ours in other capitals, or nest too deeply.
-    events = list(map(_decode, records))
-    for record in records:
-        if len(record) > 2 * MAX_NESTING:
-            check_size(record)
-    if _OTHER_SPELLING.search(b"".join(records)):
-        raise InputError
-    return events
-
-
-def _with_text_names(event: Any) -> Any:
-    for field in ("id", "user", "shown", "arm"):
-        if type(name := getattr(event, field, None)) is int:
-            setattr(event, field, str(name))
-    return event
-
-
-def _read_times(batch: Batch, written: Texts, time_format: str | None) -> bool:
-    times = batch.rows["time"]
-    if (is_written := written.spans > 0).any():
+def _read_times(batch: Batch, written: Texts, is_plain: Flags, time_format: str | None) -> None:
+    """Rows whose times cannot all be read at once are no longer plain."""
+    times, is_written = batch.rows["time"], is_plain & (written.spans > 0)
+    if (is_number := is_plain & ~np.isnan(times)).any():
+        times[is_number] = seconds = epoch_seconds(times[is_number], time_format)
+        is_plain[is_number] = seconds is not None
+    if is_written.any():
         texts = written.take(is_written)
         offsets = np.append(0, texts.lengths.cumsum())
         buffers = [None, pa.py_buffer(offsets), pa.py_buffer(texts.joined())]
-        seconds = moments(pa.Array.from_buffers(pa.large_string(), len(texts.spans), buffers))
-        if seconds is None:
-            return False
-        times[is_written] = seconds
-    if (is_number := ~(is_written | np.isnan(times))).any():
-        if (seconds := epoch_seconds(times[is_number], time_format)) is None:
-            return False
-        times[is_number] = seconds
-    return True
+        column = pa.Array.from_buffers(pa.large_string(), len(texts.spans), buffers)
+        times[is_written] = seconds = moments(column)
+        is_plain[is_written] = seconds is not None

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from streambandit.learning.jit.calls import bytes_of
 from streambandit.learning.jit.compiled import kernel
-from streambandit.learning.state import Bytes, Ints
+from streambandit.learning.state import Bytes
 from streambandit.model.batch import (
     ARRIVAL,
     FORGET,
@@ -21,8 +21,8 @@ from streambandit.model.batch import (
     blank_rows,
     lists_in,
 )
-from streambandit.model.text.packing import LIST, NUMBER, end_of, read_item
-from streambandit.model.text.spans import LENGTH_BITS, LENGTH_MASK, Texts, span_of
+from streambandit.model.text.packing import LIST, end_of, read_item
+from streambandit.model.text.spans import LENGTH_BITS, LENGTH_MASK, span_of
 from streambandit.stream.events import Arrival, Event, Forget, Reward
 
 # A key is known by its first two letters and its length.
@@ -35,15 +35,9 @@ _A, _R = b"ar"
 
 def batch_of(events: Sequence[Any]) -> Batch:
     """Of checked events: an `Arrival`, a `Reward` or a `Forget` each, or its fields in a dict."""
-    return unpack_events(events)[0]
-
-
-def unpack_events(events: Sequence[Any]) -> tuple[Batch, Texts, int]:
-    """Also gives the times that are text, and counts the names that are not."""
     batch = Batch(blank_rows(len(events)), bytes_of(msgspec.msgpack.encode(events)))
-    written_times = np.zeros(len(events), np.int64)
-    unnamed = _unpack(batch.text, batch.rows, written_times)
-    return batch, Texts(batch.text, written_times), unnamed
+    _unpack(batch.text, batch.rows)
+    return batch
 
 
 def events_of(batch: Batch, id_prefix: str = "") -> Iterator[Event]:
@@ -69,8 +63,8 @@ def events_of(batch: Batch, id_prefix: str = "") -> Iterator[Event]:
 
 
 @kernel
-def _unpack(data: Bytes, rows: NDArray[Any], written_times: Ints) -> int:
-    at, unnamed = read_item(data, 0).end, 0
+def _unpack(data: Bytes, rows: NDArray[Any]) -> None:
+    at = read_item(data, 0).end
     for number in range(len(rows)):
         row, fields = rows[number], read_item(data, at)
         at = fields.end
@@ -87,7 +81,7 @@ def _unpack(data: Bytes, rows: NDArray[Any], written_times: Ints) -> int:
                 letter = data[value.span >> LENGTH_BITS]
                 row.kind = ARRIVAL if letter == _A else REWARD if letter == _R else FORGET
             elif key == _TIME:
-                row.time, written_times[number] = value.number, value.span
+                row.time = value.number
             elif key == _REWARD:
                 row.reward = value.number
             elif key == _PROBABILITY:
@@ -102,5 +96,3 @@ def _unpack(data: Bytes, rows: NDArray[Any], written_times: Ints) -> int:
                 row.arm = value.span
             elif key == _DECIDED:
                 row.decided = value.span
-            unnamed += key in (_ID, _USER, _ARM, _SHOWN) and value.kind == NUMBER
-    return unnamed

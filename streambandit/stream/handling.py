@@ -5,16 +5,17 @@ from collections.abc import Callable
 
 from streambandit.learning.jit.calls import callback
 from streambandit.learning.jit.compiled import kernel
-from streambandit.learning.state import Bytes, State
+from streambandit.learning.jit.raw import is_same
+from streambandit.learning.state import Bytes
 from streambandit.model.batch import ARRIVAL, FORGET, REWARD, Row, request_in
-from streambandit.model.driver import Driver
+from streambandit.model.driver import Driver, Handler
 from streambandit.model.text.id_index import ABSENT
-from streambandit.model.text.spans import TextBuffer, is_same, str_of, text_at
+from streambandit.model.text.spans import TextBuffer, str_of, text_at
 from streambandit.stream.joining.closed_ids import checksum, row_checksums
 from streambandit.stream.joining.joiner import Joiner
 
 
-class EventHandler(State):
+class EventHandler(Handler):
     """An event is checked before anything changes, except that its time may move the clock."""
 
     joiner: Joiner
@@ -46,6 +47,12 @@ class EventHandler(State):
             else:
                 self._take_visit(driver, row, text)
         return None
+
+    @kernel
+    def prefetch(self, row: Row, text: Bytes) -> None:
+        if row.id:
+            self.joiner.windows.ids.prefetch(text_at(text, row.id))
+            self.joiner.closed.ids.prefetch(text_at(text, row.id))
 
     @kernel
     def _is_repeat(self, row: Row, text: Bytes) -> bool:

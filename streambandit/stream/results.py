@@ -74,10 +74,8 @@ def _record(
     if kind is DecisionEvent:
         return DecisionEvent(event_id.decode(), name, time, arm.decode(), probability, code)
     if kind is Outcome:
-        probability, offered = (
-            None if math.isnan(probability) else probability,
-            msgspec.msgpack.decode(arms) if arms else None,
-        )
+        probability = None if math.isnan(probability) else probability
+        offered = msgspec.msgpack.decode(arms) if arms else None
         return Outcome(event_id.decode(), name, time, arm.decode(), reward, probability, offered)
     event = Reward(
         id=event_id.decode(), user=name, time=time, reward=reward, arm=arm.decode() or None
@@ -133,11 +131,8 @@ class ResultWriter(State):
         arms: Bytes,
     ) -> None:
         result = self._add(self.outcomes, event_id, user, time, arm)
-        result.reward, result.probability, result.arms = (
-            reward,
-            probability,
-            self.outcomes.text.add(arms),
-        )
+        result.reward, result.probability = reward, probability
+        result.arms = self.outcomes.text.add(arms)
 
     @kernel
     def add_dropped(

@@ -1,5 +1,6 @@
 import json
 
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -79,7 +80,9 @@ _times = st.sampled_from(
     [1766188800, 1766188800500, 20251220, "2025-12-20T00:00:00.5+01:00", "2025-12-20 01:02:03", " "]
 )
 _values = st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=3) | _times
-_keys = st.sampled_from(["id", "user", "time", "Time", "arms", "arm", "reward", "probability"])
+_keys = st.sampled_from(
+    ["id", "user", "time", "Time", "arms", "arm", "shown", "x", "reward", "probability"]
+)
 _events = st.builds(
     lambda kind, changes: json.dumps(ARRIVAL | {"type": kind, "reward": 1} | changes).encode(),
     st.sampled_from(["arrival", "reward", "forget"]),
@@ -87,10 +90,42 @@ _events = st.builds(
 )
 
 
+def assert_bulk_is_one_by_one(records, anonymous):
+    data, ends = b"\n".join([*records, b""]), np.cumsum([len(each) + 1 for each in records]) - 1
+    slow = []
+    decoded = decode_records(
+        data, ends, lambda each: slow.append(each) or decode_event(each, anonymous), anonymous
+    )
+    found = dict(zip(decoded.sources.tolist(), events_of(decoded.batch), strict=True))
+    found |= {position: str(error) for position, error in decoded.errors}
+    for position, expected in enumerate(_one_by_one(records, anonymous)):
+        assert found.get(position) == expected, records[position]
+    return slow
+
+
 @settings(max_examples=500)
 @given(st.lists(st.binary() | _events | _events, min_size=1, max_size=2), st.booleans())
 def test_any_bytes_give_in_bulk_what_they_give_one_by_one(records, anonymous):
-    decoded = decode_records(records, lambda data: decode_event(data, anonymous), anonymous)
-    found = dict(zip(decoded.sources.tolist(), events_of(decoded.batch), strict=True))
-    found |= {position: str(error) for position, error in decoded.errors}
-    assert list(map(found.get, range(len(records)))) == list(_one_by_one(records, anonymous))
+    assert_bulk_is_one_by_one(records, anonymous)
+
+
+PLAIN = [
+    b'{"type":"arrival","id":"e1","user":"u7","time":1766188800.25,"arms":["a", 10,"\xc3\xa9"]}',
+    b' { "id" : 70, "type": "arrival", "user": 0, "shown": "b", "probability": 2.5E-1 }\r',
+    b'{"type":"reward","id":"e1","reward":-0.12345678901234567,"arm":null,"userAgent":"a\\"b"}',
+    b'{"type":"reward","id":"e1","reward":1,"time":"2025-12-20T00:00:00.5Z","x":{"y":[1,"}"]}}',
+    b'{"type":"forget","user":"u 7","id":"x","ok":true,"arms":null,"n_2":1e3,"note":""}',
+]
+
+
+def test_plain_events_take_the_fast_way():
+    assert assert_bulk_is_one_by_one(PLAIN, anonymous=False) == []
+
+
+@pytest.mark.parametrize("anonymous", [False, True])
+@pytest.mark.parametrize("record", PLAIN)
+def test_no_change_of_one_byte_is_misread_in_bulk(record, anonymous):
+    for new in [b"", *(bytes([byte]) for byte in b' "\\,:{}[]-+.0eEnT\n\t\xff'), b"\xc2\xa0"]:
+        for kept in (0, 1):
+            for at in range(len(record)):
+                assert_bulk_is_one_by_one([record[:at] + new + record[at + kept :]], anonymous)

@@ -58,10 +58,8 @@ def _drop_repeats(recent: ClosedIds, rows: NDArray[Any], text: Bytes, is_used: F
     differing = 0
     for number in range(len(rows)):
         if rows[number].id and is_used[number]:
-            event_id, (visit, outcome) = (
-                text_at(text, rows[number].id),
-                row_checksums(rows[number], text),
-            )
+            event_id = text_at(text, rows[number].id)
+            visit, outcome = row_checksums(rows[number], text)
             slot = recent.find(event_id)
             is_used[number] = slot == ABSENT
             if slot == ABSENT:

@@ -3,6 +3,8 @@
 import logging
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from itertools import groupby, islice
+from operator import itemgetter
 from typing import Any
 
 from confluent_kafka import (
@@ -11,6 +13,7 @@ from confluent_kafka import (
     IsolationLevel,
     KafkaError,
     KafkaException,
+    Message,
     Producer,
     TopicPartition,
 )
@@ -81,15 +84,15 @@ class ConfluentReader:
             first = self._consumer.poll(seconds)
             if first is None:
                 return fetched
-            for message in [first, *self._consumer.consume(interface.POLL_RECORDS - 1, 0)]:
-                if message.error():
-                    raise KafkaException(message.error())
-                place = (message.topic(), message.partition())
-                if place not in fetched:
-                    fetched[place] = []
-                fetched[place].append(
-                    Record(message.key(), message.value(), message.offset(), message.timestamp()[1])
-                )
+            messages = [first, *self._consumer.consume(interface.POLL_RECORDS - 1, 0)]
+            for error in filter(None, map(Message.error, messages)):
+                raise KafkaException(error)
+        # A loop in Python would cost as much as the engine does.
+        fields = (Message.topic, Message.partition, Message.key, Message.value, Message.offset)
+        topics, partitions, *columns = (map(field, messages) for field in fields)
+        records = map(Record, *columns, map(itemgetter(1), map(Message.timestamp, messages)))
+        for place, run in groupby(zip(topics, partitions, strict=True)):
+            fetched.setdefault(place, []).extend(islice(records, len(list(run))))
         return fetched
 
     def position(self, place: Place) -> int | None:

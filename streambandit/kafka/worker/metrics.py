@@ -41,11 +41,12 @@ class Metrics:
             self.latency_total_seconds += float(latencies.sum())
             by_arm = self.rewards_by_arm
             for batch in results.outcomes:
-                for arm, reward in zip(
-                    batch.texts("arm").to_list(), batch.rows["reward"].tolist(), strict=True
-                ):
+                # Counted from the end, so that each arm's place is that of its latest outcome.
+                arms, rewards = batch.texts("arm").to_list(), batch.rows["reward"].tolist()
+                pairs = Counter(zip(reversed(arms), reversed(rewards), strict=True))
+                for (arm, reward), count in reversed(pairs.items()):
                     outcomes, total = by_arm.pop(arm or "", (0, 0.0))
-                    by_arm[arm or ""] = (outcomes + 1, total + reward)
+                    by_arm[arm or ""] = (outcomes + count, total + count * reward)
             for arm in list(by_arm)[:-MAX_ARM_SERIES]:
                 del by_arm[arm]
 

@@ -94,9 +94,11 @@ class Partition:
         self._results.records += len(records)
         values = [record.value or b"" for record in records]
         anonymous, time_format = self._reading.anonymous, self._reading.time_format
-        are_small = max(map(len, values)) <= MAX_EVENT_BYTES
+        lengths = np.fromiter(map(len, values), np.int64, len(values))
+        data, ends = b"\n".join([*values, b""]), (lengths + 1).cumsum() - 1
+        are_small = bool(lengths.max() <= MAX_EVENT_BYTES)
         batch, sources, errors = decode_records(
-            values, self._decode, anonymous, time_format, may_be_plain=are_small
+            data, ends, self._decode, anonymous, time_format, may_be_plain=are_small
         )
         times_ms = np.array([record.timestamp_ms for record in records])
         times = batch.rows["time"]

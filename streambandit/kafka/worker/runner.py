@@ -17,7 +17,7 @@ from streambandit.kafka.worker.metrics import Metrics
 from streambandit.kafka.worker.partition import Partition, Results, Transaction
 from streambandit.logs.options import ReadOptions
 
-INBOX_RECORDS = 2 * POLL_RECORDS
+INBOX_RECORDS = 8 * POLL_RECORDS
 INBOX_BYTES = 16 * 1024 * 1024
 WAKE_SECONDS = 0.1
 SECONDS_BETWEEN_WARNINGS = 60.0

@@ -10,7 +10,6 @@ import streambandit.learning.jit.numba_support  # noqa: F401  It explains what t
 
 # isort: split
 import numba
-import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, imputils, types
 from numba.core.types.misc import unliteral
@@ -20,7 +19,7 @@ from numba.core.typing.templates import (
     Signature,
     infer_getattr,
 )
-from numba.extending import NativeValue, lower_builtin, models, register_model, type_callable, unbox
+from numba.extending import NativeValue, models, register_model, unbox
 from numba.np.arrayobj import populate_array
 from numpy.typing import NDArray
 
@@ -69,7 +68,7 @@ def _name_now(state: StateType, name: str) -> Any:
     return state.python_class.former_names.get(name, name)
 
 
-def _field_type(state: StateType, name: str) -> Any:
+def field_type(state: StateType, name: str) -> Any:
     kind = state.python_class._kinds[_name_now(state, name)]
     if isinstance(kind, tuple):
         return types.Array(numba.from_dtype(kind[0]), kind[1], "C")
@@ -112,7 +111,7 @@ class _Attributes(AttributeTemplate):  # type: ignore[misc]
     def generic_resolve(self, state: StateType, name: str) -> Any:
         cls = state.python_class
         if _name_now(state, name) in cls._kinds:
-            return _field_type(state, name)
+            return field_type(state, name)
         method = getattr(cls, name, None)
         is_kernel = hasattr(method, "py_func")
         # A virtual method is a plain kernel wherever the subclass is known.
@@ -123,9 +122,9 @@ class _Attributes(AttributeTemplate):  # type: ignore[misc]
 
 def _unbox(state: StateType, instance: Any, unboxing: Any) -> Any:
     address = unboxing.pyapi.object_getattr(instance, _constant_text(unboxing, "_address"))
-    word = unboxing.pyapi.long_as_longlong(address)
+    word = unboxing.pyapi.long_as_voidptr(address)
     unboxing.pyapi.decref(address)
-    return NativeValue(unboxing.builder.inttoptr(word, WORD.as_pointer()))
+    return NativeValue(unboxing.builder.bitcast(word, WORD.as_pointer()))
 
 
 def _constant_text(unboxing: Any, text: str) -> Any:
@@ -142,7 +141,7 @@ def _constant_text(unboxing: Any, text: str) -> Any:
 
 
 def read_field(context: Any, builder: Any, state: StateType, words: Any, name: str) -> Any:
-    kind = _field_type(state, name)
+    kind = field_type(state, name)
     word = builder.load(_field_pointer(builder, state, words, name))
     if isinstance(kind, StateType):
         return builder.inttoptr(word, WORD.as_pointer())
@@ -168,7 +167,7 @@ def array_view(context: Any, builder: Any, kind: Any, data: Any, shape: list[Any
 
 def _write(context: Any, builder: Any, signature: Any, arguments: Any, name: str) -> None:
     (state, given), (words, value) = signature.args, arguments
-    kind = _field_type(state, name)
+    kind = field_type(state, name)
     if kind not in NUMBER_TYPES.values():
         raise TypeError(f"a kernel can change the cells of {name}, but not replace it")
     value = context.cast(builder, value, given, kind)
@@ -176,35 +175,6 @@ def _write(context: Any, builder: Any, signature: Any, arguments: Any, name: str
     builder.store(word, _field_pointer(builder, state, words, name))
 
 
-def clear_slot(state: Any, user: int) -> None:
-    """Return one user's row of every array in `state` to its fill. A kernel may call this."""
-    state.clear("user", np.array([user]))
-
-
-def _fill_row(values: NDArray[Any], row: int, fill: float) -> None:
-    values[row] = fill
-
-
-def _clear_slot(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-    (state, _), (words, user) = signature.args, arguments
-    cls = state.python_class
-    for name in sorted(cls._kinds.keys() - cls._unsaved):
-        kind, spec = _field_type(state, name), cls._specs.get(name)
-        if isinstance(kind, StateType):
-            part = read_field(context, builder, state, words, name)
-            _clear_slot(context, builder, types.none(kind, types.int64), (part, user))
-        elif spec and spec.axes[0] == "user":
-            row = (
-                read_field(context, builder, state, words, name),
-                user,
-                ir.DoubleType()(spec.fill),
-            )
-            filling = types.none(kind, types.int64, types.float64)
-            context.compile_internal(builder, _fill_row, filling, row)
-
-
-type_callable(clear_slot)(lambda context: lambda state, user: types.none(state, types.int64))
-lower_builtin(clear_slot, StateType, types.int64)(_clear_slot)
 unbox(StateType)(_unbox)
 imputils.lower_getattr_generic(StateType)(read_field)
 imputils.lower_setattr_generic(StateType)(_write)

@@ -63,7 +63,7 @@ class _KernelCache:
             )
         _warn_once(
             "compile",
-            "Compiling for this machine. It can take half a minute, on the first run only.",
+            "Compiling for this machine. It can take a minute, on the first run only.",
         )
         return None
 

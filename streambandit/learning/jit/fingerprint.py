@@ -20,13 +20,13 @@ import llvmlite
 import numba
 import numpy as np
 
-from streambandit.learning.jit import binding, calls
+from streambandit.learning.jit import binding, calls, raw
 
 _LOAD_GLOBAL = dis.opmap["LOAD_GLOBAL"]
 _LIBRARIES = ("numba", "numpy")
 """Their versions stand for their code."""
 TOOLCHAIN = (sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, np.__version__)
-_BINDING = b"".join(Path(module.__file__ or "").read_bytes() for module in (binding, calls))
+_BINDING = b"".join(Path(module.__file__ or "").read_bytes() for module in (binding, calls, raw))
 
 
 def fingerprint(dispatcher: Any, argument_types: Any, *, afresh: bool = False) -> bytes:

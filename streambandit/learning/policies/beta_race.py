@@ -84,11 +84,8 @@ class BetaRace(State):
             self._move_to(lanes, value)
             all_below, total_rise, narrowest = self._totals(lanes, value)
             if total_rise > 0.0:
-                share, wins, rise = (
-                    (all_below - all_were_below) / total_rise,
-                    self._wins,
-                    self._rise,
-                )
+                share, wins = (all_below - all_were_below) / total_rise, self._wins
+                rise = self._rise
                 for lane in range(lanes):
                     wins[lane] += share * rise[lane]
             all_were_below = all_below

@@ -96,10 +96,8 @@ class SoftUCBScores(State):
             if weight > _LEAST_WEIGHT:
                 overlap += weight * self.kmeans.priors[cluster]
                 focus += weight * weight
-                their_means, their_inverse_pulls = (
-                    centres.means[cluster],
-                    centres.inverse_pulls[cluster],
-                )
+                their_means = centres.means[cluster]
+                their_inverse_pulls = centres.inverse_pulls[cluster]
                 for arm in range(len(means)):
                     means[arm] += weight * their_means[arm]
                     inverse_pulls[arm] += weight * weight * their_inverse_pulls[arm]

@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import islice
 from typing import Any
 
+import numpy as np
+
 from streambandit.errors import InputError
 from streambandit.logs.chunks import BadRow, Chunk, Origin
 from streambandit.logs.formats.records import COMMENT_MARKS
@@ -42,12 +44,12 @@ def read_events(
     """The events of each block. Bad lines go to `refuse`, and decisions are passed over."""
     timeline = Timeline(origin.name, options)
     for block in (block for block in blocks if not block.data.isspace()):
-        lines = block.lines()
-        decoded = _decode(lines, options, timeline)
+        decoded = _decode(block, options, timeline)
         if any(isinstance(error, AmbiguousError) for _, error in decoded.errors):
             key = options.columns.get("time", "time").strip().lower()
             timeline.learn(record.get(key) for record in sample_records(block, block.line_count))
-            decoded = _decode(lines, options, timeline)
+            decoded = _decode(block, options, timeline)
+        lines = block.lines() if decoded.errors else []
         for position, error in decoded.errors:
             refuse(BadRow(block.first_line + position, error, as_text(lines[position].strip())))
         if len(batch := decoded.batch):
@@ -60,7 +62,7 @@ def read_events(
             )
 
 
-def _decode(lines: list[bytes], options: ReadOptions, timeline: Timeline) -> Decoded:
+def _decode(block: Block, options: ReadOptions, timeline: Timeline) -> Decoded:
     anonymous, time_format = options.anonymous or options.has_no_users, timeline.time_format
 
     def decode_one(line: bytes) -> Event | None:
@@ -72,6 +74,7 @@ def _decode(lines: list[bytes], options: ReadOptions, timeline: Timeline) -> Dec
             del renamed["user"]  # A saved state may still hold the user.
         return event_from_fields(record | renamed, timeline.date_order, time_format, anonymous)
 
+    ends = np.flatnonzero(np.frombuffer(block.data, np.uint8) == ord("\n"))
     return decode_records(
-        lines, decode_one, anonymous, time_format, may_be_plain=not options.columns
+        block.data, ends, decode_one, anonymous, time_format, may_be_plain=not options.columns
     )

@@ -50,14 +50,19 @@ class Block(NamedTuple):
         start, line = 0, self.first_line
         while start < len(self.data):
             end = self.data.find(b"\n", start + _PIECE_BYTES) + 1 or len(self.data)
-            line_count = self.data.count(b"\n", start, end)
-            yield Block(self.data[start:end], line, line_count)
+            line_count = _count_lines(data := self.data[start:end])
+            yield Block(data, line, line_count)
             start, line = end, line + line_count
 
     def after(self, line_count: int) -> "Block":
         """The block without its first lines."""
         rest = self.data.split(b"\n", line_count)[-1]
         return Block(rest, self.first_line + line_count, self.line_count - line_count)
+
+
+def _count_lines(data: bytes) -> int:
+    """Faster than `bytes.count`."""
+    return int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))
 
 
 def as_text(data: bytes) -> str:
@@ -113,7 +118,7 @@ def _cut(
         end = data.rfind(b"\n") + 1
         data, rest = data[:end], data[end:]
         if data:
-            line_count = int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))
+            line_count = _count_lines(data)
             yield Block(data, line, line_count)
             line += line_count
     # DOS ends a file with Ctrl-Z, and a crash can leave it padded with zeros.

@@ -5,9 +5,10 @@ import numpy as np
 
 from streambandit.learning.jit.calls import bytes_of, callback
 from streambandit.learning.jit.compiled import kernel
+from streambandit.learning.jit.raw import is_same, prefetch
 from streambandit.learning.state import Bytes, Ints, ShortInts, State, array
 from streambandit.model.text.packing import Reader, pack_list, pack_text
-from streambandit.model.text.spans import TextBuffer, Texts, hash_of, is_same, text_at
+from streambandit.model.text.spans import TextBuffer, Texts, hash_of, text_at
 
 ABSENT = -1
 _SLOT_MASK = 0xFFFFFFFF
@@ -30,6 +31,7 @@ class IdIndex(State):
     """A binary heap of the free slots below `end`."""
     buckets: Ints = array("bucket")
     """For linear probing. Each is 0, or an id's hash and 1 + its slot."""
+    crowded_at: int = 4
     seed: int
 
     def __init__(self) -> None:
@@ -42,6 +44,21 @@ class IdIndex(State):
     def find(self, text: Bytes) -> int:
         """The id's slot, or ABSENT."""
         bucket = self._bucket_of(text, hash_of(text, self.seed))
+        return (self.buckets[bucket] & _SLOT_MASK) - 1  # type: ignore[no-any-return]
+
+    @kernel
+    def prefetch(self, text: Bytes) -> None:
+        """The id will soon be looked up, added or removed."""
+        prefetch(self.buckets, hash_of(text, self.seed) & (len(self.buckets) - 1))
+
+    @kernel
+    def likely_slot(self, text: Bytes) -> int:
+        """`find` by the hash alone, which starts to load what `find` itself will read."""
+        code, mask = hash_of(text, self.seed), len(self.buckets) - 1
+        bucket = code & mask
+        while self.buckets[bucket] and self.buckets[bucket] >> 32 != code:
+            bucket = (bucket + 1) & mask
+        prefetch(self.spans, (self.buckets[bucket] & _SLOT_MASK) - 1)
         return (self.buckets[bucket] & _SLOT_MASK) - 1  # type: ignore[no-any-return]
 
     @kernel
@@ -87,7 +104,7 @@ class IdIndex(State):
     @kernel
     def _put(self, text: Bytes, slot: int) -> None:
         is_full = slot >= len(self.spans) or self.texts.end + len(text) > len(self.texts.data)
-        if is_full or 3 * self.count >= 2 * len(self.buckets):
+        if is_full or self.count >= self.crowded_at:
             self.grow(slot, len(text))
         code = hash_of(text, self.seed)
         self.buckets[self._bucket_of(text, code)] = code << 32 | slot + 1
@@ -121,13 +138,15 @@ class IdIndex(State):
     def grow(self, slot: int, length: int) -> None:
         if slot >= len(self.spans):
             self.resize("slot", slot * 9 // 8 + 16)
-        if 3 * self.count >= 2 * len(self.buckets):
+        if self.count >= self.crowded_at:
             entries, self.buckets = self.buckets, np.zeros(2 * len(self.buckets), np.int64)
             self._rehash(entries)
+            # A small table is kept sparse, since each further probe is a mispredicted branch.
+            self.crowded_at = len(self.buckets) * (3 if len(self.buckets) < 32_768 else 8) // 12
         if self.texts.end + length > len(self.texts.data):
             used, kept = int(Texts(self.texts.data, self.spans).lengths.sum()), TextBuffer()
             # Removed ids leave holes. The room beyond what is used pays for closing them.
-            kept.resize("byte", (used + length) * 3 // 2 + len(self.spans) + 4096)
+            kept.resize("byte", (used + length) * 3 // 2 + len(self.spans) + 32_768)
             self._move_texts(kept)
             self.texts = kept
 

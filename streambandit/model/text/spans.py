@@ -6,6 +6,7 @@ import numpy as np
 
 from streambandit.learning.jit.calls import bytes_of, callback
 from streambandit.learning.jit.compiled import kernel
+from streambandit.learning.jit.raw import copy_bytes, view
 from streambandit.learning.state import Bytes, Ints, State, array
 
 LENGTH_BITS = 26
@@ -21,18 +22,7 @@ def span_of(start: int, length: int) -> int:
 
 @kernel
 def text_at(data: Bytes, span: int) -> Bytes:
-    start = span >> LENGTH_BITS
-    return data[start : start + (span & LENGTH_MASK)]
-
-
-@kernel
-def is_same(first: Bytes, second: Bytes) -> bool:
-    if len(first) != len(second):
-        return False
-    differences = 0
-    for position in range(len(first)):
-        differences |= first[position] ^ second[position]
-    return differences == 0
+    return view(data, span >> LENGTH_BITS, span & LENGTH_MASK)
 
 
 @kernel
@@ -61,14 +51,12 @@ class TextBuffer(State):
         if self.end + length > len(self.data):
             self.grow(length)
         self.end += length
-        return self.data[self.end - length : self.end]
+        return view(self.data, self.end - length, length)
 
     @kernel
     def add(self, text: Bytes) -> int:
         """Returns its span. `text` must not be a view of this buffer."""
-        target = self.extend(len(text))
-        for position in range(len(text)):
-            target[position] = text[position]
+        copy_bytes(text, self.extend(len(text)))
         return span_of(self.end - len(text), len(text))
 
     @kernel

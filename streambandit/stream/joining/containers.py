@@ -44,6 +44,8 @@ class IdQueue(State):
         older, newer = self.older[slot], self.newer[slot]
         if older == ABSENT:
             self.oldest = newer
+            if newer != ABSENT:
+                self.ids.prefetch(self.ids.text_of(newer))
         else:
             self.newer[older] = newer
         if newer == ABSENT:
@@ -93,8 +95,7 @@ class TextPool(State):
 
 
 _REWARD = np.dtype(
-    [("time", "<f8"), ("value", "<f8"), ("user", "<i4"), ("arm", "<i4"), ("next", "<i4")],
-    align=True,
+    [("time", "<f8"), ("value", "<f8"), ("user", "<i4"), ("arm", "<i4"), ("next", "<i4")]
 )
 
 

@@ -6,11 +6,11 @@ from typing import Any
 from numpy.typing import NDArray
 
 from streambandit.learning.jit.compiled import kernel
+from streambandit.learning.jit.raw import is_same
 from streambandit.learning.state import Bytes, State, array, linked
 from streambandit.limits import MAX_REWARDS_PER_DECISION
 from streambandit.model.driver import Driver
 from streambandit.model.text.id_index import ABSENT
-from streambandit.model.text.spans import is_same
 from streambandit.stream.counts import COUNTS
 from streambandit.stream.joining.closed_ids import ClosedIds, checksum
 from streambandit.stream.joining.containers import RewardLists
@@ -129,11 +129,8 @@ class Joiner(State):
         if not is_same(arm, texts.text_of(window.shown)):
             self._settle(slot, math.nan)
             texts.release(window.shown)
-            window.shown, window.is_shown_by_us, window.probability = (
-                texts.hold(arm),
-                False,
-                math.nan,
-            )
+            window.shown, window.is_shown_by_us = texts.hold(arm), False
+            window.probability = math.nan
             self.driver.expect(texts.text_of(window.user), arm)
         # Rewards that name our arm may echo our decision, or agree with it by chance.
         elif window.is_shown_by_us and counts.rewards_agreeing < _ECHO_SHARE * (
@@ -174,16 +171,16 @@ class Joiner(State):
         elif not math.isnan(window.held_reward):
             self._settle(slot, window.held_reward)
             if rules.combines:
-                total, earned = (
-                    windows.rewards.combined(window.rewards, rules.sums),
-                    self._earned(slot),
-                )
+                total = windows.rewards.combined(window.rewards, rules.sums)
+                earned = self._earned(slot)
                 # Prices that add up to the top of the range may pass it by a rounding error.
                 self.counts[0].clipped_rewards += abs(total - earned) > 1e-9 * abs(total)
                 self._write_outcome(slot, earned)
         visit = checksum(windows.texts.text_of(window.user), window.time)
         self.closed.add(windows.ids.text_of(slot), window.is_answered, visit, 0)
         windows.remove(slot)
+        if windows.oldest != ABSENT:
+            self.closed.ids.prefetch(windows.ids.text_of(windows.oldest))
 
     @kernel
     def remove_user(self, user: Bytes) -> bool:
@@ -212,11 +209,8 @@ class Joiner(State):
     @kernel
     def _hold(self, slot: int, value: float) -> None:
         """The reward guides its own user now, and the clusters when its window closes."""
-        window, texts, share = (
-            self.windows.records[slot],
-            self.windows.texts,
-            self.rules.scaled(value),
-        )
+        window, texts = self.windows.records[slot], self.windows.texts
+        share = self.rules.scaled(value)
         self.driver.preview(
             texts.text_of(window.user), texts.text_of(window.shown), window.held_reward, share
         )

@@ -96,12 +96,8 @@ class Windows(IdQueue):
     def unpack(self, reader: Reader) -> None:
         for _ in range(int(reader.number())):
             reader.number()
-            user, event_id, deadline, time = (
-                reader.text(),
-                reader.text(),
-                reader.number(),
-                reader.number(),
-            )
+            user, event_id = reader.text(), reader.text()
+            deadline, time = reader.number(), reader.number()
             slot = self.open(event_id, user, reader.text(), reader.text(), reader.text())
             window = self.records[slot]
             window.deadline, window.time = deadline, time

@@ -71,10 +71,8 @@ class TypedPolicy(Policy):
             totals[kind] = 0.0
         for arm in range(len(self.own.pulls)):
             if self.own.pulls[arm] > 0.0:
-                wins, losses = (
-                    self.own.successes[arm],
-                    self.own.pulls[arm] - self.own.successes[arm],
-                )
+                wins = self.own.successes[arm]
+                losses = self.own.pulls[arm] - self.own.successes[arm]
                 win_logs, loss_logs = self.log_success[arm], self.log_failure[arm]
                 for kind in range(len(totals)):
                     totals[kind] += wins * win_logs[kind] + losses * loss_logs[kind]
