@@ -74,7 +74,7 @@ def arm_bonuses(model):
     overall, noise = (successes.sum() + 1) / (pulls.sum() + 2), model.kmeans.dispersion.noise
     mean = (successes + overall) / (pulls + 1)
     shortfall = np.maximum(np.log(pulls.mean() / (pulls + 1)), 0)
-    level = np.maximum(shortfall / 3, shortfall - 5)
+    level = np.maximum(shortfall / 2, shortfall - 5)
     linear = noise * (1 - mean) * (level + 4.5 * np.minimum(shortfall, 1)) / (pulls + 1)
     return np.sqrt(2 * level * noise * mean * (1 - mean) / (pulls + 1)) + linear
 

@@ -12,7 +12,7 @@ _ARM_PRIOR_EVENTS = 25.0
 """Successes, or failures if those are rarer: the prior is as firm at 1% as at 50%."""
 _OPTIMISTIC_SUCCESSES = 4.5
 """Granted to an arm that is behind, so that it is not judged on a handful of rare events."""
-_LEAST_LEVEL_SHARE, _MOST_LEVEL_DISCOUNT = 1 / 3, 5.0
+_LEAST_LEVEL_SHARE, _MOST_LEVEL_DISCOUNT = 1 / 2, 5.0
 """KL-UCB's level is more than a run of ordinary length needs. A bounded discount keeps its rate."""
 
 
