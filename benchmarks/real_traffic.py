@@ -78,7 +78,7 @@ def second_half(world: World) -> World:
 class DriftTrial:
     """Second-half regrets, the wait for the alarm, and the alarms when nothing changes."""
 
-    decay_factor: float
+    decaying: float
     remembering: float
     afresh: float
     alarm_wait: float
@@ -93,7 +93,7 @@ def drift_trial(settings: Settings, half_life: float) -> DriftTrial:
     runs = [play(world, each) for each in both]
     waits = [min((at - change for at in run.alarms if at > change), default=np.inf) for run in runs]
     return DriftTrial(
-        decay_factor=world.regrets(runs[0].shown)[change:].sum(),
+        decaying=world.regrets(runs[0].shown)[change:].sum(),
         remembering=world.regrets(runs[1].shown)[change:].sum(),
         afresh=rest.regrets(play(rest, settings).shown).sum(),
         alarm_wait=max(waits),
@@ -103,7 +103,7 @@ def drift_trial(settings: Settings, half_life: float) -> DriftTrial:
 
 def drift(options: argparse.Namespace) -> Rows:
     trials = for_each_seed(lambda settings: drift_trial(settings, options.half_life), options)
-    decay_factor, remembering, afresh, waits, false_alarms = np.array(
+    decaying, remembering, afresh, waits, false_alarms = np.array(
         [dataclasses.astuple(trial) for trial in trials]
     ).T
 
@@ -111,9 +111,9 @@ def drift(options: argparse.Namespace) -> Rows:
         return f"{regret:,.0f} against {afresh.mean():,.0f}: {regret / afresh.mean():.3f} ×"
 
     what = "`drift`: second-half regret against a fresh start, with"
-    met = verdict(decay_factor.mean() <= 1.3 * afresh.mean())
+    met = verdict(decaying.mean() <= 1.3 * afresh.mean())
     half_life = f"a half-life of {options.half_life:,.0f}"
-    yield [f"{what} {half_life}", against_afresh(decay_factor.mean()), "≤ 1.3 ×", met]
+    yield [f"{what} {half_life}", against_afresh(decaying.mean()), "≤ 1.3 ×", met]
     yield [f"{what} no half-life", against_afresh(remembering.mean()), "", ""]
     measured = f"{waits.mean():,.0f}; worst seed {waits.max():,.0f}"
     what = "`drift`: visits from the change to the alarm"

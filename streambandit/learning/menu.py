@@ -14,7 +14,11 @@ class Menu(State):
     Exploration and the draw happen here, so a decision's probability is true for every policy.
     """
 
-    former_names: ClassVar[dict[str, str]] = {"chances": "probabilities"}
+    former_names: ClassVar[dict[str, str]] = {
+        "chances": "probabilities",
+        "chance_of": "probability_of",
+        "dice": "rng",
+    }
 
     in_service: Ints = array("arm")
     in_service_count: int

@@ -19,6 +19,7 @@ from streambandit.learning.jit.calls import callback
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.policy import Policy
 from streambandit.learning.state import Bytes, Floats, Ints, State, scratch
+from streambandit.limits import MAX_ARMS
 from streambandit.model.arms import ArmStore
 from streambandit.model.batch import Batch, Request, Row
 from streambandit.model.clock import Clock
@@ -143,6 +144,10 @@ class Driver(State):
         self.arms.check_room(offered, shown)
 
     @kernel
+    def has_room_for(self, shown: Bytes) -> bool:
+        return self.arms.ids.count < MAX_ARMS or self.arms.ids.find(shown) != ABSENT
+
+    @kernel
     def require_arms(self, offered: Bytes, shown: Bytes) -> None:
         """Refuse a decision that has no arm to choose."""
         self.arms.require_any(offered, shown)
@@ -246,6 +251,7 @@ class Driver(State):
         is_decaying = policy.decays_on_shock and policy.decay.half_life < math.inf
         if is_decaying and abs(self.drift.queued_error()) > _SHOCK:
             policy.run_decay(float(STEPS_PER_HALF_LIFE))
+            self.drift.note_shock()
         self.drift.check()
         policy.maintain()
         if self.clock.elapsed >= self.next_sweep:

@@ -107,7 +107,7 @@ class Engine:
         batch = batch_of([checked_event(event)])
         with self.lock:
             for refusal in self.bandit.driver.run(self._handler, batch):
-                raise InputError(str(refusal))  # Any results come with the next call's.
+                raise InputError(str(refusal))
             return self._joiner.results.take([], 0).records()
 
     @synchronized

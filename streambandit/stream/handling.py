@@ -37,6 +37,8 @@ class EventHandler(Handler):
             joiner.rules.check_reward(row.reward)
         driver.check_arms(text_at(text, row.arms), arm)
         if row.kind == REWARD:
+            if joiner.rules.combines:
+                joiner.check_reward_count(event_id, row.time, row.reward)
             if not math.isnan(row.time):
                 self.observe_time(row.time, event_id)
             joiner.close_until(driver.clock.elapsed)

@@ -6,6 +6,8 @@ from msgspec.structs import replace
 from streambandit.settings import Settings
 from streambandit.simulation.catalogue import SCENARIOS
 from streambandit.simulation.comparison import compare
+from streambandit.simulation.runner import play
+from streambandit.simulation.world import draw_world
 
 
 @pytest.mark.parametrize(
@@ -30,3 +32,10 @@ def test_the_default_does_not_stay_on_a_worse_arm_when_events_are_rare(scenario,
     shorter = replace(SCENARIOS[scenario], users=6000)
     (ours,) = compare(shorter, [Settings()], runs=12, workers=1)
     assert ours.regrets.max() < most
+
+
+def test_a_change_raises_an_alarm_even_if_decay_mends_it_before_adwin_sees_it(monkeypatch):
+    monkeypatch.setattr("river.drift.ADWIN.update", lambda self, error: None)
+    world = draw_world(SCENARIOS["drift"], seed=8)
+    [alarm] = play(world, Settings(seed=8, half_life=1e5)).alarms
+    assert 0 < alarm - world.phases[-1].start < 3000

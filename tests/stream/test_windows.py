@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from streambandit import Bandit, Engine, InputError, JoinRules
+from streambandit.limits import MAX_ARMS
 from streambandit.stream.events import Arrival, Outcome, Reward
 from tests.stream.test_engine import feed, learned, new_engine, only
 from tests.visits import ARMS, table
@@ -77,11 +78,21 @@ def test_a_sum_is_cut_to_the_range_and_ends_with_its_window():
     assert (outcome.reward, late.reason, engine.counts.clipped_rewards) == (1, "late", 1)
 
 
-def test_one_decision_takes_a_limited_number_of_rewards():
+@pytest.mark.parametrize("arrivals", [[], [Arrival("e", "u", 5.0)]], ids=["early", "open"])
+def test_one_decision_takes_a_limited_number_of_rewards_and_a_refusal_closes_nothing(arrivals):
     engine = new_engine(combine_rewards="max")
-    feed(engine, Arrival("e", "u"), *(Reward(id="e", reward=n / 1000) for n in range(1000)))
+    feed(engine, Arrival("old", "u", 0.0), Arrival("next", "u", 5.0), *arrivals)
+    feed(engine, *(Reward(id="e", reward=n / 1000) for n in [*range(1000), 0]))
     with pytest.raises(InputError, match="1,000 rewards, which is the limit"):
-        engine.handle(Reward(id="e", reward=1.0))
+        engine.handle(Reward(id="e", time=12.0, reward=1.0))
+    assert Engine.from_bytes(engine.to_bytes()).finish()[0].id == "old"
+
+
+def test_an_early_reward_whose_arm_has_no_room_left_is_handed_back():
+    engine, early = new_engine("uniform", range(MAX_ARMS - 1)), Reward(id="e", reward=1.0, arm="x")
+    feed(engine, early, Arrival("other", "u", arms=["y"]))
+    decision, dropped = engine.handle(Arrival("e", "u"))
+    assert (decision.id, dropped.event, engine.pending) == ("e", early, 2)
 
 
 @pytest.mark.parametrize("rows", [10, 6000])

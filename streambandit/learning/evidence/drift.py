@@ -84,6 +84,11 @@ class DriftDetector(State):
                 del self._detectors[cluster]
                 self._raise_alarm(cluster)
 
+    def note_shock(self) -> None:
+        """Decay is mending a sharp change, and may do so before ADWIN has seen enough of it."""
+        if self._checks_since_warning >= _QUIET_CHECKS:
+            self._raise_alarm(int(self.queued_clusters[abs(self.queued_errors).argmax()]))
+
     def restart(self, cluster: int) -> None:
         """The cluster's number now means other users."""
         self._detectors.pop(cluster, None)
@@ -93,8 +98,9 @@ class DriftDetector(State):
     def _raise_alarm(self, cluster: int) -> None:
         self.alarms += 1
         # One change sets off many clusters, and one warning is enough.
-        if self.is_logged and self._checks_since_warning >= _QUIET_CHECKS:
-            self._checks_since_warning = 0
+        is_new = self._checks_since_warning >= _QUIET_CHECKS
+        self._checks_since_warning = 0 if is_new else self._checks_since_warning
+        if is_new and self.is_logged:
             logging.getLogger("streambandit").warning(
                 "Drift: rewards in cluster %d no longer match its predictions. If tastes change "
                 "often, set a half-life, or shorten it.",

@@ -33,6 +33,16 @@ class Joiner(State):
     counts: NDArray[Any] = array(1, dtype=COUNTS)
 
     @kernel
+    def check_reward_count(self, event_id: Bytes, time: float, value: float) -> None:
+        """Refuse one more reward for a decision than can be combined."""
+        slot, early = self.windows.find(event_id), self.early.find(event_id)
+        lists = self.early.rewards if slot == ABSENT else self.windows.rewards
+        first = self.early.lists[early] if early != ABSENT else 0
+        first = self.windows.records[slot].rewards if slot != ABSENT else first
+        if lists.length(first) >= MAX_REWARDS_PER_DECISION and not lists.has(first, time, value):
+            self.rules.refuse_further_reward(event_id)
+
+    @kernel
     def take_reward(
         self, event_id: Bytes, user: Bytes, time: float, value: float, arm: Bytes
     ) -> None:
@@ -44,7 +54,7 @@ class Joiner(State):
         if closed != ABSENT and self.closed.is_answered[closed] and not self.rules.combines:
             self.counts[0].repeated_rewards += 1
         elif early != ABSENT and self._is_repeat(
-            event_id, self.early.rewards, self.early.lists[early], time, value
+            self.early.rewards, self.early.lists[early], time, value
         ):
             pass
         elif closed != ABSENT:
@@ -78,13 +88,13 @@ class Joiner(State):
         window, event_id = windows.records[slot], windows.ids.text_of(slot)
         if len(user) and window.user and not is_same(user, windows.texts.text_of(window.user)):
             return self._drop(OTHER_USER, event_id, user, time, value, arm)
-        if window.is_answered and self._is_repeat(
-            event_id, windows.rewards, window.rewards, time, value
-        ):
+        if window.is_answered and self._is_repeat(windows.rewards, window.rewards, time, value):
             return None
         if time > self.rules.deadline(window.time):  # False if either time is missing.
             return self._drop(LATE, event_id, user, time, value, arm)
         if len(arm):
+            if not self.driver.has_room_for(arm):  # There was room when it came, early.
+                return self._drop(UNMATCHED, event_id, user, time, value, arm)
             self._note_shown(slot, arm)
         before = self._earned(slot) if window.is_answered else 0.0
         window.rewards = windows.rewards.append(window.rewards, time, value, 0, 0)
@@ -109,14 +119,10 @@ class Joiner(State):
         return self._write_outcome(slot, value)
 
     @kernel
-    def _is_repeat(
-        self, event_id: Bytes, lists: RewardLists, first: int, time: float, value: float
-    ) -> bool:
+    def _is_repeat(self, lists: RewardLists, first: int, time: float, value: float) -> bool:
         """Whether to pass over a further reward for one decision. If so, it is counted."""
         differs = first != 0 and not lists.has(first, time, value)
         if differs and self.rules.combines:
-            if lists.length(first) >= MAX_REWARDS_PER_DECISION:
-                self.rules.refuse_further_reward(event_id)
             return False
         self.counts[0].repeated_rewards += 1
         self.counts[0].differing_rewards += differs
