@@ -26,10 +26,11 @@ def test_the_default_pays_little_for_clusters_that_are_not_there():
 
 
 @pytest.mark.parametrize(
-    ("scenario", "most"), [("one-per-mille", 40), ("one-percent", 100), ("rare-failures", 400)]
+    ("scenario", "users", "most"),
+    [("one-per-mille", 18_000, 90), ("one-percent", 6000, 100), ("rare-failures", 6000, 400)],
 )
-def test_the_default_does_not_stay_on_a_worse_arm_when_events_are_rare(scenario, most):
-    shorter = replace(SCENARIOS[scenario], users=6000)
+def test_the_default_does_not_stay_on_a_worse_arm_when_events_are_rare(scenario, users, most):
+    shorter = replace(SCENARIOS[scenario], users=users)
     (ours,) = compare(shorter, [Settings()], runs=12, workers=1)
     assert ours.regrets.max() < most
 
