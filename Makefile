@@ -32,9 +32,12 @@ check: $(ENV) ## Lint, check the formatting and check the types
 
 API = streambandit $(addprefix streambandit.,stream.events stream.counts summary evaluation river \
 	report.evaluation_page learning.policy learning.menu learning.bounds learning.parameter_set)
+# pdoc sees only those of the package's lazy names that have been used.
+PDOC = from streambandit import *; from pdoc.__main__ import cli; cli()
 
 docs: $(ENV) ## Build the API reference, in build/api
-	$(BIN)/python -m pdoc --docformat numpy --output-directory build/api $(API)
+	$(BIN)/python -c '$(PDOC)' --docformat numpy --output-directory build/api $(API)
+	grep -q 'id="Bandit.choose"' build/api/streambandit.html
 
 clean: ## Remove the environment and the caches
 	rm -rf $(VENV) build .mypy_cache .pytest_cache .ruff_cache .hypothesis

@@ -190,7 +190,7 @@ class Bandit:
     def from_settings(
         cls, settings: Settings, arms: Iterable[str] = (), truth: Truth | None = None
     ) -> Self:
-        """A bandit with the `settings` of another."""
+        """@private A bandit with the `settings` of another."""
         return cls(arms, **msgspec.structs.asdict(settings), truth=truth)
 
     def choose(self, user: Name | None, arms: Iterable[Name] | None = None) -> Decision:
@@ -546,19 +546,19 @@ class Bandit:
 
     @property
     def elapsed(self) -> float:
-        """Seconds on its clock, which began at 0."""
+        """@private Seconds on its clock, which began at 0."""
         return self.driver.clock.elapsed
 
     @property
     def times(self) -> tuple[float | None, float | None]:
-        """The latest event time that it accepted, and one far ahead that it has not yet."""
+        """@private The latest event time that it accepted, and one far ahead that it has not."""
         watermark, unconfirmed = self.driver.clock.watermark, self.driver.clock.unconfirmed
         return _known(watermark), _known(unconfirmed)
 
     @property
     @synchronized
     def pending(self) -> int:
-        """How many decisions an engine has yet to teach it."""
+        """@private How many decisions an engine has yet to teach it."""
         return int(self.driver.pending.by_arm.sum()) + self.driver.arms.retired_pending.total()
 
     def set_pending(self, by_arm: Counter[str] | None) -> None:
@@ -572,21 +572,21 @@ class Bandit:
 
     @synchronized
     def knows(self, user: str) -> bool:
-        """Whether it holds this user."""
+        """@private Whether it holds this user."""
         return self.driver.users.ids.slot_of(user) is not None
 
     @synchronized
     def memberships(self, users: Iterable[str]) -> Floats:
-        """Each user's share in each cluster number, of shape (users, clusters)."""
+        """@private Each user's share in each cluster number, of shape (users, clusters)."""
         slots = [self.driver.users.find(bytes_of(user.encode())) for user in users]
         return self.policy.memberships(np.array(slots, np.int64))
 
     def mute_drift_warnings(self) -> None:
-        """Go on counting `drift_alarms`, but log none."""
+        """@private Go on counting `drift_alarms`, but log none."""
         self.driver.drift.is_logged = False
 
     def split(self, parts: int, part_of: Callable[[str], int]) -> list[Self]:
-        """Bandits that each have the users of one part, and only those users' sums."""
+        """@private Bandits that each have the users of one part, and only those users' sums."""
 
         def is_in(part: int, user: str) -> bool:
             return part_of(user) == part
@@ -603,7 +603,7 @@ class Bandit:
         return pieces
 
     def merged(self, others: Sequence[Self]) -> Self:
-        """The reverse of `split`."""
+        """@private The reverse of `split`."""
         whole = self.from_bytes(self.to_bytes())
         for source in list(whole._sharing.sources):
             whole._sharing.withdraw(source)

@@ -112,7 +112,7 @@ class Engine:
 
     @synchronized
     def process(self, batch: Batch) -> Results:
-        """`handle` for a batch in columns. A refused event is listed, and the rest are taken."""
+        """@private `handle` for a batch. A refused event is listed, and the rest are taken."""
         first_number = int(self._joiner.counts[0]["decisions"]) + 1
         return self._joiner.results.take(self.bandit.driver.run(self._handler, batch), first_number)
 
@@ -126,7 +126,7 @@ class Engine:
 
     @synchronized
     def close_windows(self, time: float | None) -> Results:
-        """`advance`, or with no time `finish`, in columns."""
+        """@private `advance`, or with no time `finish`, in columns."""
         if time is not None:
             self._handler.observe_time(time, bytes_of(b""))
             self.bandit.advance(time)
@@ -164,12 +164,12 @@ class Engine:
     @property
     @synchronized
     def unanswered(self) -> int:
-        """How many decisions have an open window, and no reward yet."""
+        """@private How many decisions have an open window, and no reward yet."""
         return int((~self._joiner.windows.in_use()["is_answered"]).sum())
 
     @synchronized
     def is_open(self, event_id: str) -> bool:
-        """Whether the arrival with this id has an open window."""
+        """@private Whether the arrival with this id has an open window."""
         return self._joiner.windows.ids.slot_of(event_id) is not None
 
     @property
