@@ -107,8 +107,9 @@ def test_a_login_without_rights_is_told_what_it_needs_and_that_is_enough(rig, lo
 
 def test_the_watchdog_catches_a_hung_commit(rig, local_broker, caplog, monkeypatch):
     def freeze_the_broker(partition, records, now, handle=Partition.handle):
-        monkeypatch.setattr(Partition, "handle", handle)
-        local_broker.process.send_signal(signal.SIGSTOP)
+        if partition.log.manifest.events_topic == rig.topics.events:  # Not the warm-up.
+            monkeypatch.setattr(Partition, "handle", handle)
+            local_broker.process.send_signal(signal.SIGSTOP)
         handle(partition, records, now)
 
     monkeypatch.setattr(Partition, "handle", freeze_the_broker)
