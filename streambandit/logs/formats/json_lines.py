@@ -75,6 +75,14 @@ def _decode(block: Block, options: ReadOptions, timeline: Timeline) -> Decoded:
         return event_from_fields(record | renamed, timeline.date_order, time_format, anonymous)
 
     ends = np.flatnonzero(np.frombuffer(block.data, np.uint8) == ord("\n"))
-    return decode_records(
-        block.data, ends, decode_one, anonymous, time_format, may_be_plain=not options.columns
+    # An empty line becomes the start of the next record, and so takes no row.
+    filled = np.flatnonzero(np.diff(ends, prepend=-1) > 1)
+    batch, sources, errors = decode_records(
+        block.data,
+        ends[filled],
+        decode_one,
+        anonymous,
+        time_format,
+        may_be_plain=not options.columns,
     )
+    return Decoded(batch, filled[sources], [(int(filled[at]), error) for at, error in errors])
