@@ -4,7 +4,7 @@ import dataclasses
 import math
 import os
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
 from itertools import chain
@@ -24,6 +24,7 @@ from streambandit.limits import MAX_ARMS
 from streambandit.model import sharding, visits
 from streambandit.model.arguments import (
     as_list,
+    checked_exclusion,
     checked_name,
     checked_offer,
     checked_reward,
@@ -32,6 +33,8 @@ from streambandit.model.arguments import (
 )
 from streambandit.model.batch import Batch, texts_of
 from streambandit.model.driver import Driver
+from streambandit.model.features.checks import checked_arm_features, packed_context
+from streambandit.model.features.contexts import number_keys
 from streambandit.model.locking import synchronized
 from streambandit.model.questions import asking
 from streambandit.model.sharing import Sharing
@@ -52,6 +55,8 @@ _pack = msgspec.msgpack.Encoder().encode
 
 Name = str | int
 """A user or an arm: text, or a whole number that stands for its digits."""
+Names = Iterable[Name] | None
+Context = Mapping[str, Any] | None
 
 
 class Decision(msgspec.Struct, frozen=True, gc=False):
@@ -122,6 +127,8 @@ class Bandit:
     reward_range
         The lowest and highest reward, such as (0, 500) for revenue. `learn` and `predict` use
         these units; summaries stay from 0 to 1.
+    show_once
+        Never give a user an arm twice while one that they have not had is on offer.
     clusterer
         A River clusterer, for "kmeans-ucb". Such a bandit cannot be saved.
     truth
@@ -154,6 +161,7 @@ class Bandit:
         user_idle_seconds: float | None = None,
         arm_idle_seconds: float | None = None,
         reward_range: tuple[float, float] = UNIT_RANGE,
+        show_once: bool = False,
         clusterer: Any = None,
         truth: Truth | None = None,
     ) -> None:
@@ -167,6 +175,7 @@ class Bandit:
             user_idle_seconds=_plain(user_idle_seconds),
             arm_idle_seconds=_plain(arm_idle_seconds),
             reward_range=reward_range,
+            show_once=_plain(show_once),
         )
         """The arguments that it was made with."""
         objects = {} if clusterer is None else {"clusterer": clusterer}
@@ -193,7 +202,9 @@ class Bandit:
         """@private A bandit with the `settings` of another."""
         return cls(arms, **msgspec.structs.asdict(settings), truth=truth)
 
-    def choose(self, user: Name | None, arms: Iterable[Name] | None = None) -> Decision:
+    def choose(
+        self, user: Name | None, arms: Names = None, context: Context = None, exclude: Names = None
+    ) -> Decision:
         """Pick an arm for a user.
 
         Parameters
@@ -202,29 +213,36 @@ class Bandit:
             None is an anonymous visitor, about whom nothing is kept.
         arms
             The arms on offer, by default all. One that is new or retired is put in service.
+        context
+            What is known of this visit, as {"device": "phone", "hour": 21}. Text, booleans and the
+            items of a list of text are categories. Numbers need no scaling. NaN is missing.
+        exclude
+            Arms that must not be chosen.
 
         Examples
         --------
         >>> Bandit(["a", "b"]).choose("u7", arms=["b"])
         Decision(arm='b', probability=1.0, cluster=0)
         """
+        seen = b"" if context is None else packed_context(context)
+        barred = b"" if exclude is None else _packed_exclusion(exclude)
         self.lock.acquire()  # `with` is slower.
         try:
             # The kernel does the usual checks itself, and says if they are not enough.
             packed, decide = b"" if arms is None else _packed_if_plain(arms), self._decide
-            arm, probability, cluster = decide(user, packed, user is None)
+            arm, probability, cluster = decide(user, packed, barred, seen, user is None)
             if arm == UNCHECKED:
                 user, offered = checked_user(user), None if arms is None else checked_offer(arms)
+                self.driver.contexts.unknown(number_keys(seen))
                 self.driver.arms.add(offered or ())
                 self.driver.arms.refuse_if_none()
-                arm, probability, cluster = self._decide(
-                    user, _pack(offered) if offered else b"", True
-                )
+                packed = _pack(offered) if offered else b""
+                arm, probability, cluster = self._decide(user, packed, barred, seen, True)
             return Decision(self._arm_names[arm], probability, cluster)
         finally:
             self.lock.release()
 
-    def learn(self, user: Name | None, arm: Name, reward: float) -> None:
+    def learn(self, user: Name | None, arm: Name, reward: float, context: Context = None) -> None:
         """Learn from a reward that is final. For late or missing ones, use an `Engine`.
 
         Parameters
@@ -235,6 +253,8 @@ class Bandit:
             Any arm that was really shown, whoever chose it. A retired arm teaches nothing.
         reward
             A number within `reward_range`.
+        context
+            The one that the arm was chosen in.
 
         Examples
         --------
@@ -250,16 +270,23 @@ class Bandit:
         if not is_scaled:
             ends = self.settings.reward_range
             reward = scaled(checked_reward(reward, ends), ends)
+        seen = b"" if context is None else packed_context(context)
         self.lock.acquire()
         try:
             learn = self._learn  # Python looks this up faster than it would for a call.
-            if learn(user, arm, reward, False) == UNCHECKED:
-                self._learn(checked_user(user), checked_name("arm", arm), reward, True)
+            if learn(user, arm, reward, seen, False) == UNCHECKED:
+                self._learn(checked_user(user), checked_name("arm", arm), reward, seen, True)
         finally:
             self.lock.release()
 
     @synchronized
-    def choose_many(self, users: Column, arms: Column | None = None) -> Decisions:
+    def choose_many(
+        self,
+        users: Column,
+        arms: Column | None = None,
+        context: Any = None,
+        exclude: Column | None = None,
+    ) -> Decisions:
         """What `choose` would give for each user in turn, faster.
 
         Parameters
@@ -268,6 +295,10 @@ class Bandit:
             A list, an array, a generator, or a pandas, polars or Arrow column.
         arms : shape (arms,), or a list for each visit
             The arms on offer. By default, all.
+        context : shape (visits, keys)
+            A dict for each visit, or a pandas, polars or Arrow table.
+        exclude : shape (arms,), or a list for each visit
+            Arms that must not be chosen.
 
         Examples
         --------
@@ -276,16 +307,16 @@ class Bandit:
         """
         listed, store = as_list("users", users), self.driver.arms
         batch = Batch.of_columns(len(listed), user=visits.name_column("user", listed))
-        if arms is not None and not (isinstance(arms, np.ndarray) and arms.ndim == 2):
-            arms = as_list("arms", arms)
-        if arms is not None and _has_a_list_for_each(arms):
-            offers = visits.offers_by_row(arms)
-            visits.check_lengths(users=len(listed), lists_of_arms=len(offers))
+        batch.with_columns(context=visits.context_column(self.driver.contexts, context, len(batch)))
+        offers = visits.offers_by_row(arms, len(batch))
+        if exclude is not None:
+            every = offers if len(offers) > 1 else offers * len(batch)
+            batch.with_columns(exclude=visits.exclusions_by_row(exclude, every, self.arms))
+        if len(offers) == 1:
+            store.add(offers[0] or ())
+        else:
             visits.check_arm_limit(store, offers, chain(*filter(None, offers)))
-            batch.with_columns(arms=texts_of(offers))
-        elif arms is not None:
-            store.add(offer := checked_offer(arms))
-            batch.with_columns(arms=texts_of([offer]))
+        batch.with_columns(arms=texts_of(offers))
         if not (len(batch) and batch.rows["arms"][0]):
             store.refuse_if_none()
         made = visits.Choosing()
@@ -295,13 +326,15 @@ class Bandit:
         return Decisions(names, made.probabilities, made.clusters)
 
     @synchronized
-    def learn_many(self, users: Column, arms: Column, rewards: Column) -> None:
+    def learn_many(self, users: Column, arms: Column, rewards: Column, context: Any = None) -> None:
         """`learn` from each visit in turn, faster.
 
         Parameters
         ----------
         users, arms, rewards : shape (visits,) or (visits, 1)
             Each is a list, an array, a generator, or a pandas, polars or Arrow column.
+        context : shape (visits, keys)
+            A dict for each visit, or a pandas, polars or Arrow table.
 
         Raises
         ------
@@ -322,20 +355,20 @@ class Bandit:
         if len(self._arm_names) + len(shares) > MAX_ARMS:
             named: list[Any] = shown.to_list()
             visits.check_arm_limit(self.driver.arms, zip(named), named)
-        self.driver.run(
-            visits.Learning(), Batch.of_columns(len(shares), user=names, arm=shown, reward=shares)
-        )
+        seen = visits.context_column(self.driver.contexts, context, len(shares))
+        batch = Batch.of_columns(len(shares), user=names, arm=shown, reward=shares, context=seen)
+        self.driver.run(visits.Learning(), batch)
 
     @synchronized
     def probabilities(
-        self, user: Name | None, arms: Iterable[Name] | None = None
+        self, user: Name | None, arms: Names = None, context: Context = None, exclude: Names = None
     ) -> dict[str, float]:
         """Each arm's probability in the user's next decision. It changes nothing.
 
         Parameters
         ----------
-        user, arms
-            As for `choose`, but neither is added.
+        user, arms, context, exclude
+            As for `choose`, but no user or arm is added.
 
         Examples
         --------
@@ -343,18 +376,22 @@ class Bandit:
         {'a': 0.5, 'b': 0.5}
         """
         menu = self.policy.menu
-        with self._asking(user, arms) as slot:
+        with self._asking(user, arms, context, exclude) as slot:
+            if self.settings.show_once:
+                self.driver.arms.exclude_shown(slot)
             self.policy.run_weigh(slot)
             return {self._arm_names[arm]: menu.probability_of(arm) for arm in menu.offered()}
 
     @synchronized
-    def predict(self, user: Name | None, arms: Iterable[Name] | None = None) -> dict[str, float]:
+    def predict(
+        self, user: Name | None, arms: Names = None, context: Context = None
+    ) -> dict[str, float]:
         """Each arm's expected reward for the user, with no bonus. It changes nothing.
 
         Parameters
         ----------
-        user, arms
-            As for `choose`, but neither is added.
+        user, arms, context
+            As for `choose`, but no user or arm is added.
 
         Examples
         --------
@@ -362,7 +399,7 @@ class Bandit:
         {'a': 5.0}
         """
         menu = self.policy.menu
-        with self._asking(user, arms) as slot:
+        with self._asking(user, arms, context, None) as slot:
             self.policy.run_predict(slot)
             rewards = unscaled(menu.scores.clip(0.0, 1.0), self.settings.reward_range).tolist()
             return {self._arm_names[arm]: rewards[arm] for arm in menu.offered()}
@@ -393,6 +430,30 @@ class Bandit:
         """
         self.driver.arms.add(names := [checked_name("arm", arm) for arm in as_list("arms", arms)])
         self.driver.arms.pinned.update(() if may_idle else names)
+
+    @synchronized
+    def set_arm_features(self, arm: Name, features: Mapping[str, Any]) -> None:
+        """Describe an arm, so that it starts from what similar arms have earned.
+
+        It does not put the arm in service, so a whole catalogue may be described ahead.
+
+        Parameters
+        ----------
+        arm
+            Its name.
+        features
+            Of the same kinds as a context's values. They replace any that it had.
+
+        Examples
+        --------
+        >>> Bandit().set_arm_features("sku-1", {"topics": ["sport", "local"], "price": 12.5})
+        """
+        self.describe_arms({checked_name("arm", arm): features})
+
+    @synchronized
+    def describe_arms(self, by_arm: Mapping[Any, Mapping[str, Any]]) -> None:
+        """@private `set_arm_features` for each."""
+        self.driver.arms.describe(checked_arm_features(by_arm) or {})
 
     @synchronized
     def retire(self, *arms: Name) -> None:
@@ -426,6 +487,7 @@ class Bandit:
         slot = self.driver.users.ids.slot_of(user)
         if slot is not None:
             self.driver.users.forget(np.array([slot]))
+            self.driver.contexts.profiles.forget(np.array([slot]))
             self.policy.refresh()
         if self._foreign_sections:
             kept = snapshot.without_user(self._foreign_sections, user)
@@ -550,6 +612,11 @@ class Bandit:
         return self.driver.clock.elapsed
 
     @property
+    def has_seen_context(self) -> bool:
+        """@private Whether any visit has had one."""
+        return self.policy.context.is_used
+
+    @property
     def times(self) -> tuple[float | None, float | None]:
         """@private The latest event time that it accepted, and one far ahead that it has not."""
         watermark, unconfirmed = self.driver.clock.watermark, self.driver.clock.unconfirmed
@@ -599,6 +666,7 @@ class Bandit:
                 sharding.start_as_other_part(piece.driver, part)
             slots = sharding.copy_users(whole.driver, piece.driver, partial(is_in, part))
             piece.policy.count_users(slots, 1.0)
+            piece.policy.recount()
             piece.policy.refresh()
         return pieces
 
@@ -612,22 +680,23 @@ class Bandit:
             whole._sharing.take_over(part.export_sums())
             sharding.copy_users(part.driver, whole.driver, lambda user: True)
             whole.driver.drift.alarms += part.drift_alarms
+        whole.policy.recount()
         whole.policy.refresh()
         return whole
 
     def _asking(
-        self, user: Name | None, arms: Iterable[Name] | None
+        self, user: Name | None, arms: Names, context: Context, exclude: Names
     ) -> AbstractContextManager[int]:
-        return asking(
-            self.driver, checked_user(user), None if arms is None else checked_offer(arms)
-        )
+        offered = None if arms is None else checked_offer(arms)
+        seen, barred = packed_context(context), _packed_exclusion(exclude)
+        return asking(self.driver, checked_user(user), offered, seen, barred)
 
     def _compile_decide(self, *arguments: Any) -> Any:
-        self._decide = direct_call(visits.decide_one, self.driver, "", b"", False)
+        self._decide = direct_call(visits.decide_one, self.driver, "", b"", b"", b"", False)
         return self._decide(*arguments)
 
     def _compile_learn(self, *arguments: Any) -> Any:
-        self._learn = direct_call(visits.learn_one, self.driver, "", "", 0.0, False)
+        self._learn = direct_call(visits.learn_one, self.driver, "", "", 0.0, b"", False)
         return self._learn(*arguments)
 
 
@@ -639,8 +708,8 @@ def _packed_if_plain(arms: Any) -> bytes:
         return _pack(())
 
 
-def _has_a_list_for_each(arms: Any) -> bool:
-    return any(np.iterable(each) and not isinstance(each, str | bytes) for each in arms)
+def _packed_exclusion(arms: Names) -> bytes:
+    return _pack(names) if (names := checked_exclusion(arms)) else b""
 
 
 def _known(time: float) -> float | None:

@@ -8,3 +8,8 @@ MAX_RETIRED_ARMS = 100_000
 MAX_REWARDS_PER_DECISION = 1000
 MAX_CLUSTERS = 256
 MAX_PENDING = 5_000_000
+MAX_FEATURE_VALUES = 256
+"""Numbers and categories in one context, or in one arm's features."""
+MAX_NUMBER_KEYS = 128
+"""The keys that hold numbers, over all contexts. Categories are hashed, and have no such limit."""
+MAX_DESCRIBED_ARMS = 100_000

@@ -12,6 +12,8 @@ from streambandit.limits import MAX_CLUSTERS, MAX_PENDING
 
 DEFAULT_POLICY = "soft-kmeans-ucb"
 UNIT_RANGE = (0.0, 1.0)
+ALL_KEYS = "all"
+"""As in `--context all`."""
 Amount = TypeVar("Amount", bound=Any)
 
 
@@ -27,8 +29,11 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
     user_idle_seconds: float | None = None
     arm_idle_seconds: float | None = None
     reward_range: tuple[float, float] = UNIT_RANGE
+    show_once: bool = False
 
     def __post_init__(self) -> None:
+        if not isinstance(self.show_once, bool):
+            raise InputError(f"show_once is {quoted(self.show_once)}. Give True or False.")
         if not isinstance(self.policy, str):
             raise InputError(f"policy is {quoted(self.policy)}. Give a name, such as 'uniform'.")
         _check_whole("seed", self.seed, 0, 2**63 - 1)

@@ -3,6 +3,17 @@
 import msgspec
 
 
+class Trait(msgspec.Struct, frozen=True):
+    """A way in which some visits' contexts differ from those of all recent visits."""
+
+    key: str
+    category: str | None
+    """None if the key holds a number."""
+    here: float
+    overall: float
+    """These two are the category's share of the visits, or the number's mean."""
+
+
 class ClusterSummary(msgspec.Struct, frozen=True):
     """One cluster. `pulls` and `means` follow the order of the model's arms."""
 
@@ -13,6 +24,7 @@ class ClusterSummary(msgspec.Struct, frozen=True):
     """Mean reward from 0 to 1, or None where the cluster has not seen the arm."""
     best_arms: list[str]
     """Up to three arms, best first. An arm with little evidence is marked down."""
+    traits: list[Trait] = []
 
 
 class ModelSummary(msgspec.Struct, frozen=True):
@@ -22,6 +34,8 @@ class ModelSummary(msgspec.Struct, frozen=True):
     users: int
     arms: list[str]
     clusters: list[ClusterSummary]
+    arm_traits: dict[str, list[Trait]] = {}
+    """Of the visits on which an arm earned its rewards, for the arms where those stand out."""
 
 
 class UserSummary(msgspec.Struct, frozen=True):

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streambandit.learning.jit.calls import bytes_of
-from streambandit.model.batch import lists_in, texts_of
+from streambandit.model.batch import texts_of, unpacked
 from streambandit.model.text.id_index import IdIndex
 from streambandit.model.text.packing import end_of, read_item
 
@@ -48,4 +48,4 @@ def test_any_packed_value_is_read_to_its_end(value):
 @given(st.lists(st.none() | names), st.lists(st.none() | st.lists(names, min_size=1)))
 def test_columns_give_back_what_was_put_in(cells, lists):
     assert texts_of(cells).to_list() == cells
-    assert lists_in(texts_of(lists)) == lists
+    assert unpacked(texts_of(lists)) == lists

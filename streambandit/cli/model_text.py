@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from streambandit.cli import printing
 from streambandit.cli.printing import printable
-from streambandit.report.cluster_notes import EVIDENCE, OWN_PULLS, cluster_notes
+from streambandit.report.cluster_notes import EVIDENCE, OWN_PULLS, cluster_notes, descriptions
 from streambandit.settings import unscaled
 
 if TYPE_CHECKING:
@@ -31,7 +31,7 @@ def show_clusters(summary: "ModelSummary", reward_range: Range) -> None:
     _show_some(
         ["Cluster", "Users", "Best arms (weighted mean reward)"], rows, _MOST_CLUSTERS, (0, 2)
     )
-    for note in cluster_notes(summary):
+    for note in [*descriptions(summary), *cluster_notes(summary)]:
         printing.show_paragraph(note)
 
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from streambandit.cli.values import parse_columns, parse_range, parse_seconds
+from streambandit.cli.values import parse_columns, parse_names, parse_range, parse_seconds
 from streambandit.errors import StateError
 
 if TYPE_CHECKING:
@@ -45,6 +45,16 @@ Arms = Annotated[
 TimeFormat = Annotated[
     str | None,
     text_option("--time-format", "epoch|date", "How to read a time such as 20251220."),
+]
+Context = Annotated[
+    str | None,
+    text_option(
+        "--context", "all|A,B", "The columns, or the keys of an arrival's context, to use."
+    ),
+]
+ArmFeatures = Annotated[
+    Path | None,
+    text_option("--arm-features", "FILE", "CSV or JSON Lines: a row for each arm, with features."),
 ]
 RewardRange = Annotated[
     str | None,
@@ -82,6 +92,9 @@ class Learning:
     arm_idle: Annotated[
         str | None, text_option("--arm-idle", "TIME", "Retire an arm not offered for this long.")
     ] = None
+    show_once: Annotated[
+        bool, Option("--show-once", help="Show a user no arm twice while others are on offer.")
+    ] = False
 
     def settings(self, policy: str | None = None, *, explore: float = 0.0) -> "Settings":
         """The settings for a new bandit. `explore` is the command's default."""
@@ -103,6 +116,7 @@ class Learning:
             user_limit=self.user_limit,
             user_idle_seconds=parse_seconds("--user-idle", self.user_idle),
             arm_idle_seconds=parse_seconds("--arm-idle", self.arm_idle),
+            show_once=self.show_once or None,
         )
 
 
@@ -178,6 +192,12 @@ class Reading:
             "and user=none makes every row anonymous.",
         ),
     ] = None
+    context: Context = None
+    categories: Annotated[
+        str | None,
+        text_option("--categories", "A,B", "The columns of features whose numbers are labels."),
+    ] = None
+    arm_features: ArmFeatures = None
     no_header: Annotated[
         bool, Option("--no-header", help="The first row is data. --columns counts from 1.")
     ] = False
@@ -216,8 +236,16 @@ class Reading:
             decimal=self.decimal,
             no_header=self.no_header,
             anonymous=self.anonymous,
+            context=parse_names("--context", self.context),
+            categories=parse_names("--categories", self.categories),
             reward_range=reward_range,
         )
+
+    def features(self) -> dict[str, Any]:
+        """Those of `--arm-features`, by arm."""
+        from streambandit.logs.arm_features import read_arm_features
+
+        return read_arm_features(self.arm_features, self.options()) if self.arm_features else {}
 
 
 def _not_none(**values: Any) -> dict[str, Any]:
@@ -229,9 +257,10 @@ def _check_matches(given: dict[str, Any], saved: object, source: object) -> None
         kept = getattr(saved, name)
         if value != kept:
             flag = "--" + name.removesuffix("_seconds").replace("_", "-")
-            had = f"no {flag}" if kept is None else f"{flag} {_as_typed(kept)}"
+            had = f"no {flag}" if kept is None or kept is False else f"{flag} {_as_typed(kept)}"
+            now = flag if value is True else f"{flag} {_as_typed(value)}"
             raise StateError(
-                f"{source} was made with {had}, but {flag} {_as_typed(value)} is set now. "
+                f"{source} was made with {had}, but {now} is set now. "
                 f"Leave {flag} out to go on from it, or start a new state."
             )
 

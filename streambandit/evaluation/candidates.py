@@ -1,8 +1,9 @@
 """The policies to evaluate, and the arms that each starts with."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from streambandit.bandit import Bandit
 from streambandit.errors import quoted
@@ -12,15 +13,17 @@ from streambandit.learning.registry import split_policy
 from streambandit.settings import Settings
 from streambandit.stream.engine import Engine
 
+ArmFeatures = Mapping[Any, Mapping[str, Any]]
+
 
 class Learner:
     """A policy that starts from nothing. Without `arms`, it starts with the log's."""
 
     is_frozen = False
 
-    def __init__(self, settings: Settings, arms: Sequence[str]) -> None:
+    def __init__(self, settings: Settings, arms: Sequence[str], arm_features: ArmFeatures) -> None:
         self.label = settings.policy
-        self._settings, self._arms = settings, arms
+        self._settings, self._arms, self._arm_features = settings, arms, arm_features
         Bandit.from_settings(settings, arms)  # A mistyped option should not wait for a long log.
         name, options = split_policy(settings.policy)
         self._fixed_arm = options["arm"] if name == "fixed" else None
@@ -33,6 +36,7 @@ class Learner:
             bandit.add_arms(sorted(log.unannounced_arms), may_idle=True)
         if self._fixed_arm is not None:
             bandit.add_arms([self._fixed_arm])
+        bandit.describe_arms(self._arm_features)
         return bandit
 
     def warnings(self, log: CodedLog) -> Iterator[Diagnostic]:
@@ -56,19 +60,25 @@ class Frozen:
     label: str
     engine: Engine
     arms: Sequence[str]
+    arm_features: ArmFeatures
     is_frozen = True
     learns = False
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], arms: Sequence[str]) -> "Frozen":
-        return cls(f"frozen:{os.fspath(path)}", Engine.load(path), arms)
+    def load(
+        cls, path: str | os.PathLike[str], arms: Sequence[str], arm_features: ArmFeatures
+    ) -> "Frozen":
+        return cls(f"frozen:{os.fspath(path)}", Engine.load(path), arms, arm_features)
 
     def new_bandit(self, log: CodedLog) -> Bandit:
         bandit = Engine.from_bytes(self.engine.to_bytes()).bandit
         bandit.add_arms(self.arms)
+        bandit.describe_arms(self.arm_features)
         return bandit
 
     def warnings(self, log: CodedLog) -> Iterator[Diagnostic]:
+        if self.engine.bandit.has_seen_context and not log.has_context:
+            yield Diagnostic("The model learned with contexts, and gets none here. Give --context.")
         learned_until, begins = self.engine.clock, log.first_time
         flattery = "A model scores too well on rows that it has learned from."
         if learned_until is None or begins is None:

@@ -9,7 +9,7 @@ from typing import Any
 import msgspec
 
 from streambandit.errors import InputError, quoted, suggestion
-from streambandit.evaluation.candidates import Candidate, Frozen, Learner
+from streambandit.evaluation.candidates import ArmFeatures, Candidate, Frozen, Learner
 from streambandit.evaluation.estimators import DEFAULT_ESTIMATOR, named_estimator
 from streambandit.evaluation.findings import Findings
 from streambandit.evaluation.log.coded_log import CodedLog
@@ -32,6 +32,7 @@ def evaluate(
     estimator: str | Sequence[str] = DEFAULT_ESTIMATOR,
     *,
     arms: Sequence[str] = (),
+    arm_features: ArmFeatures | None = None,
     state: str | os.PathLike[str] | None = None,
     reward_range: tuple[float, float] | None = None,
     assume_uniform: bool = False,
@@ -51,6 +52,8 @@ def evaluate(
         One or more of "snips", "ips", "dr", "replay" and "dr-ns". The first gives the verdict.
     arms
         The arms that policies start with, in place of the log's.
+    arm_features
+        Features by arm, as for `Bandit.set_arm_features`.
     state
         A state file to score too, frozen.
     reward_range
@@ -58,7 +61,7 @@ def evaluate(
     assume_uniform, estimate_probabilities
         Two ways to supply the probabilities that the log lacks.
     options
-        The other flags of `streambandit evaluate`, such as `explore`, `seed` and `columns`.
+        The other flags of `streambandit evaluate`, such as `context`, `explore` and `columns`.
 
     Examples
     --------
@@ -80,6 +83,7 @@ def evaluate(
         _as_list(estimator),
         Settings(**{name: options[name] for name in options.keys() & learning}),
         arms=arms,
+        arm_features=arm_features,
         state=state,
         reward_range=reward_range,
         source=probability_source(assume_uniform, estimate_probabilities),
@@ -105,6 +109,7 @@ class Evaluator:
         settings: Settings,
         *,
         arms: Sequence[str] = (),
+        arm_features: ArmFeatures | None = None,
         state: str | os.PathLike[str] | None = None,
         reward_range: tuple[float, float] | None = None,
         source: ProbabilitySource = "logged",
@@ -116,12 +121,12 @@ class Evaluator:
         if not policies and state is None:
             policies = [settings.policy]
         self._candidates: list[Candidate] = [
-            Learner(msgspec.structs.replace(settings, policy=policy), arms)
+            Learner(msgspec.structs.replace(settings, policy=policy), arms, arm_features or {})
             for policy in dict.fromkeys(policies)
         ]
         rules = JoinRules()
         if state is not None:
-            frozen = Frozen.load(state, arms)
+            frozen = Frozen.load(state, arms, arm_features or {})
             self._candidates.append(frozen)
             rules = frozen.engine.rules
         self.reward_range = JoinRules(reward_range=reward_range or rules.reward_range).reward_range
@@ -143,7 +148,7 @@ class Evaluator:
                 trial.take(block)
                 done += len(block)
                 on_progress(_SCAN_SHARE + (1 - _SCAN_SHARE) * done / coded.rows)
-        return Findings(trial).evaluation()
+            return Findings(trial).evaluation()
 
     def trial(self, log: CodedLog) -> Trial:
         """The second pass over a scanned log, ready for its first block."""

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 from streambandit.evaluation import diagnostics
 from streambandit.evaluation.diagnostics import Diagnostic
 from streambandit.evaluation.estimators import FROZEN_QUESTION
+from streambandit.evaluation.leaks import leak_warnings
 from streambandit.evaluation.results import Comparison, Evaluation, Result
 from streambandit.evaluation.statistics.estimates import Estimate, judge
 from streambandit.evaluation.statistics.intervals import Interval
@@ -31,6 +32,7 @@ class _Finding:
 class Findings:
     def __init__(self, trial: Trial) -> None:
         self._trial, self._log, self._accumulator = trial, trial.log, trial.accumulator
+        self._leaks = list(leak_warnings(self._log)) if self._log.has_context else []
         lowest, highest = self._log.reward_range
         self._span = highest - lowest
         self._logged = Estimate.read(
@@ -82,6 +84,7 @@ class Findings:
         log, validation = self._log, pairing.validation
         users = self._accumulator.effective_users
         yield from diagnostics.log_warnings(log, self._trial.propensities, users)
+        yield from map(Diagnostic, self._leaks)
         yield from pairing.candidate.warnings(log)
         yield from diagnostics.arm_warnings(validation, log)
         yield from diagnostics.row_warnings(_scored(pairing))

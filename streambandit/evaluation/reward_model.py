@@ -2,11 +2,42 @@
 
 import numpy as np
 
-from streambandit.evaluation.log.coded_log import NO_USER, Block
+from streambandit.bandit import Bandit
+from streambandit.evaluation.log.coded_log import NO_USER, Block, CodedLog
 from streambandit.learning.jit.compiled import kernel
-from streambandit.learning.state import Floats, Ints, State, array
+from streambandit.learning.state import Bytes, Floats, Ints, State, array
+from streambandit.model.batch import Row, request_in
+from streambandit.model.driver import Driver, Handler
+from streambandit.model.text.spans import text_at
 
 _PRIOR_ROWS = 20.0
+
+
+class ContextRewardModel(Handler):
+    """The default policy's own predictions, for a log with contexts. It too looks only back."""
+
+    rewards: Floats = array("row")
+    predictions: Floats = array("row", "code")
+
+    def __init__(self, log: CodedLog) -> None:
+        super().__init__()
+        self._bandit = Bandit(log.arms)  # So an arm's slot is its code.
+        self._bandit.mute_drift_warnings()
+
+    def predict_then_learn(self, block: Block) -> Floats:
+        self.rewards, self.predictions = block.rewards, np.zeros(block.offered.shape)
+        for refusal in self._bandit.driver.run(self, block.batch):
+            raise refusal
+        return self.predictions.clip(0.0, 1.0)
+
+    @kernel
+    def handle(self, driver: Driver, row: Row, text: Bytes) -> None:
+        at, request = driver.row, request_in(row, text)
+        driver.admit_features(row, text)
+        predicted = driver.predict(request)
+        for arm in range(self.predictions.shape[1]):
+            self.predictions[at, arm] = predicted[arm]
+        driver.learn(request.user, text_at(text, row.arm), self.rewards[at], request.context)
 
 
 class RewardModel(State):

@@ -9,7 +9,7 @@ from streambandit.evaluation.candidates import Candidate
 from streambandit.evaluation.estimators import Estimator, ScoredRows
 from streambandit.evaluation.log.coded_log import Block, CodedLog
 from streambandit.evaluation.log.propensities import Propensities
-from streambandit.evaluation.reward_model import RewardModel
+from streambandit.evaluation.reward_model import ContextRewardModel, RewardModel
 from streambandit.evaluation.statistics.accumulator import Accumulator, Scores
 from streambandit.evaluation.validation import ProgressiveValidation
 from streambandit.learning.state import Floats
@@ -63,9 +63,13 @@ class Trial:
             for number, (candidate, estimator) in enumerate(pairs, LOGGED + 1)
         ]
         self.accumulator = Accumulator(1 + len(self.pairings), log.rows, log.users)
-        self._model = None
+        self._model: RewardModel | ContextRewardModel | None = None
         if any(estimator.needs_predictions for estimator in estimators):
-            self._model = RewardModel(log.users, len(log.arms))
+            self._model = (
+                ContextRewardModel(log)
+                if log.has_context
+                else RewardModel(log.users, len(log.arms))
+            )
 
     def take(self, block: Block) -> None:
         for validation in self._validations.values():

@@ -43,6 +43,7 @@ class Steps(Handler):
         at, request = driver.row, request_in(row, text)
         if self.learns and not math.isnan(row.time):
             driver.observe_time(row.time, self.longest_step)
+        driver.admit_features(row, text)
         # A frozen model evicts no one to make room.
         for slot in driver.weigh(request, self.learns, self.by_slot):
             if self.coded_at[slot] != driver.arm_changes():
@@ -58,6 +59,7 @@ class Steps(Handler):
                 request.user,
                 text_at(text, row.arm),
                 self.rewards[at] if self.kept[at] else math.nan,
+                request.context,
             )
 
 
@@ -92,7 +94,8 @@ class ProgressiveValidation:
         steps.logged_probabilities = block.probabilities
         steps.probabilities = np.zeros(block.offered.shape)
         steps.weights, steps.kept = np.zeros((2, len(block)))
-        self.bandit.driver.run(steps, block.batch)
+        for refusal in self.bandit.driver.run(steps, block.batch):
+            raise refusal
         self.weights.add(steps.weights, block.sample_weights)
         self.kept.add(steps.kept, block.sample_weights)
         self.kept_rows += int(np.count_nonzero(steps.kept))

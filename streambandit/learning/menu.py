@@ -35,6 +35,11 @@ class Menu(State):
         self.in_service_count = len(arms)
 
     @kernel
+    def in_use(self) -> Ints:
+        """All the arms in service."""
+        return self.in_service[: self.in_service_count]
+
+    @kernel
     def offered(self) -> Ints:
         if self.limited_count:
             return self.limited[: self.limited_count]

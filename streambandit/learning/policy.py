@@ -6,19 +6,21 @@ from typing import ClassVar
 
 import numpy as np
 
+from streambandit.learning.context import Context
 from streambandit.learning.evidence.cluster_sums import ClusterSums
-from streambandit.learning.evidence.decay import Decay, decay_factor
+from streambandit.learning.evidence.decay import Decay, decay_factor, shrink
 from streambandit.learning.evidence.pending import ANONYMOUS, Pending
 from streambandit.learning.evidence.sparse_counts import SparseCounts
-from streambandit.learning.jit.calls import callback, entry_point, virtual
+from streambandit.learning.jit.calls import virtual
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.jit.raw import clear_slot, prefetch_slot
 from streambandit.learning.menu import Menu
+from streambandit.learning.regression.arm_priors import ArmFeatures
 from streambandit.learning.setup import Setup
-from streambandit.learning.state import Flags, Floats, Ints, State, array, linked, scratch
+from streambandit.learning.state import Dispatching, Flags, Floats, Ints, linked, scratch
 
 
-class Policy(State):
+class Policy(Dispatching):
     """Scores arms for users, and learns. Both are given as slots: small numbers, from 0 up.
 
     A policy overrides `weigh`, and what it needs of the other methods from `predict` to
@@ -34,6 +36,8 @@ class Policy(State):
     ----------
     menu
         The arms on offer, with the scores and probabilities that `weigh` fills.
+    context
+        The visit's context, for `weigh`, `predict` and `update`.
     users
         Each user's pulls and successes, for the arms that they have seen.
     sums
@@ -57,6 +61,7 @@ class Policy(State):
     users: SparseCounts
     sums: ClusterSums
     menu: Menu
+    context: Context
     decay: Decay
     pending: Pending = linked()
     user_count: int
@@ -66,7 +71,6 @@ class Policy(State):
     predicted: float = scratch(math.nan)
     predicted_cluster: int = scratch()
     """What `update` expected of its reward, and in which cluster, for the drift detector."""
-    entry_points: Ints = array(5, scratch=True)
 
     def __init__(self, setup: Setup) -> None:
         super().__init__()
@@ -135,6 +139,23 @@ class Policy(State):
     def name_arm(self, arm: int, name: str) -> None:
         """Called when an arm is added, after arrays have grown to hold it."""
 
+    def describe_arm(self, arm: int, features: ArmFeatures) -> None:
+        """Called when an arm with features is added, and when its features change."""
+
+    def fit_arm_priors(self) -> None:
+        """The part of `maintain` that new features call for. It changes nothing kept by user."""
+
+    def widen_context(self) -> None:
+        """Called at the first context, and whenever `context` has gained slots for numbers."""
+
+    def positions(self, numbers: Ints, sums: dict[str, Floats]) -> dict[str, Ints]:
+        """Where the cells of another partition's `sums` belong in ours, for each axis on which the
+        two may differ. `numbers` are our slots for its contexts' numbers."""
+        return {}
+
+    def recount(self) -> None:
+        """Called when users were moved in or out wholesale, to split or merge a model."""
+
     def refresh(self) -> None:
         """Called when arms were retired, or the shared arrays were changed from outside."""
 
@@ -196,6 +217,7 @@ class Policy(State):
     @kernel
     def run_decay(self, steps: float) -> None:
         self.decay_sums(decay_factor(steps))
+        shrink(self.context.moments, decay_factor(steps))
         self.decay.steps += steps
 
     @virtual
@@ -203,10 +225,6 @@ class Policy(State):
     def run_prefetch(self, user: int) -> None:
         prefetch_slot(self, user)
         prefetch_slot(self.pending, user)
-
-    @callback
-    def link(self, number: int) -> int:
-        return entry_point(self, number)
 
     @kernel
     def count_users(self, users: Ints, sign: float) -> None:
@@ -225,6 +243,11 @@ class Policy(State):
     def arm_count(self) -> int:
         """The length of every array's arm axis."""
         return len(self.menu.scores)
+
+    @staticmethod
+    def after(count: int, positions: Ints) -> Ints:
+        """For `positions`: so many cells that stay where they are, and then these."""
+        return np.append(np.arange(count), count + positions)
 
     @kernel
     def update_cluster(self, cluster: int, user: int, arm: int, reward: float) -> None:

@@ -22,6 +22,7 @@ POLICIES = {
     "ucb-pooled": "policies.baselines.UCBPooled",
     "thompson-per-user": "policies.thompson.ThompsonPerUser",
     "thompson-pooled": "policies.thompson.ThompsonPooled",
+    "linucb": "policies.linucb.LinUCB",
     "uniform": "policies.baselines.Uniform",
     "fixed": "policies.baselines.Fixed",
 }

@@ -15,6 +15,8 @@ class Truth:
     """How common each type is; None if they are equally common."""
     user_types: Ints | None = None
     """Each user's type, with users in the order in which the Bandit first meets them."""
+    clue_accuracy: float | None = None
+    """If given, a context's first number is the user's type with this chance, or else another."""
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from streambandit.learning.jit.annotations import element_type, evaluated
 from streambandit.learning.jit.binding import array_words, bind, words_for
+from streambandit.learning.jit.calls import callback, entry_point
 
 Floats = NDArray[np.float64]
 ShortFloats = NDArray[np.float32]
@@ -181,6 +182,8 @@ class State:
                     part._reshape(name, [length if a == axis else n for a, n in lengths])
 
     def _reshape(self, name: str, shape: list[int]) -> None:
+        if list(vars(self)[name].shape) == shape:
+            return
         fill, values = self._specs[name].fill, vars(self).pop(name)
         try:
             if not fill and list(values.shape[1:]) == shape[1:]:
@@ -252,3 +255,13 @@ class _ArrayField(_StateField):
         for offset, word in enumerate(array_words(values), self.offset):
             state._ints[offset] = word
         vars(state)[self.name] = values
+
+
+class Dispatching(State):
+    """A State with `@virtual` methods. Each is compiled when first called, and so never if not."""
+
+    entry_points: Ints = array(8, scratch=True)
+
+    @callback
+    def link(self, number: int) -> int:
+        return entry_point(self, number)

@@ -8,10 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streambandit.errors import InputError
+from streambandit.learning.state import Floats, Ints
 from streambandit.model.batch import Batch
-
-Floats = NDArray[np.float64]
-Numbers = NDArray[np.int64]
 
 
 class Origin(NamedTuple):
@@ -37,7 +35,7 @@ class Chunk:
     """Events, or the rows of a table."""
 
     origin: Origin
-    lines: Numbers
+    lines: Ints
     row_bytes: float
     """The mean size of a row as it was read, from which memory use is judged."""
     batch: Batch

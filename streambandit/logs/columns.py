@@ -5,11 +5,14 @@ import shlex
 from collections.abc import Iterable, Mapping, Sequence
 from difflib import get_close_matches
 
-from streambandit.errors import InputError, quoted
-from streambandit.logs.options import FIELDS
+from streambandit.errors import InputError, quoted, suggestion
+from streambandit.logs.options import FIELDS, ReadOptions
+from streambandit.settings import ALL_KEYS
 
 Layout = dict[str, list[int]]
-"""For each field that the log has, the position of its column, or of those joined to make it."""
+"""For each field that the log has, the position of its column, or of those joined to make it.
+A column of the context is under its name, after CONTEXT."""
+CONTEXT = "context:"
 
 NO_USERS = "If the log has no users, --columns user=none makes every row anonymous. "
 
@@ -36,10 +39,10 @@ def plain(name: str) -> str:
     return re.sub(r"[\W_]+", "", name.casefold()) or name
 
 
-def find_layout(header: Sequence[str], columns: Mapping[str, str]) -> Layout:
+def find_layout(header: Sequence[str], options: ReadOptions) -> Layout:
     """Match fields to the header, by `--columns` or else by name. Ours also get `version`."""
-    keys = [plain(name) for name in header]
-    if {"itemid", "click", "propensityscore", "userfeature0"} <= set(keys):
+    keys, columns = [plain(name) for name in header], options.columns
+    if is_open_bandit := {"itemid", "click", "propensityscore", "userfeature0"} <= set(keys):
         columns = {**_OPEN_BANDIT, **columns}
     layout: Layout = {}
     missing = []
@@ -56,7 +59,32 @@ def find_layout(header: Sequence[str], columns: Mapping[str, str]) -> Layout:
         raise InputError(_explain_missing(missing, header, columns))
     if set(keys) >= _OUR_COLUMNS and {"arms", "cluster"} & set(keys):
         layout["version"] = [keys.index("version")]
-    return _without_clashes(layout, columns)
+    layout = _without_clashes(layout, columns)
+    if ALL_KEYS not in options.context:
+        return layout | _named_context(header, keys, options)
+    # Open Bandit's user is made of features, and its position is not known before the choice.
+    taken = {
+        at for field in layout if field != "user" or not is_open_bandit for at in layout[field]
+    }
+    unwanted = ["position"] * is_open_bandit + ["type", "cluster"] * ("version" in layout)
+    return layout | {
+        CONTEXT + name: _positions(name, header, keys) or []
+        for at, name in enumerate(header)
+        if name and at not in taken and name not in unwanted
+    }
+
+
+def _named_context(header: Sequence[str], keys: list[str], options: ReadOptions) -> Layout:
+    """A name that is no column's may be a key within the column `context`."""
+    layout: Layout = {}
+    for name in options.context:
+        found = _positions(name, header, keys) or _positions("context", header, keys)
+        if found is None:
+            raise InputError(
+                f"there is no column {quoted(name)} for --context. {suggestion(name, header[:200])}"
+            )
+        layout |= {CONTEXT + header[position]: [position] for position in found}
+    return layout
 
 
 def has_column(name: str, header: Sequence[str]) -> bool:

@@ -1,10 +1,11 @@
 """What a reader can be told about a log. Whatever is left out is detected."""
 
 import codecs
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from streambandit.errors import InputError, quoted, suggestion
+from streambandit.settings import ALL_KEYS
 
 FIELDS = ("user", "arm", "reward", "id", "time", "probability", "arms")
 FORMATS = ("csv", "tsv", "jsonl", "parquet", "vw", "dsjson")
@@ -23,12 +24,22 @@ class ReadOptions:
     decimal: str | None = None
     no_header: bool = False
     anonymous: bool = False
+    context: Sequence[str] = ()
+    """The columns, or an event's keys, to read as the context; or just "all"."""
+    categories: Sequence[str] = ()
+    """Those of a table's columns of features whose numbers are only labels."""
     reward_range: tuple[float, float] | None = None
     """A table row whose reward lies outside this is bad. None allows any finite reward."""
 
     def __post_init__(self) -> None:
         # In Python, a column's position is naturally given as a number.
         object.__setattr__(self, "columns", {key: str(name) for key, name in self.columns.items()})
+        for flag in ("context", "categories"):
+            names = getattr(self, flag) or ()
+            names = names.split(",") if isinstance(names, str) else names
+            object.__setattr__(self, flag, tuple(str(name).strip() for name in names))
+        if ALL_KEYS in self.context and len(self.context) > 1:
+            raise InputError("--context has both all and names. Give one or the other.")
         for name in self.columns:
             _check_choice("--columns field", name, FIELDS)
         _check_choice("--format", self.format, FORMATS)

@@ -84,11 +84,11 @@ class Log:
                 "Make one with: streambandit replay LOG --outcomes outcomes.csv"
             )
         chunks = read_tables(self._counted_cells(), self._origin, self._options, self._refuse)
-        return self._checked_for_users(in_time_order(chunks))
+        return self._checked_for_gaps(in_time_order(chunks))
 
     def _events(self, blocks: Iterable[Block]) -> Iterator[Chunk]:
         chunks = json_lines.read_events(blocks, self._origin, self._options, self._refuse)
-        return self._checked_for_users(in_time_order(chunks))
+        return self._checked_for_gaps(in_time_order(chunks))
 
     def reject(self, chunk: Chunk, row: int, error: InputError | str) -> None:
         """Treat a row that was read well, but cannot be used, as the readers treat a bad one."""
@@ -109,12 +109,17 @@ class Log:
         name, reason, text = map(_encodable, (self.name, str(bad_row.error), bad_row.text))
         self.rejects.write([RejectedRow(name, bad_row.line, reason, text)])
 
-    def _checked_for_users(self, chunks: Iterator[Chunk]) -> Iterator[Chunk]:
-        """`--anonymous` must not hide that the users are under another name."""
+    def _checked_for_gaps(self, chunks: Iterator[Chunk]) -> Iterator[Chunk]:
+        """`--anonymous` must not hide that the users are under another name, nor `--context`
+        that there is none."""
         lacks_users, has_rows = self._options.anonymous and not self._options.has_no_users, False
+        lacks_context = bool(self._options.context)
         for chunk in chunks:
+            lacks_context = lacks_context and not chunk.batch.rows["context"].any()
             lacks_users, has_rows = lacks_users and not chunk.batch.rows["user"].any(), True
             yield chunk
+        if lacks_context and has_rows:
+            self._warn("has no context that --context selects. Check the names, and their case.")
         if lacks_users and has_rows:
             self._warn(
                 "names no user, so every row was anonymous. If it has users, say where with "
@@ -134,15 +139,14 @@ class Log:
             yield cells
 
     def _open(self, source: Any, stack: ExitStack) -> None:
-        columns, anonymous = self._options.columns, self._options.anonymous
         if isinstance(source, str | os.PathLike):
             self._open_file(stack.enter_context(open_source(source)), stack)
             return
         self._check_has_header()
         if columnar.is_frame(source):
-            self.size, self._cells = columnar.read_frame(source, self.name, columns)
+            self.size, self._cells = columnar.read_frame(source, self.name, self._options)
         elif isinstance(source, Iterable):
-            self._cells = record_cells(python_records(source), self._origin, columns, anonymous)
+            self._cells = record_cells(python_records(source), self._origin, self._options)
         else:
             raise InputError(f"The log is {quoted(source)}. Give a path, a data frame or rows.")
 
@@ -152,7 +156,7 @@ class Log:
             self._origin = Origin(source.name, "row")
             self._check_has_header()
             file = stack.enter_context(source.seekable())
-            self.size, self._cells = columnar.read_parquet(file, self.name, self._options.columns)
+            self.size, self._cells = columnar.read_parquet(file, self.name, self._options)
             return
         self._origin, self._text, self.size = Origin(source.name), source, source.size
         blocks = read_blocks(source, self._options.encoding, self._refuse)
@@ -177,9 +181,10 @@ class Log:
             return
         else:
             runs = (parse_lines(block, decode_object) for block in blocks)
-        # Vowpal Wabbit's readers have already found the fields among the features.
-        columns = options.columns if kind == "jsonl" else {}
-        self._cells = record_cells(runs, origin, columns, options.anonymous or options.has_no_users)
+        if kind != "jsonl":  # Vowpal Wabbit's readers have found the fields among the features.
+            anonymous, context = options.anonymous or options.has_no_users, ["context"]
+            options = ReadOptions(anonymous=anonymous, context=context if options.context else ())
+        self._cells = record_cells(runs, origin, options)
 
 
 @contextmanager

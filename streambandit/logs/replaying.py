@@ -9,7 +9,8 @@ from datetime import UTC, datetime
 import numpy as np
 
 from streambandit.errors import InputError
-from streambandit.logs.chunks import Chunk, Floats
+from streambandit.learning.state import Floats
+from streambandit.logs.chunks import Chunk
 from streambandit.logs.reading import Log
 from streambandit.logs.writing import Writer
 from streambandit.stream.columns import events_of

@@ -13,6 +13,7 @@ import msgspec
 
 from streambandit.errors import InputError
 from streambandit.model.storage.files import replacing, unwritable
+from streambandit.stream.events import Outcome, in_version
 
 if TYPE_CHECKING:
     from streambandit.model.batch import Batch
@@ -27,8 +28,11 @@ _encode_lines = msgspec.json.Encoder().encode_lines
 class Writer:
     """Takes records, or results in columns. Both ways give the same bytes."""
 
-    def __init__(self, file: IO[bytes], path: str, kind: type[msgspec.Struct]) -> None:
+    def __init__(
+        self, file: IO[bytes], path: str, kind: type[msgspec.Struct], with_context: bool
+    ) -> None:
         self._path = path
+        self._with_context = with_context
         self._kind = kind
         self._delimiter = _delimiter_of(path)
         self._file = self._stream = file
@@ -38,7 +42,8 @@ class Writer:
             # With no name and no time inside, the same records give the same file.
             self._stream = cast(IO[bytes], gzip.GzipFile("", "wb", 4, file, mtime=0))
         if self._delimiter:
-            self._put(f"{self._delimiter.join(kind.__struct_fields__)}\n".encode())
+            names = in_version(dict.fromkeys(kind.__struct_fields__), with_context)
+            self._put(f"{self._delimiter.join(names)}\n".encode())
 
     def write(self, records: Iterable[msgspec.Struct]) -> None:
         self._waiting += records
@@ -50,7 +55,7 @@ class Writer:
         from streambandit.stream.encoding import result_columns
 
         self._put_waiting()
-        for columns in result_columns(results, self._kind, first_number):
+        for columns in result_columns(results, self._kind, first_number, self._with_context):
             self._put_columns(columns)
 
     def finish(self) -> None:
@@ -69,9 +74,10 @@ class Writer:
 
     def _put_waiting(self) -> None:
         records, self._waiting = self._waiting, []
-        if records and self._delimiter:
+        if records and (self._delimiter or self._kind is Outcome):
             fields = self._kind.__struct_fields__
-            self._put_columns({name: [getattr(each, name) for each in records] for name in fields})
+            columns = {name: [getattr(each, name) for each in records] for name in fields}
+            self._put_columns(in_version(columns, self._with_context))
         elif records:
             self._put(_encode_lines(records))
 
@@ -91,7 +97,9 @@ class Writer:
 
 
 @contextmanager
-def open_writer(path: str | os.PathLike[str], kind: type[msgspec.Struct]) -> Iterator[Writer]:
+def open_writer(
+    path: str | os.PathLike[str], kind: type[msgspec.Struct], with_context: bool = False
+) -> Iterator[Writer]:
     """A writer of `kind` records, to a path or to "-" for standard output.
 
     The file takes the place of any earlier one only if the block ends well.
@@ -104,7 +112,7 @@ def open_writer(path: str | os.PathLike[str], kind: type[msgspec.Struct]) -> Ite
     with ExitStack() as stack:
         with _explained(name):
             file = _open_output(name, stack)
-        writer = Writer(file, name, kind)
+        writer = Writer(file, name, kind, with_context)
         try:
             yield writer
         except BaseException as error:

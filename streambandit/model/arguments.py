@@ -65,6 +65,11 @@ def checked_offer(arms: Iterable[Any]) -> list[str]:
     raise InputError("The list of arms is empty. Name one, or leave it out to allow all.")
 
 
+def checked_exclusion(arms: Iterable[Any] | None) -> list[str] | None:
+    names = [] if arms is None else as_list("exclude", arms)
+    return [checked_name("arm", arm) for arm in names] or None
+
+
 def checked_reward(reward: Any, reward_range: tuple[float, float]) -> float:
     low, high = reward_range
     with suppress(TypeError, ValueError, ArithmeticError):

@@ -1,7 +1,7 @@
 """The arms that a bandit holds: adding, offering and retiring them."""
 
 from collections import Counter, OrderedDict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 
 import msgspec
 import numpy as np
@@ -11,11 +11,16 @@ from streambandit.learning.jit.calls import bytes_of, callback
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.policy import Policy
 from streambandit.learning.state import Bytes, Flags, Floats, State, array, linked, scratch
-from streambandit.limits import MAX_ARMS, MAX_RETIRED_ARMS
+from streambandit.limits import MAX_ARMS, MAX_DESCRIBED_ARMS, MAX_RETIRED_ARMS
 from streambandit.model.clock import Clock
+from streambandit.model.features.checks import Features
+from streambandit.model.features.profiles import Profiles
+from streambandit.model.features.reading import hashed
 from streambandit.model.text.id_index import ABSENT, IdIndex
-from streambandit.model.text.packing import LIST, read_item
-from streambandit.model.text.spans import str_of, text_at
+from streambandit.model.text.packing import LIST, pack_list, pack_text, read_item
+from streambandit.model.text.spans import TextBuffer, str_of, text_at
+
+NONE_LEFT = "`exclude` leaves no arm to choose. Offer another, or exclude fewer."
 
 
 class ArmStore(State):
@@ -24,12 +29,14 @@ class ArmStore(State):
     policy: Policy = linked()
     clock: Clock = linked()
     ids: IdIndex = linked()
+    listing: TextBuffer = linked()
     seen_at: Floats = array("arm")
     is_offered: Flags = array("arm", scratch=True)
     changes: int = scratch(1)
 
-    def __init__(self, policy: Policy, clock: Clock) -> None:
-        super().__init__(policy=policy, clock=clock, ids=IdIndex())
+    def __init__(self, policy: Policy, clock: Clock, profiles: Profiles) -> None:
+        super().__init__(policy=policy, clock=clock, ids=IdIndex(), listing=TextBuffer())
+        self._profiles = profiles
         self.names: list[str | None] = []
         """By slot. It is only ever changed in place, so a hot path may keep hold of it."""
         self.slots: dict[str, int] = {}
@@ -39,6 +46,9 @@ class ArmStore(State):
         """Those retired by name, oldest first. Being shown does not bring one back."""
         self.retired_pending: Counter[str] = Counter()
         """The pending decisions on arms that are out of service."""
+        self.features: OrderedDict[str, Features] = OrderedDict()
+        """Of arms in service or not, with the latest described last."""
+        self._last_described = b""
         self.on_removal: Callable[[], None] = lambda: None
 
     @kernel
@@ -65,13 +75,57 @@ class ArmStore(State):
                 is_known = False
                 break
             is_offered[arm] = True
-        count, limited = 0, menu.limited
+        return self.ids.end > 0 and self._offer_marked() and is_known
+
+    @kernel
+    def exclude(self, packed: Bytes) -> None:
+        """Take a list of arms off the menu."""
+        at = read_item(packed, 0).end
+        self._mark_offered()
+        while at < len(packed):
+            item = read_item(packed, at)
+            arm, at = self.ids.find(text_at(packed, item.span)), item.end
+            if arm != ABSENT:
+                self.is_offered[arm] = False
+        if not self._offer_marked():
+            self.refuse_exclusion()
+
+    @kernel
+    def exclude_shown(self, user: int) -> None:
+        """Take the arms that the user has had off the menu, unless that would leave none."""
+        self._mark_offered()
+        for entry in self.policy.pending.shown.of(user):
+            self.is_offered[entry.arm] = False
+        self._offer_marked()
+
+    @kernel
+    def _mark_offered(self) -> None:
+        for arm in self.policy.menu.offered():
+            self.is_offered[arm] = True
+
+    @kernel
+    def _offer_marked(self) -> bool:
+        """Make the marked arms the menu, if there are any, and clear the marks."""
+        menu, is_offered, count = self.policy.menu, self.is_offered, 0
+        limited, first = menu.limited, menu.limited[0]
         for arm in range(self.ids.end):  # With no branch, which would often be mispredicted.
             limited[count] = arm
             count += is_offered[arm]
             is_offered[arm] = False
-        menu.limited_count = count
-        return is_known
+        if count:
+            menu.limited_count = count
+        else:
+            limited[0] = first
+        return count > 0
+
+    @kernel
+    def listed(self) -> Bytes:
+        """The menu as a list in MessagePack. It holds until the next call."""
+        self.listing.end = 0
+        pack_list(self.listing, len(self.policy.menu.offered()))
+        for arm in self.policy.menu.offered():
+            pack_text(self.listing, self.ids.text_of(arm))
+        return self.listing.data[: self.listing.end]
 
     @kernel
     def touch_offered(self) -> None:
@@ -133,6 +187,16 @@ class ArmStore(State):
             )
 
     @callback
+    def refuse_exclusion(self) -> None:
+        raise InputError(NONE_LEFT)
+
+    @callback
+    def describe_packed(self, packed: Bytes) -> None:
+        if bytes(packed) != self._last_described:  # Most arrivals repeat the last one's.
+            self.describe(msgspec.msgpack.decode(bytes(packed)))
+            self._last_described = bytes(packed)
+
+    @callback
     def count_retired_pending(self, name: Bytes, change: int) -> None:
         self.retired_pending[str_of(name)] += change
         if self.retired_pending[str_of(name)] <= 0:
@@ -168,6 +232,22 @@ class ArmStore(State):
             self.policy.pending.by_arm[slot] = self.retired_pending.pop(name, 0)
             self.policy.name_arm(slot, name)
             self.retired.pop(name, None)
+            if name in self.features:
+                self.policy.describe_arm(slot, hashed(self.features[name]))
+
+    def describe(self, by_arm: Mapping[str, Features]) -> None:
+        """Give arms these checked features in place of any they had. It puts none in service."""
+        self._last_described = b""
+        for name, features in by_arm.items():
+            if features != self.features.get(name, {}):
+                self.features[name] = features
+                self.features.move_to_end(name)
+                if name in self.slots:
+                    self.policy.describe_arm(self.slots[name], hashed(features))
+        while len(self.features) > MAX_DESCRIBED_ARMS:
+            name, features = self.features.popitem(last=False)
+            if name in self.slots:
+                self.features[name] = features
 
     def retire(self, names: list[str]) -> None:
         """Take arms out of service until they are added or offered again."""
@@ -194,7 +274,7 @@ class ArmStore(State):
         self.policy.menu.put_in_service(self.ids.slots())
 
     def parts_by_arm(self) -> tuple[State, ...]:
-        return self, self.policy, self.policy.pending
+        return self, self.policy, self.policy.pending, self._profiles
 
     def _remove(self, names: list[str]) -> None:
         removed = {name: self.slots[name] for name in names if name in self.slots}

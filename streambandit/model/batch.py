@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike, NDArray
 from streambandit.learning.jit.calls import bytes_of
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.state import Bytes, Ints
-from streambandit.model.text.packing import LIST, end_of, read_item
-from streambandit.model.text.spans import LENGTH_BITS, Texts, moved, span_of, text_at
+from streambandit.model.text.packing import cell_at, read_item
+from streambandit.model.text.spans import LENGTH_BITS, Texts, moved, text_at
 
 VISIT, ARRIVAL, REWARD, FORGET = range(4)
 """A visit is a row of a table: an arrival together with its reward."""
-TEXT_FIELDS = ("id", "user", "arm", "arms", "decided")
+TEXT_FIELDS = ("id", "user", "arm", "arms", "decided", "context", "exclude", "arm_features")
 NUMBER_FIELDS = ("time", "reward", "probability")
 EVENT = np.dtype(
     [
@@ -43,6 +43,10 @@ class Row(Protocol):
     """The arms on offer, as a list in MessagePack."""
     decided: int
     """Our arm, where an arrival is replayed from a changelog."""
+    context: int
+    exclude: int
+    arm_features: int
+    """These three are in MessagePack too: a map, a list, and a map of maps."""
 
 
 class Request(NamedTuple):
@@ -52,18 +56,15 @@ class Request(NamedTuple):
     """Empty for an anonymous visitor."""
     arms: Bytes
     """Those on offer, as a list in MessagePack. Empty allows all."""
+    exclude: Bytes
     context: Bytes
     positions: int
 
 
 @kernel
-def request_for(user: Bytes, arms: Bytes) -> Request:
-    return Request(user, arms, arms[:0], 1)
-
-
-@kernel
 def request_in(row: Row, text: Bytes) -> Request:
-    return request_for(text_at(text, row.user), text_at(text, row.arms))
+    user, arms = text_at(text, row.user), text_at(text, row.arms)
+    return Request(user, arms, text_at(text, row.exclude), text_at(text, row.context), 1)
 
 
 class Batch:
@@ -126,15 +127,15 @@ def blank_rows(length: int) -> NDArray[Any]:
     return np.frombuffer(bytearray(_BLANK) * length, EVENT)
 
 
-def texts_of(cells: Sequence[str | None] | Sequence[list[str] | None]) -> Texts:
-    """A column of checked names, or of lists of them."""
+def texts_of(cells: Sequence[Any]) -> Texts:
+    """A column of checked names, lists of them, or features. None is a missing cell."""
     data, spans = bytes_of(msgspec.msgpack.encode(cells)), np.empty(len(cells), np.int64)
     _find_cells(data, spans)
     return Texts(data, spans)
 
 
-def lists_in(column: Texts) -> list[list[str] | None]:
-    """The reverse, for lists. Rows with equal lists share one."""
+def unpacked(column: Texts) -> list[Any]:
+    """The reverse, for lists and features. Rows with equal cells share one."""
     data, decode = column.data.data, cache(msgspec.msgpack.decode)
     cells = zip((column.spans >> LENGTH_BITS).tolist(), column.lengths.tolist(), strict=True)
     return [decode(data[at : at + length].tobytes()) if length else None for at, length in cells]
@@ -144,7 +145,4 @@ def lists_in(column: Texts) -> list[list[str] | None]:
 def _find_cells(data: Bytes, spans: Ints) -> None:
     at = read_item(data, 0).end
     for row in range(len(spans)):
-        item = read_item(data, at)
-        end = end_of(data, at) if item.kind == LIST else item.end
-        spans[row] = span_of(at, end - at) if item.kind == LIST else item.span
-        at = end
+        spans[row], at = cell_at(data, at)

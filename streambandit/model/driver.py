@@ -23,7 +23,9 @@ from streambandit.limits import MAX_ARMS
 from streambandit.model.arms import ArmStore
 from streambandit.model.batch import Batch, Request, Row
 from streambandit.model.clock import Clock
+from streambandit.model.features.contexts import ContextStore
 from streambandit.model.text.id_index import ABSENT
+from streambandit.model.text.spans import text_at
 from streambandit.model.users import UserStore
 from streambandit.settings import Settings
 
@@ -52,6 +54,8 @@ class Driver(State):
     drift: DriftDetector
     users: UserStore
     arms: ArmStore
+    contexts: ContextStore
+    shows_once: bool = scratch()
     decayed_steps: float
     """The steps of decay that the clock has called for."""
     next_sweep: float
@@ -59,10 +63,16 @@ class Driver(State):
     row: int = scratch()
 
     def __init__(self, policy: Policy, settings: Settings) -> None:
-        policy.pending, clock = Pending(), Clock()
-        users, arms = UserStore(policy, clock, settings.user_limit), ArmStore(policy, clock)
-        super().__init__(policy=policy, pending=policy.pending, clock=clock, users=users, arms=arms)
-        policy.on_cluster_reset = self.drift.restart
+        policy.pending, clock, contexts = Pending(), Clock(), ContextStore(policy)
+        super().__init__(
+            policy=policy,
+            pending=policy.pending,
+            clock=clock,
+            users=UserStore(policy, clock, settings.user_limit),
+            arms=ArmStore(policy, clock, contexts.profiles),
+            contexts=contexts,
+        )
+        policy.on_cluster_reset, self.shows_once = self._restart_cluster, settings.show_once
         self._idle_seconds = (settings.user_idle_seconds, settings.arm_idle_seconds)
         self.next_sweep = self._sweep_seconds = (
             min(filter(None, self._idle_seconds), default=math.inf) / _SWEEPS_PER_IDLE_TIME
@@ -80,6 +90,10 @@ class Driver(State):
             else:
                 return refusals
 
+    def _restart_cluster(self, cluster: int) -> None:
+        self.drift.restart(cluster)
+        self.contexts.profiles.restart(cluster)
+
     @kernel
     def _loop(self, handler: Handler, rows: NDArray[Any], text: Bytes) -> None:
         while self.row < len(rows):
@@ -95,15 +109,27 @@ class Driver(State):
     def decide(self, request: Request) -> tuple[int, float, int]:
         """An arm's slot, its probability and the user's cluster."""
         self.arms.offer(request.arms)
-        return self.decide_as_offered(request.user)
+        return self.decide_as_offered(request)
 
     @kernel
-    def decide_as_offered(self, name: Bytes) -> tuple[int, float, int]:
-        user, menu = self.users.admit(name), self.policy.menu
+    def decide_as_offered(self, request: Request) -> tuple[int, float, int]:
+        if len(request.exclude):
+            self.arms.exclude(request.exclude)
+        user, menu = self.users.admit(request.user), self.policy.menu
+        self.prepare(user, request.context)
         cluster = self.policy.run_weigh(user)
         arm = menu.draw()
         self.users.touch(user)
         return arm, menu.probability_of(arm), cluster
+
+    @kernel
+    def prepare(self, user: int, context: Bytes) -> None:
+        """Get the policy ready to score the arms on offer."""
+        if self.policy.needs_maintenance:  # An arm has new features.
+            self.maintain()
+        if self.shows_once:
+            self.arms.exclude_shown(user)
+        self.contexts.load(context)
 
     @kernel
     def weigh(self, request: Request, admits_user: bool, probabilities: Floats) -> Ints:
@@ -112,10 +138,42 @@ class Driver(State):
         user = self.users.admit(request.user) if admits_user else self.users.find(request.user)
         menu = self.policy.menu
         if len(menu.offered()):
+            self.prepare(user, request.context)
             self.policy.run_weigh(user)
         for arm in menu.offered():
             probabilities[arm] = menu.probability_of(arm)
         return menu.offered()
+
+    @kernel
+    def predict(self, request: Request) -> Floats:
+        """The expected reward of every arm in service, by slot."""
+        self.arms.offer(request.arms[:0])
+        user = self.users.find(request.user)
+        self.contexts.load(request.context)
+        self.policy.run_predict(user)
+        return self.policy.menu.scores
+
+    @kernel
+    def offered(self, request: Request) -> Bytes:
+        """The `arms` of the outcome of a request that was just decided: those not excluded."""
+        if not len(request.exclude):
+            return request.arms
+        self.arms.offer(request.arms)
+        self.arms.exclude(request.exclude)
+        return self.arms.listed()
+
+    @kernel
+    def note_shown(self, user_name: Bytes, arm: int) -> None:
+        """For `show_once`. Expecting a reward does this too, and so does learning one."""
+        if self.shows_once:
+            self.pending.note_shown(self.users.find(user_name), arm)
+
+    @kernel
+    def admit_features(self, row: Row, text: Bytes) -> None:
+        """Take in a row's new keys and its arms' features. Call it before deciding or learning."""
+        self.contexts.admit(text_at(text, row.context))
+        if row.arm_features:
+            self.arms.describe_packed(text_at(text, row.arm_features))
 
     @kernel
     def arm_name(self, arm: int) -> Bytes:
@@ -155,15 +213,15 @@ class Driver(State):
     # Learning. A reward is from 0 to 1.
 
     @kernel
-    def learn(self, user_name: Bytes, arm_name: Bytes, reward: float) -> bool:
+    def learn(self, user_name: Bytes, arm_name: Bytes, reward: float, context: Bytes) -> bool:
         """Count a visit, and learn from its reward unless NaN. False if the arm is retired."""
-        return self.learn_in_slot(user_name, self.arms.admit_shown(arm_name), reward)
+        return self.learn_in_slot(user_name, self.arms.admit_shown(arm_name), reward, context)
 
     @kernel
-    def learn_in_slot(self, user_name: Bytes, arm: int, reward: float) -> bool:
+    def learn_in_slot(self, user_name: Bytes, arm: int, reward: float, context: Bytes) -> bool:
         user = self.users.admit(user_name)
         if arm != ABSENT and not math.isnan(reward):
-            self._update(user, arm, reward)
+            self._update(user, arm, reward, context)
         self.tick()
         return arm != ABSENT
 
@@ -175,6 +233,7 @@ class Driver(State):
             self.arms.count_retired_pending(arm_name, 1)
         else:
             self.pending.add(self.users.admit(user_name), arm)
+            self.note_shown(user_name, arm)
 
     @kernel
     def preview(self, user_name: Bytes, arm_name: Bytes, previewed: float, reward: float) -> None:
@@ -184,7 +243,9 @@ class Driver(State):
             self.pending.preview(self.users.find(user_name), arm, previewed, reward)
 
     @kernel
-    def settle(self, user_name: Bytes, arm_name: Bytes, previewed: float, reward: float) -> bool:
+    def settle(
+        self, user_name: Bytes, arm_name: Bytes, previewed: float, reward: float, context: Bytes
+    ) -> bool:
         """Stop expecting a reward, and learn from it unless NaN. False if the arm is retired."""
         arm = self.arms.ids.find(arm_name)
         if arm == ABSENT:
@@ -193,14 +254,21 @@ class Driver(State):
         user = self.users.find(user_name) if math.isnan(reward) else self.users.admit(user_name)
         self.pending.remove(user, arm, previewed)
         if not math.isnan(reward):
-            self._update(user, arm, reward)
+            self._update(user, arm, reward, context)
             self._maintain_if_due()
         return True
 
     @kernel
-    def _update(self, user: int, arm: int, reward: float) -> None:
+    def _update(self, user: int, arm: int, reward: float, context: Bytes) -> None:
         policy = self.policy
+        self.contexts.load(context)
+        has_history = policy.context.is_given and policy.users.first[user] > 0
         policy.run_update(user, arm, reward)
+        if policy.context.is_given:
+            cluster = policy.predicted_cluster if has_history else -1
+            self.contexts.learn(context, user, cluster, arm, reward)
+        if self.shows_once:
+            self.pending.note_shown(user, arm)
         if not math.isnan(policy.predicted):
             self.drift.note(policy.predicted_cluster, policy.predicted, reward)
         self.users.touch(user)

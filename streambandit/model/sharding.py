@@ -17,6 +17,7 @@ def forget_everyone(driver: Driver) -> None:
     driver.policy.user_count = 0
     driver.users.set_rows(1)
     driver.policy.users.empty()
+    driver.pending.shown.empty()
     driver.pending.empty()
 
 
@@ -50,6 +51,7 @@ def copy_users(source: Driver, target: Driver, is_wanted: Callable[[str], bool])
     for theirs, ours in [
         (source.policy.users, target.policy.users),
         (source.pending.by_user, target.pending.by_user),
+        (source.pending.shown, target.pending.shown),
     ]:
         ours.make_room(theirs.count_entries(old) + 1)
         ours.copy_users(new, theirs, old, arms)
@@ -60,6 +62,7 @@ def copy_users(source: Driver, target: Driver, is_wanted: Callable[[str], bool])
 
 def align(ours: Driver, theirs: Driver) -> None:
     """Give `ours` the other's arms, and have both mean the same by each cluster's number."""
+    ours.arms.describe({**theirs.arms.features, **ours.arms.features})
     ours.arms.add(theirs.arms.slots)
     ours.arms.retire([name for name in theirs.arms.retired if name not in ours.arms.slots])
     ours.policy.adopt_cluster_map(theirs.policy.cluster_map())

@@ -9,16 +9,20 @@ import numpy as np
 from streambandit.errors import StateError, quoted
 from streambandit.learning.evidence.cluster_sums import merge_columns
 from streambandit.learning.evidence.decay import STEPS_PER_HALF_LIFE, decay_factor
-from streambandit.learning.state import ArraySpec, Floats
+from streambandit.learning.state import ArraySpec, Floats, Ints
 from streambandit.model.driver import Driver
+from streambandit.model.features.checks import Features
 from streambandit.settings import UNIT_RANGE, Settings
 
 VERSION = 2
+_NOT_IN_VERSION_1 = ("context.", "tastes.", "effects.")
 
 
 class _Array(msgspec.Struct):
     shape: list[int]
     data: bytes
+    mask: bytes | None = None
+    """If given, a bit for each cell, and `data` has only the cells whose bit is set."""
 
 
 class Sums(msgspec.Struct):
@@ -32,6 +36,9 @@ class Sums(msgspec.Struct):
     """Version 1 says neither its policy nor its time."""
     time: float | None = None
     reward_range: tuple[float, float] = UNIT_RANGE
+    number_keys: list[str] | None = None
+    """Those of the contexts' numbers, by slot. None if it has met no context."""
+    arm_features: dict[str, Features] = {}
 
 
 class Source(msgspec.Struct):
@@ -47,6 +54,7 @@ class Sharing:
         self._policy_name = settings.policy.partition(":")[0]
         self._reward_range = settings.reward_range
         self._policy, self._arms, self._clock = driver.policy, driver.arms, driver.clock
+        self._contexts = driver.contexts
         self.sources: dict[str, Source] = {}
         self._policy.on_renumbering = self._renumber_sources
         self._arms.on_removal = self._drop_retired_arms
@@ -64,9 +72,11 @@ class Sharing:
         names = list(filter(None, self._arms.names))
         time = None if math.isnan(self._clock.watermark) else self._clock.watermark
         origin = (self._policy_name, time, self._reward_range)
-        return msgspec.msgpack.encode(
-            Sums(VERSION, names, arrays, self._policy.cluster_map(), *origin)
-        )
+        sums = Sums(VERSION, names, arrays, self._policy.cluster_map(), *origin)
+        sums.number_keys = self._contexts.names() if self._policy.context.is_used else None
+        features = self._arms.features
+        sums.arm_features = {name: features[name] for name in names if name in features}
+        return msgspec.msgpack.encode(sums)
 
     def absorb(self, name: str, data: bytes) -> None:
         """Put a source's latest sums in the place of its earlier ones, decayed by their age."""
@@ -89,6 +99,10 @@ class Sharing:
         numbers = self._policy.adopt_cluster_map(source.sums.cluster_map)
         self._widen(source.sums.arrays["sums.sizes"].shape[0])
         self._renumber(source.sums, numbers)
+        if source.sums.number_keys is not None:
+            self._rearrange(source.sums, self._contexts.slots_for(source.sums.number_keys))
+        theirs, ours = source.sums.arm_features, self._arms.features
+        self._arms.describe({name: theirs[name] for name in theirs if name not in ours})
         # An arm that we add later must not have these sums taken out of it.
         source.sums = self._on_known_arms(source.sums)
         self.sources[name] = source
@@ -125,11 +139,23 @@ class Sharing:
                 merge_columns(widened, numbers)
                 sums.arrays[name] = _packed(widened)
 
+    def _rearrange(self, sums: Sums, numbers: Ints) -> None:
+        """Partitions meet keys in different orders, and number their clusters of contexts apart."""
+        arrays = {name: _unpacked(values) for name, values in sums.arrays.items()}
+        positions = {"number": numbers} | self._policy.positions(numbers, arrays)
+        for name, spec, ours in self._shared_arrays():
+            if not positions.keys().isdisjoint(spec.axes):
+                values = arrays[name]
+                for axis, (label, length) in enumerate(zip(spec.axes, ours.shape, strict=True)):
+                    if isinstance(label, str) and label in positions:
+                        values = _moved(values, axis, positions[label], length)
+                sums.arrays[name] = _packed(values)
+
     def _on_known_arms(self, sums: Sums) -> Sums:
         rows = [row for row, arm in enumerate(sums.arms) if arm in self._arms.slots]
         arrays = dict(sums.arrays)
         for name, spec, _ in self._shared_arrays():
-            if spec.axes[0] == "arm" and len(rows) < len(sums.arms):
+            if spec.axes[0] == "arm" and name in arrays and len(rows) < len(sums.arms):
                 arrays[name] = _packed(_unpacked(arrays[name])[rows])
         return Sums(sums.version, [sums.arms[row] for row in rows], arrays, cluster_map=b"")
 
@@ -137,6 +163,8 @@ class Sharing:
         slots = [self._arms.slots[arm] for arm in source.sums.arms]
         left = decay_factor(self._policy.decay.steps - source.steps)
         for name, spec, values in self._shared_arrays():
+            if name not in source.sums.arrays:
+                continue
             theirs = _unpacked(source.sums.arrays[name])
             cells: list[slice | list[int]] = list(map(slice, theirs.shape))
             if spec.axes[0] == "arm":
@@ -156,6 +184,8 @@ class Sharing:
         except (KeyError, ValueError) as error:
             raise StateError(f"These sums are damaged ({error}). Export them again.") from None
         ours = {name for name, _, _ in self._shared_arrays()}
+        if sums.version == 1:
+            ours = {name for name in ours if not name.startswith(_NOT_IN_VERSION_1)}
         if sums.policy not in (None, self._policy_name) or arrays.keys() != ours:
             theirs = f"the policy {quoted(sums.policy)}" if sums.policy else "another policy"
             raise StateError(
@@ -177,9 +207,27 @@ class Sharing:
             self._policy.resize("cluster", clusters)
 
 
+def _moved(values: Floats, axis: int, positions: Ints, length: int) -> Floats:
+    """Along one axis, cell i goes to `positions[i]`, unless that is beyond `length`."""
+    kept, shape = positions < length, (*values.shape[:axis], length, *values.shape[axis + 1 :])
+    moved = np.zeros(shape)
+    np.moveaxis(moved, axis, 0)[positions[kept]] = np.moveaxis(values, axis, 0)[kept]
+    return moved
+
+
 def _packed(values: Floats) -> _Array:
-    return _Array(list(values.shape), values.astype("<f8").tobytes())
+    is_kept = values != 0.0
+    if is_kept.sum() >= values.size / 2:
+        return _Array(list(values.shape), values.astype("<f8").tobytes())
+    data = values[is_kept].astype("<f8").tobytes()
+    return _Array(list(values.shape), data, np.packbits(is_kept).tobytes())
 
 
 def _unpacked(packed: _Array) -> Floats:
-    return np.frombuffer(packed.data, "<f8").reshape(packed.shape)
+    cells = np.frombuffer(packed.data, "<f8")
+    if packed.mask is None:
+        return cells.reshape(packed.shape)
+    values = np.zeros(packed.shape)
+    is_kept = np.unpackbits(np.frombuffer(packed.mask, np.uint8))[: values.size].view(np.bool_)
+    values[is_kept.reshape(packed.shape)] = cells
+    return values

@@ -14,7 +14,7 @@ _BEST_ARMS = 3
 def summarise_model(driver: Driver, policy_name: str) -> ModelSummary:
     policy, slots = driver.policy, driver.arms.ids.slots()
     arms = list(filter(None, driver.arms.names))
-    clusters = []
+    clusters, profiles, keys = [], driver.contexts.profiles, driver.contexts.names()
     for number, (size, all_pulls, all_successes) in policy.cluster_totals().items():
         pulls = np.where(all_pulls[slots] < NO_EVIDENCE, 0.0, all_pulls[slots])
         means = np.clip(all_successes[slots] / np.maximum(pulls, NO_EVIDENCE), 0.0, 1.0)
@@ -23,9 +23,17 @@ def summarise_model(driver: Driver, policy_name: str) -> ModelSummary:
         floor = (pulls * means + 2.0 - 2.0 * spread) / (pulls + 4.0)
         best = [arms[arm] for arm in np.argsort(-floor, kind="stable") if pulls[arm]]
         known = [mean if n else None for mean, n in zip(means.tolist(), pulls, strict=True)]
-        clusters.append(ClusterSummary(number, size, pulls.tolist(), known, best[:_BEST_ARMS]))
+        traits = profiles.traits(profiles.by_cluster[number : number + 1].ravel(), keys)
+        clusters.append(
+            ClusterSummary(number, size, pulls.tolist(), known, best[:_BEST_ARMS], traits)
+        )
     clusters.sort(key=lambda cluster: -cluster.size)
-    return ModelSummary(policy_name, driver.users.ids.count, arms, clusters)
+    arm_traits = {
+        arm: traits
+        for arm, slot in zip(arms, slots, strict=True)
+        if (traits := profiles.traits(profiles.by_arm[slot], keys))
+    }
+    return ModelSummary(policy_name, driver.users.ids.count, arms, clusters, arm_traits)
 
 
 def summarise_user(driver: Driver, user: str) -> UserSummary:

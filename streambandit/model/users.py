@@ -112,6 +112,7 @@ class UserStore(State):
         """Their evidence stays in the clusters."""
         if len(slots):
             self.policy.pending.by_user.remove_users(slots)
+            self.policy.pending.shown.remove_users(slots)
             self.policy.users.remove_users(slots)
             self.ids.remove_all(slots)
             for part in (self, self.policy):

@@ -5,6 +5,7 @@ from contextlib import suppress
 from functools import lru_cache, partial
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from streambandit.errors import InputError, RowError
@@ -14,14 +15,17 @@ from streambandit.learning.state import Bytes, Floats, Ints, array
 from streambandit.limits import MAX_ARMS, MAX_ID_CHARACTERS
 from streambandit.model.arguments import (
     as_list,
+    checked_exclusion,
     checked_name,
     checked_offer,
     checked_reward,
     checked_user,
 )
-from streambandit.model.arms import ArmStore
-from streambandit.model.batch import Row, request_in, texts_of
+from streambandit.model.arms import NONE_LEFT, ArmStore
+from streambandit.model.batch import Request, Row, request_in, texts_of
 from streambandit.model.driver import Driver, Handler
+from streambandit.model.features.checks import context_rows, packed_context
+from streambandit.model.features.contexts import ContextStore, number_keys
 from streambandit.model.text.id_index import ABSENT
 from streambandit.model.text.spans import Texts, text_at
 from streambandit.settings import UNIT_RANGE, scaled
@@ -34,25 +38,30 @@ UNCHECKED = -1
 
 @kernel
 def decide_one(
-    driver: Driver, user: object, arms: bytes, is_checked: bool
+    driver: Driver, user: object, arms: bytes, exclude: bytes, context: bytes, is_checked: bool
 ) -> tuple[int, float, int]:
-    name, packed = utf8_of(user), bytes_of(arms)
-    if not (is_checked or 0 < len(name) <= MAX_ID_CHARACTERS):
+    request = Request(utf8_of(user), bytes_of(arms), bytes_of(exclude), bytes_of(context), 1)
+    if not (is_checked or 0 < len(request.user) <= MAX_ID_CHARACTERS):
         return UNCHECKED, 0.0, 0
-    if not (driver.arms.ids.count and driver.arms.offer_known(packed)):
+    if not (driver.arms.ids.count and driver.arms.offer_known(request.arms)):
         return UNCHECKED, 0.0, 0
+    driver.contexts.admit(request.context)
     driver.arms.touch_offered()
-    return driver.decide_as_offered(name)
+    decision = driver.decide_as_offered(request)
+    driver.note_shown(request.user, decision[0])
+    return decision
 
 
 @kernel
-def learn_one(driver: Driver, user: object, arm: object, reward: float, is_checked: bool) -> int:
+def learn_one(
+    driver: Driver, user: object, arm: object, reward: float, context: bytes, is_checked: bool
+) -> int:
     name, slot = utf8_of(user), driver.arms.ids.find(utf8_of(arm))
     if not (is_checked or (0 < len(name) <= MAX_ID_CHARACTERS and slot != ABSENT)):
         return UNCHECKED
-    driver.learn_in_slot(
-        name, driver.arms.admit_shown(utf8_of(arm)) if is_checked else slot, reward
-    )
+    driver.contexts.admit(bytes_of(context))
+    slot = driver.arms.admit_shown(utf8_of(arm)) if is_checked else slot
+    driver.learn_in_slot(name, slot, reward, bytes_of(context))
     return 0
 
 
@@ -63,16 +72,18 @@ class Choosing(Handler):
 
     @kernel
     def handle(self, driver: Driver, row: Row, text: Bytes) -> None:
-        at = driver.row
-        self.arms[at], self.probabilities[at], self.clusters[at] = driver.decide(
-            request_in(row, text)
-        )
+        at, request = driver.row, request_in(row, text)
+        driver.admit_features(row, text)
+        self.arms[at], self.probabilities[at], self.clusters[at] = driver.decide(request)
+        driver.note_shown(request.user, self.arms[at])
 
 
 class Learning(Handler):
     @kernel
     def handle(self, driver: Driver, row: Row, text: Bytes) -> None:
-        driver.learn(text_at(text, row.user), text_at(text, row.arm), row.reward)
+        request = request_in(row, text)
+        driver.admit_features(row, text)
+        driver.learn(request.user, text_at(text, row.arm), row.reward, request.context)
 
 
 def name_column(kind: str, names: list[Any]) -> Texts:
@@ -105,8 +116,54 @@ def reward_column(rewards: Column, reward_range: tuple[float, float]) -> Floats:
     return values if reward_range == UNIT_RANGE else scaled(values.astype(np.float64), reward_range)
 
 
-def offers_by_row(arms: Column) -> list[list[str] | None]:
-    return each_checked(lambda offer: None if offer is None else checked_offer(offer), arms)
+def context_column(store: ContextStore, contexts: Any, visits: int) -> Texts | None:
+    """Checked contexts, whose keys are together within the limit."""
+    if contexts is None:
+        return None
+    packed, keys = each_checked(packed_context, context_rows(contexts)), dict[str, None]()
+    check_lengths(users=visits, contexts=len(packed))
+
+    def add(context: bytes) -> None:
+        if not keys.keys() >= set(new := number_keys(context)):
+            keys.update(dict.fromkeys(new))
+            store.unknown(keys)
+
+    each_checked(add, packed)
+    return texts_of([msgspec.Raw(each) if each else None for each in packed])
+
+
+def exclusions_by_row(exclude: Column, offers: list[list[str] | None], arms: list[str]) -> Texts:
+    """A list for each visit, of which none leaves no arm. `arms` are those in service."""
+    in_service = set(arms)
+
+    def check(row: tuple[Any, list[str] | None]) -> list[str] | None:
+        names = checked_exclusion(row[0])
+        in_service.update(row[1] or ())
+        if names and set(names).issuperset(row[1] or in_service):
+            raise InputError(NONE_LEFT)
+        return names
+
+    listed = as_list("exclude", exclude)
+    listed = listed if _has_a_list_for_each(listed) else [listed] * len(offers)
+    check_lengths(users=len(offers), lists_to_exclude=len(listed))
+    return texts_of(each_checked(check, zip(listed, offers, strict=True)))
+
+
+def _has_a_list_for_each(arms: Any) -> bool:
+    return any(np.iterable(each) and not isinstance(each, str | bytes) for each in arms)
+
+
+def offers_by_row(arms: Column | None, visits: int) -> list[list[str] | None]:
+    """One checked list for all visits, or one for each."""
+    if arms is None:
+        return [None]
+    if not (isinstance(arms, np.ndarray) and arms.ndim == 2):
+        arms = as_list("arms", arms)
+    if not _has_a_list_for_each(arms):
+        return [checked_offer(arms)]
+    offers = each_checked(lambda offer: None if offer is None else checked_offer(offer), arms)
+    check_lengths(users=visits, lists_of_arms=len(offers))
+    return offers
 
 
 def each_checked(check: Callable[[Any], Any], cells: Iterable[Any]) -> list[Any]:

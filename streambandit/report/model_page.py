@@ -2,8 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 
+from streambandit.report.cluster_notes import descriptions
 from streambandit.report.heat_map import heat_map
 from streambandit.report.pages import render
+from streambandit.settings import unscaled
 from streambandit.summary import ModelSummary, UserSummary
 
 
@@ -31,7 +33,8 @@ def model_page(
         warnings=warnings,
         summary=summary,
         heat=heat_map(summary, reward_range),
+        descriptions=list(descriptions(summary)),
         user=user,
-        reward_range=reward_range,
+        unscaled=lambda share: unscaled(share, reward_range),
         refresh_seconds=refresh_seconds,
     )

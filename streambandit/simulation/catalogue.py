@@ -6,7 +6,14 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from streambandit.errors import InputError, quoted, suggestion
-from streambandit.simulation.scenario import Change, Feedback, Matrix, RandomTypes, Scenario
+from streambandit.simulation.scenario import (
+    Change,
+    Contexts,
+    Feedback,
+    Matrix,
+    RandomTypes,
+    Scenario,
+)
 
 JESTER_FILE = "jester/ratings-matrix.csv.gz"
 
@@ -18,6 +25,11 @@ def _one_favourite_each(types: int, arms: int, favourite: float, rest: float) ->
 _PAPER = Scenario(users=2000, order="sequential", types=_one_favourite_each(2, 4, 0.6, 0.5))
 _WIDE = Scenario(users=4000, visits=50, types=_one_favourite_each(8, 20, 0.5, 0.2))
 _CLICKS = Scenario(users=5000, types=_one_favourite_each(5, 10, 0.10, 0.02))
+_NEWS = Scenario(
+    users=2000,
+    random_types=RandomTypes(count=4, arms=60, typical_chance=0.1, taste_spread=1.0),
+    live_arms=10,
+)
 
 SCENARIOS = {
     "paper": _PAPER,
@@ -49,11 +61,12 @@ SCENARIOS = {
         feedback=Feedback(mean_delay=[0, 1500], window=5000),
     ),
     "drift": replace(_WIDE, visits=100, change=Change(at=0.5, shift=10)),
-    "news": Scenario(
-        users=2000,
-        random_types=RandomTypes(count=4, arms=60, typical_chance=0.1, taste_spread=1.0),
-        live_arms=10,
-    ),
+    "news": _NEWS,
+    # With features.
+    "news-topics": replace(_NEWS, topics=8),
+    "first-visits": replace(_WIDE, users=100_000, visits=1, context=Contexts(accuracy=0.8)),
+    "wide-clues": replace(_WIDE, context=Contexts(accuracy=0.8)),
+    "wide-noise": replace(_WIDE, context=Contexts(noise=20)),
     # Populations with parameters drawn afresh for each run.
     "uneven": Scenario(
         users=3000,

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from msgspec.structs import replace
 
+from streambandit.learning.state import Floats, Ints
 from streambandit.report.regret_plot import Curve
 from streambandit.settings import Settings
 from streambandit.simulation.runner import Run, has_limits, play
 from streambandit.simulation.scenario import Scenario
-from streambandit.simulation.world import Floats, Ints, World, draw_world
+from streambandit.simulation.world import World, draw_world
 
 CURVE_POINTS = 200
 VISITS_WORTH_WORKERS = 2_000_000

@@ -35,6 +35,7 @@ class LiveUsers:
         self._world = world
         self._prefix = fresh_id_prefix()
         self._arm_numbers = {arm: number for number, arm in enumerate(world.arms)}
+        self._features = world.arm_features()
         self._arrived = 0
         self._phase = 0
         self._unanswered: dict[str, tuple[int, int]] = {}
@@ -67,7 +68,11 @@ class LiveUsers:
         arms = [world.arms[arm] for arm in world.phases[self._phase].live]
         event_id = f"{self._prefix}{visit}"
         self._unanswered[event_id] = (visit, self._phase)
-        return Arrival(event_id, world.user_names[world.visitors[visit]], arms=arms)
+        [context], user = world.contexts(range(visit, visit + 1)), world.visitors[visit]
+        features = {arm: self._features[arm] for arm in arms if arm in self._features} or None
+        return Arrival(
+            event_id, world.user_names[user], arms=arms, context=context, arm_features=features
+        )
 
     def _answer(self, records: list[Record]) -> Iterator[Reward]:
         world = self._world

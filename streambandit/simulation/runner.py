@@ -13,12 +13,13 @@ from streambandit.learning.jit.calls import callback
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.registry import INFORMED_POLICIES, split_policy
 from streambandit.learning.setup import Truth
-from streambandit.learning.state import Bytes, array
+from streambandit.learning.state import Bytes, Floats, Ints, array
 from streambandit.model.batch import Batch, Row, request_in, texts_of
 from streambandit.model.driver import Driver, Handler
+from streambandit.model.features.checks import Features
 from streambandit.model.text.id_index import IdIndex
 from streambandit.settings import JoinRules, Settings
-from streambandit.simulation.world import Floats, Ints, World, reward_of
+from streambandit.simulation.world import World, reward_of
 from streambandit.stream.events import Arrival, DecisionEvent, Reward
 
 _reward_of = kernel(reward_of)
@@ -54,6 +55,8 @@ def play(world: World, settings: Settings) -> Run:
     """
     bandit = _new_bandit(world, settings)
     run = Run(bandit, np.zeros(len(world), np.int64), np.zeros(len(world)))
+    for arm, features in world.arm_features().items():
+        bandit.set_arm_features(arm, features)
     bandit.mute_drift_warnings()  # The run counts its alarms instead.
     if world.scenario.feedback is None:
         _play_at_once(world, run)
@@ -85,8 +88,18 @@ def _new_bandit(world: World, settings: Settings) -> Bandit:
         )
     # The truth goes by slot, so nobody may be evicted.
     settings = replace(settings, user_limit=None, user_idle_seconds=None, arm_idle_seconds=None)
-    truth = Truth(world.parameters, world.shares, world.types[_in_order_of_arrival(world)])
+    types, spec = world.types[_in_order_of_arrival(world)], world.scenario.context
+    truth = Truth(world.parameters, world.shares, types, spec.accuracy if spec else None)
     return Bandit.from_settings(settings, world.arms, truth)
+
+
+def _contexts(world: World, run: Run, visits: range) -> list[Features | None]:
+    """A policy that is told the truth gets a clue as its type's number, and no noise."""
+    if split_policy(run.bandit.settings.policy)[0] not in INFORMED_POLICIES:
+        return world.contexts(visits)
+    if world.clues is None:
+        return [None] * len(visits)
+    return [{"clue": clue} for clue in world.clues[visits.start : visits.stop].tolist()]
 
 
 class _Visitors(Handler):
@@ -112,12 +125,13 @@ class _Visitors(Handler):
     def handle(self, driver: Driver, row: Row, text: Bytes) -> None:
         visit, request = self.first + driver.row, request_in(row, text)
         alarms = driver.drift_alarms()
+        driver.admit_features(row, text)
         slot, self.probabilities[visit], _ = driver.decide(request)
         arm = self.shown[visit] = self.arms.find(driver.arm_name(slot))
         reward = _reward_of(
             self.rates[self.visitors[visit], arm], self.luck[visit], self.is_fractional
         )
-        driver.learn(request.user, self.arms.text_of(arm), reward)
+        driver.learn(request.user, self.arms.text_of(arm), reward, request.context)
         if driver.drift_alarms() > alarms:
             self.note_alarms(visit + 1)
 
@@ -131,10 +145,11 @@ def _play_at_once(world: World, run: Run) -> None:
     for phase in world.phases:
         handler.rates, offered = phase.rates, texts_of([world.offered(phase)])
         for handler.first in range(phase.start, phase.stop, _BATCH_VISITS):
-            visitors = world.visitors[handler.first : phase.stop][:_BATCH_VISITS]
-            run.bandit.driver.run(
-                handler, Batch.of_columns(len(visitors), user=names.take(visitors), arms=offered)
-            )
+            visits = range(handler.first, min(handler.first + _BATCH_VISITS, phase.stop))
+            users = names.take(world.visitors[visits.start : visits.stop])
+            contexts = texts_of(_contexts(world, run, visits)) if world.scenario.context else None
+            batch = Batch.of_columns(len(visits), user=users, arms=offered, context=contexts)
+            run.bandit.driver.run(handler, batch)
 
 
 def _play_through_engine(world: World, run: Run, window_seconds: float) -> None:
@@ -151,6 +166,7 @@ def _play_through_engine(world: World, run: Run, window_seconds: float) -> None:
                 engine.handle(heapq.heappop(on_the_way)[-1])
             user = world.visitors[visit]
             arrival = Arrival(str(visit), world.user_names[user], float(visit), offered)
+            [arrival.context] = _contexts(world, run, range(visit, visit + 1))
             decision = next(out for out in engine.handle(arrival) if isinstance(out, DecisionEvent))
             arm = run.shown[visit] = numbers[decision.arm]
             run.probabilities[visit] = decision.probability

@@ -6,7 +6,8 @@ from typing import Literal
 import msgspec
 
 from streambandit.errors import InputError, quoted
-from streambandit.limits import MAX_ARMS, MAX_CLUSTERS, MAX_ID_CHARACTERS
+from streambandit.limits import MAX_ARMS, MAX_CLUSTERS, MAX_ID_CHARACTERS, MAX_NUMBER_KEYS
+from streambandit.model.features.checks import checked_features
 
 MAX_VISITS = 100_000_000
 MAX_CELLS = 100_000_000
@@ -75,6 +76,24 @@ class Change(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
         _check("shift", self.shift, 1, MAX_ARMS)
 
 
+class Contexts(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """What comes with each visit, drawn afresh each time."""
+
+    accuracy: float | None = None
+    """The chance that its clue names the user's type, and not one of the others."""
+    key: str = "clue"
+    clues: list[str] | None = None
+    """A name for each type."""
+    noise: int = 0
+    """How many numbers it has that mean nothing."""
+
+    def __post_init__(self) -> None:
+        _check("noise", self.noise, 0, MAX_NUMBER_KEYS)
+        checked_features({self.key: self.clues})
+        if self.accuracy is not None:
+            _check("accuracy", self.accuracy, 0, 1)
+
+
 class Scenario(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """Who visits, how often and in what order, and what each arm is worth to them."""
 
@@ -99,6 +118,9 @@ class Scenario(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
     rewards: Literal["binary", "fractional"] = "binary"
     feedback: Feedback | None = None
     change: Change | None = None
+    context: Contexts | None = None
+    topics: int | None = None
+    """Arms that the types like alike share one of so many topics, which is their feature."""
     live_arms: int | None = None
     """Only so many arms are on offer at once; at even intervals the next replaces the oldest."""
     runs: int = 10
@@ -118,6 +140,8 @@ class Scenario(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
             self._check_types()
         elif self.shares is not None:
             raise InputError("A matrix has no types to share out. Remove shares.")
+        elif self.topics or (self.context and self.context.accuracy is not None):
+            raise InputError("A matrix has no types for clues or topics to tell. Remove them.")
 
     def check_size(self, users: int, arms: int) -> None:
         """Check all that depends on the numbers of users and arms, which a matrix settles late."""
@@ -129,6 +153,10 @@ class Scenario(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
             check_arm_names(self.arms)
         if self.feedback is not None and isinstance(self.feedback.mean_delay, list):
             _check_length("mean_delay", self.feedback.mean_delay, arms, "arm")
+        if self.context is not None:
+            _check("users × visits × noise", users * self.visits * self.context.noise, 0, MAX_CELLS)
+        if self.topics is not None:
+            _check("topics", self.topics, 2, arms)
         if self.live_arms is not None:
             _check("live_arms", self.live_arms, 1, arms)
         if self.change is not None and self.change.shift % arms == 0:
@@ -151,6 +179,8 @@ class Scenario(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
             _check_length("shares", self.shares, count, "type")
             for share in self.shares:
                 _check("a share", share, 1e-9, 1e9)
+        if self.context is not None and self.context.clues is not None:
+            _check_length("clues", self.context.clues, count, "type")
         self.check_size(self.users, arms)
 
 

@@ -33,6 +33,7 @@ def outcome_tables(world: World, run: Run) -> Iterator[Batch]:
             reward=rewards[rows],
             probability=run.probabilities[rows],
             arms=texts_of([world.offered(phase)]),
+            context=texts_of(world.contexts(visits)),
         )
 
 
@@ -40,15 +41,15 @@ def events(world: World, run: Run) -> Iterator[Arrival | Reward]:
     """The event log, in time order. Each arrival names the arm shown, and its probability."""
     rewards = world.rewards(run.shown)
     on_the_way: list[tuple[float, int, Reward]] = []
-    for phase in world.phases:
+    for phase, visits in _chunks(world):
         offered = world.offered(phase)
-        for visit in range(phase.start, phase.stop):
+        for visit, context in zip(visits, world.contexts(visits), strict=True):
             now, arm = START_TIME + visit, run.shown[visit]
             while on_the_way and on_the_way[0][0] <= now:
                 yield heapq.heappop(on_the_way)[-1]
             name, user = f"e{visit}", world.user_names[world.visitors[visit]]
             probability = float(run.probabilities[visit])
-            yield Arrival(name, user, now, offered, world.arms[arm], probability)
+            yield Arrival(name, user, now, offered, world.arms[arm], probability, context)
             if rewards[visit] > 0 or world.scenario.feedback is None:
                 time = round(now + world.delay(visit, arm), 3)
                 reward = Reward(id=name, user=user, time=time, reward=float(rewards[visit]))

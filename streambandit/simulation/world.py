@@ -2,16 +2,15 @@
 
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streambandit.learning.state import Floats, Ints
+from streambandit.model.features.checks import Features
 from streambandit.simulation.matrix import read_matrix
 from streambandit.simulation.scenario import RandomTypes, Scenario
 
-Floats = NDArray[np.float64]
-Ints = NDArray[np.int64]
 Amount = TypeVar("Amount", float, Floats)
 
 
@@ -46,6 +45,10 @@ class World:
     """A uniform number for each visit, which settles the reward of whatever arm is shown."""
     patience: Floats | None
     """With late feedback, each visit's delay as a multiple of the arm's mean delay."""
+    clues: Ints | None = None
+    """The type that each visit's context names."""
+    noise: Floats | None = None
+    """Visits × the numbers that mean nothing."""
 
     def __len__(self) -> int:
         return len(self.visitors)
@@ -58,6 +61,26 @@ class World:
     def offered(self, phase: Phase) -> list[str] | None:
         """The `arms` of an arrival in this phase: None if every arm is always on offer."""
         return [self.arms[arm] for arm in phase.live] if self.scenario.live_arms else None
+
+    def contexts(self, visits: range) -> list[Features | None]:
+        rows, spec = slice(visits.start, visits.stop), self.scenario.context
+        columns: dict[str, list[Any]] = {}
+        if spec and self.clues is not None:
+            clues = self.clues[rows].tolist()
+            columns[spec.key] = [spec.clues[k] if spec.clues else f"type-{k}" for k in clues]
+        if self.noise is not None:
+            columns |= {f"noise-{n}": each for n, each in enumerate(self.noise[rows].T.tolist())}
+        cells = zip(*columns.values(), strict=True)
+        return [dict(zip(columns, row, strict=True)) for row in cells] or [None] * len(visits)
+
+    def arm_features(self) -> dict[str, Features]:
+        """Topics are Ward's clusters of the arms, by each type's chance on them."""
+        if self.scenario.topics is None or self.parameters is None:
+            return {}
+        from scipy.cluster.hierarchy import fcluster, ward
+
+        topics = fcluster(ward(self.parameters.T), self.scenario.topics, "maxclust")
+        return {arm: {"topic": f"topic-{n}"} for arm, n in zip(self.arms, topics, strict=True)}
 
     def delay(self, visit: int, arm: int) -> float:
         """The seconds from a visit to its reward, had this arm been shown."""
@@ -104,7 +127,7 @@ def draw_world(scenario: Scenario, seed: int) -> World:
     (200000, (2000, 4))
     """
     # A stream for each purpose, so that scenarios which differ in one thing share the rest.
-    people, order, luck, delays = np.random.default_rng(seed).spawn(4)
+    people, order, luck, delays, contexts = np.random.default_rng(seed).spawn(5)
     parameters = shares = types = None
     if scenario.matrix is not None:
         arms, rates = read_matrix(scenario.matrix, scenario.users)
@@ -119,6 +142,14 @@ def draw_world(scenario: Scenario, seed: int) -> World:
     if scenario.concentration is not None:
         rates = _scatter(rates, scenario.concentration, people)
     visitors = _draw_visitors(scenario, len(rates), order)
+    clues = noise = None
+    if (spec := scenario.context) and spec.accuracy is not None and types is not None:
+        count = len(parameters if parameters is not None else ())
+        errors = contexts.integers(1, max(count, 2), len(visitors))
+        is_wrong = contexts.random(len(visitors)) >= spec.accuracy
+        clues = (types[visitors] + is_wrong * errors) % count
+    if spec and spec.noise:
+        noise = contexts.normal(size=(len(visitors), spec.noise)).round(3)
     return World(
         scenario=scenario,
         arms=list(scenario.arms or arms),
@@ -130,6 +161,8 @@ def draw_world(scenario: Scenario, seed: int) -> World:
         visitors=visitors,
         luck=luck.random(len(visitors)),
         patience=None if scenario.feedback is None else delays.exponential(size=len(visitors)),
+        clues=clues,
+        noise=noise,
     )
 
 

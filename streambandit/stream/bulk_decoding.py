@@ -1,6 +1,7 @@
 """Many JSON records to one batch: plain ones by `scanning`, and any other by `decoding`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import msgspec
@@ -9,8 +10,11 @@ import pyarrow as pa
 
 from streambandit.errors import InputError
 from streambandit.learning.state import Flags, Ints
+from streambandit.limits import MAX_FEATURE_VALUES
 from streambandit.model.batch import Batch, blank_rows
+from streambandit.model.text.id_index import IdIndex
 from streambandit.model.text.spans import Texts
+from streambandit.settings import ALL_KEYS
 from streambandit.stream.columns import batch_of
 from streambandit.stream.events import Event
 from streambandit.stream.scanning import Scanner
@@ -30,6 +34,7 @@ def decode_records(
     decode_one: Callable[[bytes], Event | None],
     anonymous: bool = False,
     time_format: str | None = None,
+    context: Sequence[str] = (),
     *,
     may_be_plain: bool = True,
 ) -> Decoded:
@@ -38,10 +43,13 @@ def decode_records(
     `decode_one` reads a record that is not plain, and gives None for one to pass over.
     """
     scanner, starts = Scanner(), np.append(0, ends[:-1] + 1)
-    scanner.resize("record", len(ends))
     scanner.ends, scanner.rows, scanner.anonymous = ends, blank_rows(len(ends)), anonymous
-    # A list in MessagePack is never twice as long as in JSON.
-    scanner.text.data = np.empty(len(data) * (3 if b"[" in data else 1), np.uint8)
+    scanner.resize("record", len(ends))
+    if context:
+        scanner.reads_context, scanner.wanted_keys = True, _index_of(tuple(context))
+        scanner.resize("key", MAX_FEATURE_VALUES)
+    # A list or a map in MessagePack is never twice as long as in JSON.
+    scanner.text.data = np.empty(len(data) * (3 if context or b"[" in data else 1), np.uint8)
     scanner.text.data[: len(data)], scanner.text.end = np.frombuffer(data, np.uint8), len(data)
     if may_be_plain and (data.isascii() or data.decode(errors="ignore").encode() == data):
         scanner.scan()
@@ -71,6 +79,13 @@ def decode_records(
     order = np.argsort(np.array(sources, np.int64))
     joined = Batch.join([batch.take(is_plain).compacted(), batch_of(events)])
     return Decoded(joined.take(order), np.array(sources, np.int64)[order], errors)
+
+
+@cache
+def _index_of(keys: tuple[str, ...]) -> IdIndex:
+    index = IdIndex()
+    index.unpack(msgspec.Raw(msgspec.msgpack.encode([] if ALL_KEYS in keys else set(keys))))
+    return index
 
 
 def _read_times(batch: Batch, written: Texts, is_plain: Flags, time_format: str | None) -> None:

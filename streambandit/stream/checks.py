@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from streambandit.errors import InputError, quoted
-from streambandit.model.arguments import checked_name, checked_text, checked_time
+from streambandit.model.arguments import checked_exclusion, checked_name, checked_text, checked_time
+from streambandit.model.features.checks import checked_arm_features, checked_features
 from streambandit.stream.events import Arrival, Event, Forget, Reward
 
 
@@ -44,6 +45,9 @@ def checked_event(event: Event) -> Event:
         arms,
         _optional("arm", event.shown),
         probability and float(probability),
+        None if event.context is None else checked_features(event.context),
+        checked_exclusion(event.exclude),
+        checked_arm_features(event.arm_features),
     )
 
 

@@ -19,17 +19,29 @@ from streambandit.model.batch import (
     VISIT,
     Batch,
     blank_rows,
-    lists_in,
+    unpacked,
 )
-from streambandit.model.text.packing import LIST, end_of, read_item
-from streambandit.model.text.spans import LENGTH_BITS, LENGTH_MASK, span_of
+from streambandit.model.text.packing import cell_at, read_item
+from streambandit.model.text.spans import LENGTH_BITS, LENGTH_MASK
 from streambandit.stream.events import Arrival, Event, Forget, Reward
 
+_KEYS = b"type time reward probability id user arm shown arms decided context exclude arm_features"
 # A key is known by its first two letters and its length.
-_TYPE, _TIME, _REWARD, _PROBABILITY, _ID, _USER, _ARM, _SHOWN, _ARMS, _DECIDED = (
-    int.from_bytes(key[:2]) << 8 | len(key)
-    for key in b"type time reward probability id user arm shown arms decided".split()
-)
+(
+    _TYPE,
+    _TIME,
+    _REWARD,
+    _PROBABILITY,
+    _ID,
+    _USER,
+    _ARM,
+    _SHOWN,
+    _ARMS,
+    _DECIDED,
+    _CONTEXT,
+    _EXCLUDE,
+    _FEATURES,
+) = (int.from_bytes(key[:2]) << 8 | len(key) for key in _KEYS.split())
 _A, _R = b"ar"
 
 
@@ -47,15 +59,16 @@ def events_of(batch: Batch, id_prefix: str = "") -> Iterator[Event]:
         [None if math.isnan(each) else each for each in batch.rows[name].tolist()]
         for name in NUMBER_FIELDS
     ]
-    rows = zip(
-        batch.rows["kind"].tolist(), lists_in(batch.texts("arms")), *texts, *numbers, strict=True
+    packed = (
+        unpacked(batch.texts(name)) for name in ("arms", "context", "exclude", "arm_features")
     )
-    for row, (kind, arms, event_id, user, arm, time, reward, probability) in enumerate(rows):
+    rows = zip(batch.rows["kind"].tolist(), *texts, *numbers, *packed, strict=True)
+    for row, (kind, event_id, user, arm, time, reward, probability, arms, *rest) in enumerate(rows):
         event_id = event_id or f"{id_prefix}{row}"
         if kind == FORGET:
             yield Forget(user, time)
         if kind in (ARRIVAL, VISIT):
-            yield Arrival(event_id, user, time, arms, arm, probability)
+            yield Arrival(event_id, user, time, arms, arm, probability, *rest)
         if kind in (REWARD, VISIT):
             yield Reward(
                 id=event_id, user=user, time=time, reward=reward, arm=None if kind == VISIT else arm
@@ -76,9 +89,9 @@ def _unpack(data: Bytes, rows: NDArray[Any]) -> None:
                 | np.int64(data[start + 1]) << 8
                 | name.span & LENGTH_MASK
             )
-            at = end_of(data, name.end) if value.kind == LIST else value.end
+            span, at = cell_at(data, name.end)
             if key == _TYPE:
-                letter = data[value.span >> LENGTH_BITS]
+                letter = data[span >> LENGTH_BITS]
                 row.kind = ARRIVAL if letter == _A else REWARD if letter == _R else FORGET
             elif key == _TIME:
                 row.time = value.number
@@ -87,12 +100,18 @@ def _unpack(data: Bytes, rows: NDArray[Any]) -> None:
             elif key == _PROBABILITY:
                 row.probability = value.number
             elif key == _ARMS:
-                row.arms = span_of(name.end, at - name.end) if value.kind == LIST else 0
+                row.arms = span
+            elif key == _CONTEXT:
+                row.context = span
+            elif key == _EXCLUDE:
+                row.exclude = span
+            elif key == _FEATURES:
+                row.arm_features = span
             elif key == _ID:
-                row.id = value.span
+                row.id = span
             elif key == _USER:
-                row.user = value.span
+                row.user = span
             elif key in (_ARM, _SHOWN):
-                row.arm = value.span
+                row.arm = span
             elif key == _DECIDED:
-                row.decided = value.span
+                row.decided = span

@@ -1,7 +1,7 @@
 """One JSON record to an event, however it is spelled; or else an error that says what is wrong."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import accumulate
 from typing import Any
 
@@ -10,7 +10,9 @@ import numpy as np
 
 from streambandit.errors import InputError, quoted, suggestion
 from streambandit.limits import MAX_ARMS, MAX_LINE_BYTES, MAX_NESTING
-from streambandit.stream.events import RECORD_VERSION, Arrival, Event, Forget, Reward
+from streambandit.model.features.checks import Features, checked_arm_features, checked_features
+from streambandit.settings import ALL_KEYS
+from streambandit.stream.events import CONTEXT_VERSION, Arrival, Event, Forget, Reward
 from streambandit.stream.parsing import (
     is_blank,
     marked_encoding,
@@ -28,16 +30,20 @@ _ALL_BUT_BRACKETS = re.compile(rb'"(?:[^"\\]|\\.)*+"?|[^][{}"]+', re.DOTALL)
 
 
 def decode_event(
-    data: bytes, anonymous: bool = False, time_format: str | None = None
+    data: bytes,
+    anonymous: bool = False,
+    time_format: str | None = None,
+    context: Sequence[str] = (),
 ) -> Event | None:
     """The event in one JSON object, or an InputError. None for a decision, which is not input.
 
     `anonymous` allows an arrival with no user. `time_format` is that of `read_time`.
+    `context` names the keys of an arrival's context to read, as `--context` does.
 
     >>> decode_event(b'{"type": "forget", "user": 7, "time": "2025-12-20T00:00:00Z"}')
     Forget(user='7', time=1766188800.0)
     """
-    return event_from_fields(decode_object(data), None, time_format, anonymous)
+    return event_from_fields(decode_object(data), None, time_format, anonymous, context)
 
 
 def check_size(data: bytes) -> None:
@@ -87,6 +93,7 @@ def event_from_fields(
     date_order: str | None = None,
     time_format: str | None = None,
     anonymous: bool = False,
+    context: Sequence[str] = (),
 ) -> Event | None:
     """The event that a mapping holds, whatever the case of its keys. None for a decision."""
     fields = {str(key).strip().lower(): value for key, value in record.items()} | dict(record)
@@ -119,7 +126,44 @@ def event_from_fields(
         arms=read_arms(fields.get("arms")),
         shown=_optional_name("shown", fields),
         probability=None if is_blank(probability) else read_probability(probability),
+        context=read_context(fields.get("context"), context) if context else None,
+        exclude=_read_exclusion(fields.get("exclude")),
+        arm_features=checked_arm_features(fields.get("arm_features")),
     )
+
+
+def read_context(value: object, wanted: Sequence[str]) -> Features | None:
+    """The wanted keys of a context, checked. The others may hold anything."""
+    if isinstance(value, Mapping) and ALL_KEYS not in wanted:
+        value = selected(value, wanted)
+    return checked_features(value)
+
+
+def selected(features: Mapping[str, Any], wanted: Sequence[str], path: str = "") -> dict[str, Any]:
+    """A name selects the keys that it begins or ends, at a dot.
+
+    >>> selected({"geo": {"city": "Lyon", "zone": 3}, "a.b": 1, "c": 2}, ["city", "a"])
+    {'geo.city': 'Lyon', 'a.b': 1}
+    """
+    kept: dict[str, Any] = {}
+    for name, value in features.items():
+        key = f"{path}{name}"
+        if any(
+            key == each or key.startswith(f"{each}.") or key.endswith(f".{each}") for each in wanted
+        ):
+            kept[key] = value
+        elif isinstance(value, Mapping):
+            kept |= selected(value, wanted, f"{key}.")
+    return kept
+
+
+def _read_exclusion(value: object) -> list[str] | None:
+    """What could not be arms is passed over, as another system's field of this name always was."""
+    if isinstance(value, str):
+        value = [value] if value else []
+    if not isinstance(value, list) or any(isinstance(each, dict | list) for each in value):
+        return None
+    return [read_name("an arm in exclude", arm) for arm in value] or None
 
 
 def read_arms(value: object) -> list[str] | None:
@@ -139,10 +183,10 @@ def read_arms(value: object) -> list[str] | None:
 
 def check_version(version: object) -> None:
     """Refuse a decision or outcome that a later streambandit wrote."""
-    if not is_blank(version) and read_number("version", version) > RECORD_VERSION:
+    if not is_blank(version) and read_number("version", version) > CONTEXT_VERSION:
         raise InputError(
             f"the record has version {quoted(version)}, and this streambandit reads up to "
-            f"{RECORD_VERSION}. Upgrade streambandit."
+            f"{CONTEXT_VERSION}. Upgrade streambandit."
         )
 
 

@@ -14,11 +14,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streambandit.learning.jit.compiled import kernel
-from streambandit.model.batch import NUMBER_FIELDS, TEXT_FIELDS, Batch, lists_in, texts_of
+from streambandit.learning.state import Bytes
+from streambandit.model.batch import NUMBER_FIELDS, TEXT_FIELDS, Batch, texts_of, unpacked
 from streambandit.model.text.spans import Texts
+from streambandit.stream.events import in_version
 from streambandit.stream.formulas import protect
 
-Bytes = NDArray[np.uint8]
 Positions = NDArray[np.uint64]
 
 _encoder = msgspec.json.Encoder()
@@ -33,7 +34,7 @@ _HARMLESS = bytes(range(ord("0"), ord("z") + 1)).translate(None, b";=@") + b"-+.
 
 
 def result_columns(
-    results: Batch, kind: type[msgspec.Struct], first_number: int = 1
+    results: Batch, kind: type[msgspec.Struct], first_number: int = 1, with_context: bool = False
 ) -> Iterator[dict[str, Any]]:
     """The fields of decisions or of outcomes. Rows that have no ids are numbered.
 
@@ -43,7 +44,8 @@ def result_columns(
         part = results.take(slice(start, start + _SLICE_ROWS))
         columns = {field.name: _column(part, field) for field in msgspec.structs.fields(kind)}
         first = first_number + start
-        yield columns | {"id": columns["id"] or range(first, first + len(part))}
+        columns["id"] = columns["id"] or range(first, first + len(part))
+        yield in_version(columns, with_context)
 
 
 def _column(results: Batch, field: msgspec.structs.FieldInfo) -> Any:
@@ -55,7 +57,7 @@ def _column(results: Batch, field: msgspec.structs.FieldInfo) -> Any:
     texts = results.texts(field.name)
     if not texts.spans.any():
         return None
-    return lists_in(texts) if field.name == "arms" else texts
+    return unpacked(texts) if field.name in ("arms", "context") else texts
 
 
 def json_lines(columns: Mapping[str, Any], kind: type[msgspec.Struct]) -> memoryview:

@@ -1,11 +1,13 @@
 """What goes into the engine and what comes out. Times are epoch seconds."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import msgspec
 
 RECORD_VERSION = 1
-"""The version of the decisions and outcomes that we write."""
+CONTEXT_VERSION = 2
+"""Outcomes have this version, and a `context`, only where contexts are read. So those who do not
+use contexts get the records that they always did."""
 
 DropReason = Literal["late", "unmatched", "other-user"]
 
@@ -25,6 +27,10 @@ class Arrival(msgspec.Struct, tag="arrival", omit_defaults=True, gc=False):
         Those on offer. By default, all.
     shown
         The arm that another system chose, which the reward is then credited to.
+    context, exclude
+        As for `Bandit.choose`.
+    arm_features
+        Features by arm, as for `Bandit.set_arm_features`.
     """
 
     id: str
@@ -34,6 +40,9 @@ class Arrival(msgspec.Struct, tag="arrival", omit_defaults=True, gc=False):
     shown: str | None = None
     probability: float | None = None
     """The chance with which the other system chose `shown`."""
+    context: dict[str, Any] | None = None
+    exclude: list[str] | None = None
+    arm_features: dict[str, dict[str, Any]] | None = None
 
 
 class Reward(msgspec.Struct, tag="reward", omit_defaults=True, gc=False, kw_only=True):
@@ -90,7 +99,9 @@ class Outcome(msgspec.Struct, tag="outcome", gc=False):
     probability: float | None
     """The chance that `arm` was shown; None if another system chose and did not say."""
     arms: list[str] | None = None
+    """Those that were on offer and not excluded. None is all."""
     version: int = RECORD_VERSION
+    context: dict[str, Any] | None = None
 
 
 class DroppedReward(msgspec.Struct, tag="dropped", gc=False):
@@ -98,6 +109,13 @@ class DroppedReward(msgspec.Struct, tag="dropped", gc=False):
 
     reason: DropReason
     event: Reward
+
+
+def in_version(fields: dict[str, Any], with_context: bool) -> dict[str, Any]:
+    """A record's fields, or their columns, as they are written."""
+    if with_context and "context" in fields:
+        return fields | {"version": CONTEXT_VERSION}
+    return {name: value for name, value in fields.items() if name != "context"}
 
 
 Event = Arrival | Reward | Forget

@@ -85,6 +85,7 @@ class EventHandler(Handler):
         elif joiner.counts[0].decisions:
             driver.tick()
         driver.require_arms(request.arms, shown)
+        driver.admit_features(row, text)
         joiner.make_room()
         joiner.close_until(driver.clock.elapsed)
         arm, probability, cluster = driver.decide(request)
@@ -93,8 +94,10 @@ class EventHandler(Handler):
         joiner.results.add_decision(
             event_id, request.user, row.time, driver.arm_name(arm), probability, cluster
         )
-        slot = windows.open(event_id, request.user, request.arms, driver.arm_name(arm), shown)
+        arms = driver.offered(request)
+        slot = windows.open(event_id, request.user, arms, driver.arm_name(arm), shown)
         window = windows.records[slot]
+        window.context = windows.texts.hold(request.context)
         window.deadline, window.time = joiner.rules.deadline(driver.clock.elapsed), row.time
         window.probability = row.probability if len(shown) else probability
         driver.expect(request.user, windows.texts.text_of(window.shown))
@@ -112,6 +115,7 @@ class EventHandler(Handler):
             driver.observe_time(row.time, joiner.rules.window_seconds)
             counts.time_jumps += driver.clock.jumps - jumps
         driver.require_arms(request.arms, shown)
+        driver.admit_features(row, text)
         if row.id:
             visit, outcome = row_checksums(row, text)
             joiner.closed.add(event_id, True, visit, outcome)
@@ -121,13 +125,20 @@ class EventHandler(Handler):
         )
         counts.rewards_agreeing += is_same(driver.arm_name(arm), shown)
         counts.retired_rewards += not driver.learn(
-            request.user, shown, joiner.rules.scaled(row.reward)
+            request.user, shown, joiner.rules.scaled(row.reward), request.context
         )
         counts.decisions += 1
         counts.rewards += 1
         counts.reward_total += row.reward
         joiner.results.add_outcome(
-            event_id, request.user, row.time, shown, row.reward, row.probability, request.arms
+            event_id,
+            request.user,
+            row.time,
+            shown,
+            row.reward,
+            row.probability,
+            request.arms,
+            request.context,
         )
 
     @kernel

@@ -17,6 +17,7 @@ DATE_RANGES = {n: (1970 * 10.0 ** (n - 4), 2100 * 10.0 ** (n - 4)) for n in (8, 
 """Where dates from YYYYMMDD to YYYYMMDDhhmmssfff lie as numbers, by their digits."""
 TRUTH_VALUES = dict.fromkeys(["true", "yes", "t", "y"], 1.0)
 TRUTH_VALUES |= dict.fromkeys(["false", "no", "f", "n"], 0.0)
+NULLS = ("null", "none", "na", "n/a", "\\n", "nan", "nat", "<na>")
 
 _NUMBER = re.compile(r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?", re.ASCII)
 _AMBIGUOUS_COMMA = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")

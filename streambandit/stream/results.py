@@ -15,6 +15,7 @@ from streambandit.learning.state import Bytes, State, array
 from streambandit.model.batch import Batch
 from streambandit.model.text.spans import LENGTH_BITS, LENGTH_MASK, TextBuffer
 from streambandit.stream.events import (
+    CONTEXT_VERSION,
     DecisionEvent,
     DroppedReward,
     DropReason,
@@ -31,7 +32,7 @@ RESULT = np.dtype(
         ("row", "<i4"),  # Of the event that brought it about.
         ("code", "<i8"),  # A decision's cluster, or the reason for a drop.
         *((name, "<f8") for name in ("time", "reward", "probability")),
-        *((name, "<i8") for name in ("id", "user", "arm", "arms")),
+        *((name, "<i8") for name in ("id", "user", "arm", "arms", "context")),
     ]
 )
 _NONE = Batch(np.empty(0, RESULT), np.empty(0, np.uint8))
@@ -67,7 +68,7 @@ class Results(NamedTuple):
 def _record(
     kind: type, text: bytes, code: int, time: Any, reward: float, probability: Any, *spans: int
 ) -> Output:
-    event_id, user, arm, arms = [
+    event_id, user, arm, arms, context = [
         text[(start := span >> LENGTH_BITS) : start + (span & LENGTH_MASK)] for span in spans
     ]
     name, time = user.decode() or None, None if math.isnan(time) else time
@@ -76,7 +77,10 @@ def _record(
     if kind is Outcome:
         probability = None if math.isnan(probability) else probability
         offered = msgspec.msgpack.decode(arms) if arms else None
-        return Outcome(event_id.decode(), name, time, arm.decode(), reward, probability, offered)
+        outcome = Outcome(event_id.decode(), name, time, arm.decode(), reward, probability, offered)
+        if context:
+            outcome.version, outcome.context = CONTEXT_VERSION, msgspec.msgpack.decode(context)
+        return outcome
     event = Reward(
         id=event_id.decode(), user=name, time=time, reward=reward, arm=arm.decode() or None
     )
@@ -129,10 +133,11 @@ class ResultWriter(State):
         reward: float,
         probability: float,
         arms: Bytes,
+        context: Bytes,
     ) -> None:
         result = self._add(self.outcomes, event_id, user, time, arm)
         result.reward, result.probability = reward, probability
-        result.arms = self.outcomes.text.add(arms)
+        result.arms, result.context = self.outcomes.text.add(arms), self.outcomes.text.add(context)
 
     @kernel
     def add_dropped(

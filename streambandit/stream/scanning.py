@@ -10,26 +10,36 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from streambandit.learning.jit.calls import virtual
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.jit.raw import float_of, view
-from streambandit.learning.state import Bytes, Flags, Ints, State, array
-from streambandit.limits import MAX_ARMS, MAX_ID_CHARACTERS, MAX_NESTING
+from streambandit.learning.state import Bytes, Dispatching, Flags, Ints, array, linked
+from streambandit.limits import MAX_ARMS, MAX_FEATURE_VALUES, MAX_ID_CHARACTERS, MAX_NESTING
 from streambandit.model.batch import ARRIVAL, EVENT, FORGET, REWARD, VISIT, Row
-from streambandit.model.text.packing import pack_list, pack_text
-from streambandit.model.text.spans import TextBuffer, span_of
+from streambandit.model.text.id_index import ABSENT, IdIndex
+from streambandit.model.text.packing import pack_float, pack_list, pack_text, pack_whole
+from streambandit.model.text.spans import TextBuffer, hash_of, span_of
 
 _QUOTE, _BACKSLASH, _COLON, _COMMA, _MINUS, _PLUS, _POINT, _ZERO, _SPACE, _END = b'"\\:,-+.0 \n'
 _OPEN, _CLOSE, _OPEN_LIST, _CLOSE_LIST, _TAB, _RETURN, _A, _E, _Z = b"{}[]\t\raez"
 _LOWER = 0x20
-_TYPE, _TIME, _REWARD, _PROBABILITY, _ID, _USER, _ARM, _SHOWN, _ARMS, _ARRIVAL, _FORGET, _NULL = (
-    reduce(lambda code, letter: code << 5 | letter & 31, word, 0)
-    for word in b"type time reward probability id user arm shown arms arrival forget null".split()
-)
+_UNDERSCORE, _FALSE_TAG, _TRUE_TAG, _MAP_TAG = ord("_"), 0xC2, 0xC3, 0xDF
 
 
-class Scanner(State):
+def _codes(words: bytes) -> tuple[int, ...]:
+    return tuple(
+        reduce(lambda code, byte: code << 5 | byte & 31, each, 0) for each in words.split()
+    )
+
+
+_KEYS = _codes(b"type time reward probability id user arm shown arms exclude context arm_features")
+_TYPE, _TIME, _REWARD, _PROBABILITY, _ID, _USER, _ARM, _SHOWN, _ARMS, _EXCLUDE, _CONTEXT, _ = _KEYS
+_ARRIVAL, _FORGET, _NULL, _TRUE, _FALSE = _codes(b"arrival forget null true false")
+
+
+class Scanner(Dispatching):
     text: TextBuffer
-    """The records, and room after them for their lists of arms in MessagePack."""
+    """The records, and room after them for their lists and contexts in MessagePack."""
     ends: Ints = array("record")
     rows: NDArray[Any] = array("record", dtype=EVENT)
     written_times: Ints = array("record")
@@ -38,6 +48,10 @@ class Scanner(State):
     has_others: Flags = array("record")
     """Whether a record has a value that was passed over unchecked."""
     anonymous: bool
+    reads_context: bool
+    wanted_keys: IdIndex = linked()
+    """Of a context. If there are none, all are wanted."""
+    key_hashes: Ints = array("key")
 
     @kernel
     def scan(self) -> None:
@@ -68,8 +82,15 @@ class Scanner(State):
         if data[at] == _QUOTE:
             end = _past_text(data, at)
             span = span_of(at + 1, end - at - 2) if 2 < end - at <= MAX_ID_CHARACTERS + 2 else 0
-        elif data[at] == _OPEN_LIST and key == _ARMS:
-            return self._read_arms(data, at, row)
+        elif data[at] == _OPEN_LIST and key in (_ARMS, _EXCLUDE):
+            first, end = self.text.end, self._read_arms(data, at)
+            span = span_of(first, self.text.end - first)
+            row.arms, row.exclude = (span, row.exclude) if key == _ARMS else (row.arms, span)
+            return end
+        elif data[at] == _OPEN and key == _CONTEXT and self.reads_context:
+            first, end = self.text.end, self.read_context(at)
+            row.context = span_of(first, self.text.end - first)
+            return end
         elif _A <= data[at] <= _Z:
             end = at + 4 if at + 4 < len(data) and _word(data, at, at + 4) == _NULL else -1
         else:
@@ -97,13 +118,17 @@ class Scanner(State):
             row.probability, is_wrong = value, data[at] == _QUOTE or value <= 0 or value > 1
         elif key == _ARMS:
             row.arms, is_wrong = 0, not _A <= data[at] <= _Z
+        elif key == _EXCLUDE:
+            row.exclude, is_wrong = 0, not _A <= data[at] <= _Z
+        elif key == _CONTEXT and self.reads_context:
+            row.context, is_wrong = 0, not _A <= data[at] <= _Z
         else:
             self.has_others[number] |= end < 0
             return end if end > 0 else _past_any(data, at)
         return -1 if is_wrong else end
 
     @kernel
-    def _read_arms(self, data: Bytes, at: int, row: Row) -> int:
+    def _read_arms(self, data: Bytes, at: int) -> int:
         packed, first, count = self.text, self.text.end, 0
         pack_list(packed, MAX_ARMS)  # A header as long as any, whose count is set below.
         while count < MAX_ARMS and data[at] == (_COMMA if count else _OPEN_LIST):
@@ -116,8 +141,42 @@ class Scanner(State):
             pack_text(packed, view(data, at + is_text, length))
             at, count = _past_spaces(data, end), count + 1
         data[first + 3], data[first + 4] = count >> 8, count & 0xFF
-        row.arms = span_of(first, packed.end - first)
         return at + 1 if data[at] == _CLOSE_LIST else -1
+
+    @virtual
+    @kernel
+    def read_context(self, at: int) -> int:
+        """An object of text, numbers, booleans and nulls. Keys that repeat are left to Python."""
+        data, packed, first, keys, count = self.text.data, self.text, self.text.end, 0, 0
+        pack_list(packed, MAX_FEATURE_VALUES)  # Made a map's header below.
+        while keys < MAX_FEATURE_VALUES and data[at] == (_COMMA if keys else _OPEN):
+            start = _past_spaces(data, at + 1)
+            end = _past_text(data, start)
+            if not 2 < end - start <= MAX_ID_CHARACTERS + 2:
+                return -1
+            key, at = view(data, start + 1, end - start - 2), _past_spaces(data, end)
+            is_wanted = not self.wanted_keys.count or self.wanted_keys.find(key) != ABSENT
+            code, is_plain = hash_of(key, 0), data[at] == _COLON
+            for earlier in self.key_hashes[:keys]:
+                is_plain &= earlier != code
+            for byte in key:
+                is_plain &= is_wanted or byte != _POINT
+            if not is_plain:
+                return -1
+            self.key_hashes[keys], keys, before = code, keys + 1, packed.end
+            pack_text(packed, key)
+            after_key, at = packed.end, _pack_value(data, _past_spaces(data, at + 1), packed)
+            if at < 0:
+                return -1
+            if is_wanted and packed.end > after_key:
+                count += 1
+            else:
+                packed.end = before
+            at = _past_spaces(data, at)
+        data[first], data[first + 3], data[first + 4] = _MAP_TAG, count >> 8, count & 0xFF
+        if not count:
+            packed.end = first
+        return at + 1 if data[at] == _CLOSE else -1
 
     @kernel
     def _keep_own_fields(self, row: Row) -> bool:
@@ -126,11 +185,37 @@ class Scanner(State):
         if row.kind == ARRIVAL:
             row.arm, row.reward = shown, math.nan
             return bool(row.id and (row.user or self.anonymous))
-        row.arms, row.probability = 0, math.nan
+        row.arms, row.exclude, row.context, row.probability = 0, 0, 0, math.nan
         if row.kind == REWARD:
             return row.id != 0 and not math.isnan(row.reward)
         row.id, row.arm, row.reward = 0, 0, math.nan
         return row.kind != VISIT and row.user != 0
+
+
+@kernel
+def _pack_value(data: Bytes, at: int, packed: TextBuffer) -> int:
+    """Of a context. A missing one packs nothing."""
+    if data[at] == _QUOTE:
+        end = _past_text(data, at)
+        if 2 < end - at <= MAX_ID_CHARACTERS + 2:
+            pack_text(packed, view(data, at + 1, end - at - 2))
+        return end if end - at <= MAX_ID_CHARACTERS + 2 else -1
+    end = at
+    while _A <= data[end] <= _Z:
+        end += 1
+    if end > at:
+        word = _word(data, at, end)
+        if word in (_TRUE, _FALSE):
+            packed.extend(1)[0] = _TRUE_TAG if word == _TRUE else _FALSE_TAG
+        return end if word in (_TRUE, _FALSE, _NULL) else -1
+    number, end = _number(data, at)
+    if _past_digits(data, at + int(data[at] == _MINUS)) != end:
+        pack_float(packed, number)
+    elif end - at <= 15:
+        pack_whole(packed, int(number))
+    else:
+        return -1
+    return end
 
 
 @kernel
@@ -177,17 +262,17 @@ def _past_any(data: Bytes, at: int) -> int:
 
 @kernel
 def _word(data: Bytes, start: int, end: int) -> int:
-    """A code for up to 12 letters, or else 0. It is -1 for what may be our word, misspelt."""
+    """A code for up to 12 letters, or else 0. It is -1 for our key, if not all lower case."""
     code, is_word, is_lower = 0, end - start <= 12, True
     for at in range(start, end):
         byte = int(data[at])
         if not _SPACE < byte < 0x7F:
             return -1
-        is_word &= _A <= byte | _LOWER <= _Z
+        is_word &= _A <= byte | _LOWER <= _Z or byte == _UNDERSCORE
         is_lower &= byte >= _A
         code = code << 5 | byte & 31
     if is_word and not is_lower:
-        return -int(code in (_TYPE, _TIME, _REWARD, _PROBABILITY, _ID, _USER, _ARM, _SHOWN, _ARMS))
+        return -int(code in _KEYS)
     return code if is_word else 0
 
 

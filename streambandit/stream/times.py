@@ -6,9 +6,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from streambandit.learning.state import Floats
 from streambandit.stream.parsing import DATE_RANGES, MAX_EPOCH_SECONDS
-
-Floats = NDArray[np.float64]
 
 
 def epoch_seconds(numbers: Floats, time_format: str | None) -> Floats | None:

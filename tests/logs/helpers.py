@@ -3,7 +3,7 @@ import math
 
 from streambandit.logs.options import ReadOptions
 from streambandit.logs.reading import open_log
-from streambandit.model.batch import NUMBER_FIELDS, lists_in
+from streambandit.model.batch import NUMBER_FIELDS, unpacked
 from streambandit.stream import columns
 
 
@@ -30,7 +30,7 @@ def _as_dicts(chunk):
     batch = chunk.batch
     fields = {name: batch.texts(name).to_list() for name in ("id", "user", "arm")}
     fields |= {name: batch.rows[name].tolist() for name in NUMBER_FIELDS}
-    fields["arms"] = lists_in(batch.texts("arms"))
+    fields["arms"] = unpacked(batch.texts("arms"))
     for row in range(len(chunk)):
         yield {name: cells[row] for name, cells in fields.items() if not _is_absent(cells[row])}
 

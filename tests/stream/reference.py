@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from streambandit import InputError
 from streambandit.learning.jit.calls import bytes_of
+from streambandit.model.features.checks import packed_context
 from streambandit.stream.counts import Counts
 from streambandit.stream.events import (
     Arrival,
@@ -23,14 +24,14 @@ class Window:
     shown: str
     is_shown_by_us: bool
     probability: float | None
+    arms: list | None
     held: float = math.nan
     rewards: list = field(default_factory=list)
 
     def outcome(self, reward):
         event = self.arrival
-        return Outcome(
-            event.id, event.user, event.time, self.shown, reward, self.probability, event.arms
-        )
+        fields = (self.shown, reward, self.probability, self.arms, 2 if event.context else 1)
+        return Outcome(event.id, event.user, event.time, *fields, event.context)
 
 
 class PlainJoiner:
@@ -76,7 +77,14 @@ class PlainJoiner:
                 raise InputError("too many windows")
             self._close(oldest)
         self._close_until(self.clock.elapsed)
-        choice, is_ours = self.bandit.choose(arrival.user, arrival.arms), arrival.shown is None
+        choice = self.bandit.choose(arrival.user, arrival.arms, arrival.context, arrival.exclude)
+        is_ours, arms = arrival.shown is None, arrival.arms
+        if arrival.exclude:
+            arms = [
+                arm
+                for arm in self.bandit.arms
+                if arm in (arms or [arm]) and arm not in arrival.exclude
+            ]
         window = self.windows[arrival.id] = Window(
             arrival,
             self._deadline(self.clock.elapsed),
@@ -84,6 +92,7 @@ class PlainJoiner:
             arrival.shown or choice.arm,
             is_ours,
             choice.probability if is_ours else arrival.probability,
+            arms,
         )
         self.driver.expect(*self._names(window))
         self.counts.decisions += 1
@@ -232,7 +241,8 @@ class PlainJoiner:
         window.held = reward
 
     def _settle(self, window, reward):
-        is_served = self.driver.settle(*self._names(window), window.held, reward)
+        context = bytes_of(packed_context(window.arrival.context))
+        is_served = self.driver.settle(*self._names(window), window.held, reward, context)
         self.counts.retired_rewards += not (is_served or math.isnan(reward))
         window.held = math.nan
 

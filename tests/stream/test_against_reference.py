@@ -30,6 +30,7 @@ def disorderly_events(seed, count, is_timed, answer_rate):
         event_id, user, shown = f"e{number}", draw.choice(USERS), rarely(draw.choice("abcx"))
         offered = rarely(draw.sample([*ARMS, "new"], 2))
         arrival = Arrival(event_id, user, time_near(now), offered, shown, shown and rarely(0.25))
+        arrival.context, arrival.exclude = rarely({"n": number % 5, "k": event_id}), rarely(["b"])
         events = [(0, arrival), rarely((draw.randrange(40), arrival))]
         events.append(rarely((3, Arrival(event_id, draw.choice(USERS), time_near(now)))))
         events.append(rarely((0, Forget(draw.choice(USERS[1:])))))

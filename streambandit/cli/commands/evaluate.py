@@ -83,12 +83,13 @@ def evaluate(
     from streambandit.logs.reading import open_log
     from streambandit.logs.writing import check_outputs
 
-    check_outputs(inputs=[log, state], outputs=[report, reading.rejects])
+    check_outputs(inputs=[log, state, reading.arm_features], outputs=[report, reading.rejects])
     evaluator = Evaluator(
         policy or [],
         estimating.estimator or [],
         learning.settings(),
         arms=parse_names("--arms", arms),
+        arm_features=reading.features(),
         state=state,
         reward_range=Joining(reward_range).rules().reward_range if reward_range else None,
         source=probability_source(estimating.assume_uniform, estimating.estimate_probabilities),

@@ -67,12 +67,17 @@ def replay(
     from streambandit.model.storage.files import locked
     from streambandit.stream.events import DecisionEvent, Outcome
 
-    check_outputs([log], [out, outcomes, reading.rejects, state])
+    check_outputs([log, reading.arm_features], [out, outcomes, reading.rejects, state])
     with ExitStack() as whole_run, ExitStack() as files:
         if state:
             whole_run.enter_context(locked(state))
         engine = _start(state, policy, parse_names("--arms", arms), learning, joining)
-        before = engine.counts
+        engine.bandit.describe_arms(reading.features())
+        if engine.bandit.has_seen_context and not reading.context:
+            printing.note(
+                "Warning: the state learned with contexts, and gets none. Give --context."
+            )
+        before, with_context = engine.counts, bool(reading.context)
         options = reading.options(engine.rules.reward_range)
         run = Replay(files.enter_context(open_log(log, options, reading.rejects)), engine)
         if joining.combine_rewards and run.log.is_table:
@@ -81,7 +86,9 @@ def replay(
                 "This is a table log, where each row has its one reward."
             )
         run.decisions = files.enter_context(open_writer(out, DecisionEvent)) if out else None
-        run.outcomes = files.enter_context(open_writer(outcomes, Outcome)) if outcomes else None
+        run.outcomes = (
+            files.enter_context(open_writer(outcomes, Outcome, with_context)) if outcomes else None
+        )
         with printing.progress(run.log.name, run.log.size) as report_position:
             run.run(report_position, keep_windows_open=bool(state))
         for writer in filter(None, [run.decisions, run.outcomes, run.log.rejects]):

@@ -140,7 +140,7 @@ def _write_logs(scenario: "Scenario", logger: "Settings", outputs: Outputs) -> N
             while batch := list(islice(events, traffic.CHUNK_ROWS)):
                 out.write(batch)
     if outputs.write_log:
-        with open_writer(outputs.write_log, Outcome) as out:
+        with open_writer(outputs.write_log, Outcome, scenario.context is not None) as out:
             for table in traffic.outcome_tables(world, run):
                 out.write_columns(table)
     paths = " and ".join(str(path) for path in (outputs.write_log, outputs.write_events) if path)

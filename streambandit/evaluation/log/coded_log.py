@@ -106,7 +106,7 @@ class CodedLog:
         """These were left out, and are not among `rows`."""
         self.differing_rows = 0
         """The repeated rows that differ from the first with their id."""
-        self.codes = Codes()
+        self.codes, self.has_context = Codes(), False
         self.certain_rows = 0
         """Rows whose arm had a probability of 1."""
         self.first_time: float | None = None
@@ -123,6 +123,7 @@ class CodedLog:
         if not self.rows and chunk.times is not None:
             self.first_time = float(chunk.times[0])
         self._chunks += 1
+        self.has_context |= bool(rows["context"].any())
         self.rows += len(rows)
         self.anonymous_rows += int(np.count_nonzero(block.users == NO_USER))
         self.sample_weights.add(np.ones(len(rows)), chunk.weights)

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from streambandit.learning.evidence.cluster_sums import ClusterSums
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.state import Floats, Ints, State, array
@@ -36,12 +38,22 @@ class Centres(State):
     pulls_per_arm: float
     overall_mean: float = 0.5
     prior_pulls: float = 2.0
+    offsets: Floats = array("arm", "cluster")
+    """What the arm's features add to its prior."""
+    credits: Floats = array("arm")
+    """The pulls that this is worth."""
     seed_parents: Ints = array("cluster")
     seed_shares: Floats = array("cluster")
     seed_arms: Ints = array("cluster")
     seed_means: Floats = array("cluster")
     seed_strength: float
     """Falls from 1 to 0 over one round of refits."""
+
+    def arm_evidence(self, sums: ClusterSums, arms: Ints, noise: float) -> tuple[Floats, Floats]:
+        """For `ArmPriors`."""
+        pulls = np.maximum(sums.pulls[arms], 0.0)
+        scale = 1.0 / (pulls + noise * self.prior_pulls)
+        return scale * pulls, scale * (sums.successes[arms] - pulls * self.overall_mean)
 
     @kernel
     def total_up(self, sums: ClusterSums, arms: Ints) -> None:
@@ -61,14 +73,18 @@ class Centres(State):
     @kernel
     def refresh(self, sums: ClusterSums, arm: int, noise: float) -> None:
         """Work out one arm's cells. Priors count for less where rewards have less `noise`."""
-        pooled, prior = self._pool(sums, arm, noise), noise * self.prior_pulls
+        pooled, prior = (
+            self._pool(sums, arm, noise),
+            noise * self.prior_pulls + self.credits[arm] / 2.0,
+        )
         for cluster in range(self.count):
-            seeded, seed_mean = self._seed(sums, arm, cluster, pooled, prior)
+            expected = min(max(pooled + self.offsets[arm, cluster], pooled / 4.0), 1.0)
+            seeded, seed_mean = self._seed(sums, arm, cluster, expected, prior)
             pulls = max(sums.pulls[arm, cluster], 0.0) + seeded
             successes = sums.successes[arm, cluster] + seeded * seed_mean
-            mean = min(max((successes + prior * pooled) / (pulls + prior), 1e-9), 1.0 - 1e-9)
+            mean = min(max((successes + prior * expected) / (pulls + prior), 1e-9), 1.0 - 1e-9)
             self.means[cluster, arm] = mean
-            self.inverse_pulls[cluster, arm] = 1.0 / (pulls + 1.0)
+            self.inverse_pulls[cluster, arm] = 1.0 / (pulls + 1.0 + self.credits[arm])
             self.log_hits[arm, cluster] = math.log(mean)
             self.log_misses[arm, cluster] = math.log(1.0 - mean)
 
@@ -100,14 +116,18 @@ class Centres(State):
 
     @kernel
     def _pool(self, sums: ClusterSums, arm: int, noise: float) -> float:
-        pulls = successes = 0.0
+        """The arm's mean over all clusters, less what its features explain."""
+        pulls = successes = explained = 0.0
         for cluster in range(self.count):
             pulls += sums.pulls[arm, cluster]
             successes += sums.successes[arm, cluster]
-        self.arm_pulls[arm] = pulls
-        self.bonus_successes[arm] = self._bonus(max(pulls, 0.0) + 1.0, successes, noise)
+            explained += sums.pulls[arm, cluster] * self.offsets[arm, cluster]
+        credit = self.credits[arm]
+        self.arm_pulls[arm] = pulls + credit
+        credited = successes + credit * self.overall_mean
+        self.bonus_successes[arm] = self._bonus(max(pulls, 0.0) + credit + 1.0, credited, noise)
         prior = noise * _ARM_PRIOR_EVENTS / min(self.overall_mean, 1.0 - self.overall_mean)
-        return (successes + prior * self.overall_mean) / (pulls + prior)
+        return max(successes - explained + prior * self.overall_mean, 0.0) / (pulls + prior)
 
     @kernel
     def _bonus(self, pulls: float, successes: float, noise: float) -> float:

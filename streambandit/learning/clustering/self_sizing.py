@@ -10,6 +10,7 @@ from streambandit.learning.clustering.soft_kmeans import SoftKMeans
 from streambandit.learning.clustering.split_merge import ClusterStatistics, split_and_merge
 from streambandit.learning.evidence.cluster_sums import merge_columns
 from streambandit.learning.policy import Policy
+from streambandit.learning.regression.arm_priors import Precedents
 from streambandit.learning.state import Bytes, Floats, Ints, State, array, linked
 
 
@@ -22,6 +23,9 @@ class SelfSizing(State):
     """A hash of each arm's name, which is the same in every partition."""
     encoded_map: Bytes = array("map byte")
     next_epoch: float
+    precedents: Precedents = linked()
+    has_changed: bool
+    """Whether the clusters have changed since the arms' priors were fitted."""
 
     def name_arm(self, arm: int, name: str) -> None:
         digest = hashlib.blake2b(name.encode(), digest_size=7).digest()
@@ -88,6 +92,10 @@ class SelfSizing(State):
         for values in (sums.pulls, sums.successes, sums.sizes, kmeans.recent_sizes):
             merge_columns(values, numbers)
         merge_columns(kmeans.membership[: self.policy.user_count], numbers)
+        self.precedents.resize("parameter", len(kmeans.priors))
+        merge_columns(self.precedents.weights, numbers)
+        merge_columns(self.precedents.totals, numbers)
+        self.has_changed = True
         self.policy.on_renumbering(numbers)
         self.install(cluster_map)
 
@@ -98,5 +106,9 @@ class SelfSizing(State):
         centres.seed_arms[cluster] = arms[0] if len(arms) else -1
         centres.seed_means[cluster] = seed.mean
         self.policy.on_cluster_reset(cluster)
+        for past in (self.precedents.weights, self.precedents.totals):
+            share = seed.share * past[:, seed.parent]
+            past[:, cluster] += share
+            past[:, seed.parent] -= share
         if carried.shape[1]:
             carried[:, cluster] = carried[:, seed.parent]

@@ -5,6 +5,7 @@ import math
 from streambandit.learning.clustering.centres import Centres
 from streambandit.learning.clustering.dispersion import Dispersion, table_count
 from streambandit.learning.evidence.cluster_sums import ClusterSums
+from streambandit.learning.evidence.decay import shrink
 from streambandit.learning.evidence.sparse_counts import Entry, SparseCounts
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.menu import Menu
@@ -50,18 +51,14 @@ class SoftKMeans(State):
     former: Floats = array("cluster", scratch=True)
 
     @kernel
-    def update(self, user: int, arm: int, reward: float) -> tuple[float, int]:
-        """Count a reward and refit its user. Returns what was predicted, and in which cluster."""
-        cluster = self.load_weights(user)
+    def update(self, user: int, arm: int, reward: float, mean: float) -> None:
+        """Count a reward and refit its user, whose `mean` on the arm came from their clusters."""
         entry = self.users.entry(user, arm)
-        mean = self.centres.blend(self.weights, arm)
-        predicted = self.dispersion.predict(mean, entry.pulls, entry.successes)
         self.dispersion.note(mean, entry.pulls, entry.successes, reward)
         entry.pulls += 1.0
         entry.successes += reward
         self.refit(user, arm)
         self.refits_owed += self.refits_per_reward
-        return predicted, cluster
 
     @kernel
     def next_to_refit(self, user_count: int) -> int:
@@ -217,8 +214,7 @@ class SoftKMeans(State):
     @kernel
     def decay_sums(self, factor: float) -> None:
         self.sums.decay(factor)
-        for cluster in range(self.centres.count):
-            self.recent_sizes[cluster] *= factor
+        shrink(self.recent_sizes, factor)
 
     @kernel
     def decay_user(self, user: int, factor: float) -> None:

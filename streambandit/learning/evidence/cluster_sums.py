@@ -4,6 +4,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from streambandit.learning.evidence.decay import shrink
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.state import Floats, State, array
 
@@ -25,10 +26,8 @@ class ClusterSums(State):
 
     @kernel
     def decay(self, factor: float) -> None:
-        for arm in range(self.pulls.shape[0]):
-            for cluster in range(self.pulls.shape[1]):
-                self.pulls[arm, cluster] *= factor
-                self.successes[arm, cluster] *= factor
+        shrink(self.pulls, factor)
+        shrink(self.successes, factor)
 
 
 def merge_columns(values: NDArray[Any], numbers: list[int]) -> None:

@@ -19,3 +19,10 @@ class Decay(State):
 def decay_factor(steps: float) -> float:
     """The share of evidence that is left after so many steps."""
     return math.exp2(-steps / STEPS_PER_HALF_LIFE)
+
+
+@kernel
+def shrink(values: Floats, factor: float) -> None:
+    cells = values.flat
+    for cell in range(values.size):
+        cells[cell] *= factor

@@ -15,6 +15,8 @@ class Pending(State):
     by_user: SparseCounts
     """`pulls` counts them all, and `counted_pulls` and `counted_successes` those whose reward has
     come early. An evicted user's are dropped from here, but not from `by_arm`."""
+    shown: SparseCounts
+    """With `show_once`, an entry for each arm that a user has been given."""
 
     @kernel
     def add(self, user: int, arm: int) -> None:
@@ -23,6 +25,13 @@ class Pending(State):
             self.by_user.entry(user, arm).pulls += 1.0
             if self.by_user.is_full():
                 self.by_user.make_room(1)
+
+    @kernel
+    def note_shown(self, user: int, arm: int) -> None:
+        if user != ANONYMOUS:
+            self.shown.entry(user, arm)
+            if self.shown.is_full():
+                self.shown.make_room(1)
 
     @kernel
     def preview(self, user: int, arm: int, previewed: float, reward: float) -> None:
@@ -57,6 +66,7 @@ class Pending(State):
     def remove_arms(self, is_retired: Flags) -> None:
         for user in range(len(self.by_user.first)):
             self.by_user.remove_arms(user, is_retired)
+            self.shown.remove_arms(user, is_retired)
 
     def empty(self) -> None:
         self.by_user.first[:] = self.by_arm[:] = 0

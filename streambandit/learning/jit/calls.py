@@ -38,7 +38,7 @@ def callback(method: Method) -> Method:
 def virtual(method: Method) -> Method:
     """A kernel method whose callers need not know the subclass, and so compile once for all.
 
-    The State has an array `entry_points`, and a callback `link` that calls `entry_point`.
+    Its class is a `Dispatching`.
     """
     if not numba.config.DISABLE_JIT:
         _declare(method, cast(Any, method).py_func, _call_by_pointer)

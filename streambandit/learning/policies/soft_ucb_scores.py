@@ -3,8 +3,9 @@
 import math
 
 from streambandit.learning.clustering.soft_kmeans import SoftKMeans
-from streambandit.learning.evidence.pending import Pending
+from streambandit.learning.evidence.pending import ANONYMOUS, Pending
 from streambandit.learning.jit.compiled import kernel
+from streambandit.learning.regression.tastes import Tastes
 from streambandit.learning.state import Floats, State, array, linked
 
 _CLUSTER_OPTIMISM = 0.35
@@ -27,6 +28,7 @@ class SoftUCBScores(State):
     """
 
     kmeans: SoftKMeans = linked()
+    tastes: Tastes = linked()
     arm_means: Floats = array("arm", scratch=True)
     arm_inverse_pulls: Floats = array("arm", scratch=True)
     own_pulls: Floats = array("arm", scratch=True)
@@ -37,9 +39,10 @@ class SoftUCBScores(State):
         """Fill the menu's scores, and return the user's cluster."""
         cluster = self._load_membership(user, pending)
         pending_share = self._blend_clusters()
+        self._blend_tastes(user)
         visits = self._load_own_counts(user, pending)
         user_optimism = _USER_OPTIMISM * _SETTLING_PULLS / (_SETTLING_PULLS + visits)
-        self._score(pending.by_arm, pending_share, user_optimism)
+        self._score(pending.by_arm, pending_share, 0.0 if user == ANONYMOUS else user_optimism)
         self._clear_own_counts(user, pending)
         return cluster
 
@@ -47,6 +50,7 @@ class SoftUCBScores(State):
     def fill_predictions(self, user: int, pending: Pending) -> None:
         self._load_membership(user, pending)
         self._blend_clusters()
+        self._blend_tastes(user)
         self._load_own_counts(user, pending)
         means, pulls, successes = self.arm_means, self.own_pulls, self.own_successes
         menu, dispersion = self.kmeans.menu, self.kmeans.dispersion
@@ -69,13 +73,15 @@ class SoftUCBScores(State):
         means, inverse_pulls = self.arm_means, self.arm_inverse_pulls
         arm_pulls, bonus_successes = centres.arm_pulls, centres.bonus_successes
         pulls, successes, scores = self.own_pulls, self.own_successes, kmeans.menu.scores
+        share, taste_bonuses = self.tastes.share, self.tastes.bonuses
         for arm in range(len(scores)):  # All of them: a plain range runs several at a time.
             own_weight = 1.0 / (concentration + pulls[arm])
             predicted = (concentration * means[arm] + successes[arm]) * own_weight
             inverse = inverse_pulls[arm] / (1.0 + inverse_pulls[arm] * pending_share * pending[arm])
             cluster_bonus = math.sqrt(cluster_optimism * _coin_variance(predicted) * inverse)
             arm_bonus = bonus_successes[arm] / (arm_pulls[arm] + 1.0 + pending[arm])
-            upper = predicted + concentration * own_weight * max(cluster_bonus, arm_bonus)
+            bonus = (1.0 - share) * max(cluster_bonus, arm_bonus) + share * taste_bonuses[arm]
+            upper = predicted + concentration * own_weight * bonus
             # At `predicted`, this would magnify the leader's lead and drown the bonuses above.
             user_bonus = user_optimism * math.sqrt(noise * _coin_variance(upper) * own_weight)
             headroom = max(1.0 - upper, 0.0) * (_HEADROOM_SHARE + _HEADROOM_PULLS * own_weight)
@@ -102,6 +108,14 @@ class SoftUCBScores(State):
                     means[arm] += weight * their_means[arm]
                     inverse_pulls[arm] += weight * weight * their_inverse_pulls[arm]
         return overlap / focus
+
+    @kernel
+    def _blend_tastes(self, user: int) -> None:
+        if self.tastes.share:
+            self.tastes.score(user)
+            means, by_taste = self.arm_means, self.tastes.means
+            for arm in range(len(means)):
+                means[arm] += self.tastes.share * (by_taste[arm] - means[arm])
 
     @kernel
     def _load_own_counts(self, user: int, pending: Pending) -> float:

@@ -1,6 +1,6 @@
 """Table logs that are in columns already: Parquet, and pandas, polars and Arrow tables."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from typing import IO, Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from streambandit.errors import InputError
 from streambandit.logs.columns import Layout, find_layout
+from streambandit.logs.options import ReadOptions
 from streambandit.logs.values import arrays
 from streambandit.logs.values.arrays import Column
 from streambandit.logs.values.cells import Cells
@@ -19,10 +20,10 @@ def is_frame(source: object) -> bool:
     return hasattr(source, "columns") and hasattr(source, "shape")
 
 
-def read_frame(frame: Any, name: str, columns: Mapping[str, str]) -> tuple[int, Iterator[Cells]]:
+def read_frame(frame: Any, name: str, options: ReadOptions) -> tuple[int, Iterator[Cells]]:
     """How many rows a frame has, and their cells."""
     labels = list(frame.column_names if hasattr(frame, "column_names") else frame.columns)
-    layout = _layout([str(label) for label in labels], columns, name)
+    layout = _layout([str(label) for label in labels], options, name)
     used = {position: frame[labels[position]] for each in layout.values() for position in each}
     runs = (
         {position: _slice(series, start) for position, series in used.items()}
@@ -46,9 +47,7 @@ def _to_arrow(part: Any) -> Any:
     return part.to_arrow() if hasattr(part, "to_arrow") else part
 
 
-def read_parquet(
-    file: IO[bytes], name: str, columns: Mapping[str, str]
-) -> tuple[int, Iterator[Cells]]:
+def read_parquet(file: IO[bytes], name: str, options: ReadOptions) -> tuple[int, Iterator[Cells]]:
     """How many rows a Parquet file has, and their cells."""
     from pyarrow.parquet import ParquetFile
 
@@ -59,7 +58,7 @@ def read_parquet(
         parquet = ParquetFile(file, read_dictionary=text, buffer_size=2**20, pre_buffer=False)
     except (pa.ArrowException, OSError, UnicodeError) as error:
         raise _damaged(name, error) from None
-    layout = _layout(schema.names, columns, name)
+    layout = _layout(schema.names, options, name)
     used = {position: schema.names[position] for each in layout.values() for position in each}
 
     def runs() -> Iterator[dict[int, Column]]:
@@ -78,9 +77,9 @@ def _damaged(name: str, error: Exception) -> InputError:
     return InputError(f"{name} is not a whole Parquet file ({cause}). Write or copy it again.")
 
 
-def _layout(header: list[str], columns: Mapping[str, str], name: str) -> Layout:
+def _layout(header: list[str], options: ReadOptions, name: str) -> Layout:
     try:
-        return find_layout(header, columns)
+        return find_layout(header, options)
     except InputError as error:
         raise error.at(name) from None
 

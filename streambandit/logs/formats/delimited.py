@@ -101,6 +101,7 @@ def _split_quickly(block: Block, header: Header) -> Cells | None:
         columns={field: [found[key] for key in keys] for field, keys in header.layout.items()},
         lines=np.arange(block.first_line, block.first_line + block.line_count),
         size_bytes=len(data),
+        is_untyped=True,
         text_of=text_of,
         protected="version" in header.layout and b"'" in data,
     )
@@ -145,6 +146,7 @@ def _split_by_line(
         },
         lines=np.array(numbers, np.int64),
         size_bytes=len(block.data),
+        is_untyped=True,
         text_of=lambda row: None if header.is_filler(texts[row]) else texts[row],
         bad_rows=bad_rows,
         protected="version" in header.layout,

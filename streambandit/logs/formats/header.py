@@ -4,7 +4,6 @@ import csv
 import io
 import logging
 import re
-from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
@@ -72,13 +71,13 @@ def find_header(block: Block, origin: Origin, options: ReadOptions) -> Header:
     numbered = enumerate(io.BytesIO(block.data), block.first_line)
     lines = dict(islice((each for each in numbered if each[1].strip()), _MAX_TITLE_LINES))
     if options.no_header:
-        return _by_position(lines, origin, options.columns)
+        return _by_position(lines, origin, options)
     failures = []
     for number, line in lines.items():
         for delimiter in _DELIMITERS:
             names = split_line(as_text(line), delimiter) or []
             try:
-                header = Header(delimiter, names, find_layout(names, options.columns), number)
+                header = Header(delimiter, names, find_layout(names, options), number)
             except InputError as error:
                 failures.append((len(names), number, delimiter, error))
                 continue
@@ -156,8 +155,9 @@ def _positions_advice(cells: list[str]) -> str:
     )
 
 
-def _by_position(lines: dict[int, bytes], origin: Origin, columns: Mapping[str, str]) -> Header:
+def _by_position(lines: dict[int, bytes], origin: Origin, options: ReadOptions) -> Header:
     """With no names to find, the separator is the one that makes the rewards numbers."""
+    columns = options.columns
     splits = {delimiter: _split(lines, delimiter) for delimiter in _DELIMITERS}
 
     def fit(delimiter: str) -> tuple[bool, int, int]:
@@ -174,9 +174,9 @@ def _by_position(lines: dict[int, bytes], origin: Origin, columns: Mapping[str, 
         raise InputError("the row has one cell. Put commas or tabs between cells.").at(place)
     names = [str(position + 1) for position in range(mode(map(len, rows.values())))]
     try:
-        return Header(delimiter, names, find_layout(names, columns), None)
+        return Header(delimiter, names, find_layout(names, options), None)
     except InputError:
         raise InputError(
             f"--no-header needs --columns with a position from 1 to {len(names)} for each of user, "
-            f"arm and reward. {NO_USERS}{_positions_advice(rows[min(rows)])}"
+            f"arm and reward, as does --context. {NO_USERS}{_positions_advice(rows[min(rows)])}"
         ).at(place) from None

@@ -72,7 +72,9 @@ def _decode(block: Block, options: ReadOptions, timeline: Timeline) -> Decoded:
         renamed = {field: record.get(key) for field, key in options.columns.items()}
         if options.has_no_users and "forget" in str(record.get("type")).lower():
             del renamed["user"]  # A saved state may still hold the user.
-        return event_from_fields(record | renamed, timeline.date_order, time_format, anonymous)
+        return event_from_fields(
+            record | renamed, timeline.date_order, time_format, anonymous, options.context
+        )
 
     ends = np.flatnonzero(np.frombuffer(block.data, np.uint8) == ord("\n"))
     # An empty line becomes the start of the next record, and so takes no row.
@@ -83,6 +85,7 @@ def _decode(block: Block, options: ReadOptions, timeline: Timeline) -> Decoded:
         decode_one,
         anonymous,
         time_format,
+        options.context,
         may_be_plain=not options.columns,
     )
     return Decoded(batch, filled[sources], [(int(filled[at]), error) for at, error in errors])

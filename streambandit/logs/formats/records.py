@@ -1,17 +1,20 @@
 """Table logs whose rows are mappings: JSON Lines, and rows from Python."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import chain, islice
 from typing import Any
 
 import numpy as np
 
 from streambandit.errors import InputError, quoted
-from streambandit.logs.chunks import BadRow, Floats, Origin
-from streambandit.logs.columns import find_layout, has_column
+from streambandit.learning.state import Floats
+from streambandit.logs.chunks import BadRow, Origin
+from streambandit.logs.columns import CONTEXT, find_layout, has_column
+from streambandit.logs.options import ReadOptions
 from streambandit.logs.text.blocks import Block, as_text
 from streambandit.logs.values.cells import Cells
+from streambandit.settings import ALL_KEYS
 
 Record = Mapping[str, Any]
 
@@ -71,9 +74,7 @@ def _as_mapping(row: Any) -> Record:
     raise InputError(f"the row is {quoted(row)}. Give a dict with user, arm and reward.")
 
 
-def record_cells(
-    runs: Iterable[Records], origin: Origin, columns: Mapping[str, str], anonymous: bool
-) -> Iterator[Cells]:
+def record_cells(runs: Iterable[Records], origin: Origin, options: ReadOptions) -> Iterator[Cells]:
     """The cells of each run. Rows may leave keys out, so the columns are those seen so far."""
     keys: list[Any] = []
     has_ids = None
@@ -83,10 +84,7 @@ def record_cells(
             keys = list(dict.fromkeys(chain(keys, chain.from_iterable(run.rows))))
             header = [str(key) for key in keys]
             try:
-                no_user_yet = anonymous and not has_column(columns.get("user", "user"), header)
-                layout = find_layout(
-                    header, {**columns, "user": "none"} if no_user_yet else columns
-                )
+                layout = find_layout(header, _for_header(header, options))
             except InputError as error:
                 raise error.at(origin.place(run.lines[0])) from None
             has_ids = "id" in layout if has_ids is None else has_ids
@@ -95,8 +93,22 @@ def record_cells(
                 for name, positions in layout.items()
                 if name != "id" or has_ids
             }
+            if "arm_features" in keys:
+                found["arm_features"] = [[row.get("arm_features") for row in run.rows]]
+                found.pop(f"{CONTEXT}arm_features", None)
             keys = [keys[position] for position in sorted(set(chain(*layout.values())))]
         yield _cells(run, found)
+
+
+def _for_header(header: list[str], options: ReadOptions) -> ReadOptions:
+    """A key that rows may leave out need not have come yet."""
+    columns = options.columns
+    if options.anonymous and not has_column(columns.get("user", "user"), header):
+        columns = {**columns, "user": "none"}
+    context = options.context
+    if not (ALL_KEYS in context or has_column("context", header)):
+        context = [name for name in context if has_column(name, header)]
+    return replace(options, columns=columns, context=context, categories=())
 
 
 def _cells(run: Records, columns: dict[str, list[Any]]) -> Cells:

@@ -1,12 +1,13 @@
 """Vowpal Wabbit's logs: `--cb` and `--cb_adf` text, and DSJSON. Reward is minus cost.
 
 `--columns` names features: the one that holds the user and, if wanted, the arm, id and time.
+With `--context`, the other shared features are the context, and each action's describe its arm.
 """
 
 import io
 import logging
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from itertools import islice, takewhile
 from typing import Any
@@ -20,7 +21,9 @@ from streambandit.logs.columns import NO_USERS, join_names, listed
 from streambandit.logs.formats.records import Record, Records, parse_lines
 from streambandit.logs.options import ReadOptions
 from streambandit.logs.text.blocks import Block, as_text
-from streambandit.stream.decoding import decode_object
+from streambandit.model.features.checks import checked_features
+from streambandit.settings import ALL_KEYS
+from streambandit.stream.decoding import decode_object, selected
 from streambandit.stream.parsing import is_blank, read_number
 
 Features = dict[str, Any]
@@ -81,7 +84,7 @@ def _parse_line(options: ReadOptions, line: bytes) -> Record:
     labels = _LABEL.findall(head)
     arm, cost, probability = _only(labels)
     allowed = [word.partition(":")[0] for word in head.split() if word[0].isdigit()]
-    return _row(options, features, cost, probability) | {
+    return _row(options, features, cost, probability, lambda: _typed(as_text(line))) | {
         "arm": arm,
         "arms": allowed if len(allowed) > 1 else None,
     }
@@ -115,7 +118,7 @@ def _read_paragraphs(
 
 def _parse_paragraph(options: ReadOptions, paragraph: bytes) -> Record:
     columns, lines = options.columns, as_text(paragraph).split("\n")
-    shared = _split(lines.pop(0))[1] if lines[0].startswith("shared") else {}
+    shared = lines.pop(0) if lines[0].startswith("shared") else ""
     arms, labels = [], []
     for line in lines:
         head, features = _split(line)
@@ -123,10 +126,10 @@ def _parse_paragraph(options: ReadOptions, paragraph: bytes) -> Record:
         arms.append(arm)
         labels += [(arm, cost, probability) for _, cost, probability in _LABEL.findall(head)]
     arm, cost, probability = _only(labels)
-    return _row(options, shared, cost, probability) | {
-        "arm": arm,
-        "arms": list(dict.fromkeys(arms)),
-    }
+    row = _row(options, _split(shared)[1], cost, probability, lambda: _typed(shared))
+    if options.context:
+        row["arm_features"] = dict(zip(arms, map(_typed, lines), strict=True))
+    return row | {"arm": arm, "arms": list(dict.fromkeys(arms))}
 
 
 def _split(line: str) -> tuple[str, Features]:
@@ -147,6 +150,34 @@ def _split(line: str) -> tuple[str, Features]:
             if space:
                 features[f"{space}.{name}"] = value if mark else name
     return head, wholes | features
+
+
+def _typed(line: str) -> Features:
+    """`a=b` is a category, `a:2` a number, and a namespace's other words a set of categories."""
+    features: Features = {}
+    for text in line.split("|")[1:]:
+        words = text.split()
+        space = words.pop(0).partition(":")[0] if text[:1].strip() else ""
+        for word in words:
+            name, mark, value = word.partition("=" if "=" in word else ":")
+            key = f"{space}.{name}" if space else name
+            if mark:
+                features[key] = value if mark == "=" else read_number(quoted(key), value, "point")
+            elif isinstance(bag := features.setdefault(space or "words", []), list):
+                bag.append(word)
+    return features
+
+
+def _nested(value: object) -> Any:
+    """DSJSON as features: a list's objects are merged, and keys with `_` first are not features."""
+    if isinstance(value, dict):
+        return {key: _nested(item) for key, item in value.items() if key and key[0] != "_"}
+    if not isinstance(value, list) or all(isinstance(item, str) for item in value):
+        return value
+    merged: Features = {}
+    for position, item in enumerate(map(_nested, value)):
+        merged |= item if isinstance(item, dict) else {str(position): item}
+    return merged
 
 
 def _action_name(line: str) -> str:
@@ -202,11 +233,12 @@ def _parse_decision(options: ReadOptions, event: dict[str, Any]) -> Record:
     )
     probability = event.get("_label_probability", first_probability)
     own = {"id": event.get("EventId"), "time": event.get("Timestamp")}
-    return (
-        {field: value for field, value in own.items() if value and field not in columns}
-        | _row(options, _flatten(context, "", {}), event.get("_label_cost"), probability)
-        | {"arm": arm, "arms": arms, "sample_weight": _sample_weight(event.get("pdrop"))}
-    )
+    cost, row = event.get("_label_cost"), {k: v for k, v in own.items() if v and k not in columns}
+    row |= _row(options, _flatten(context, "", {}), cost, probability, lambda: _nested(context))
+    if options.context and isinstance(actions, list):
+        described = (actions[int(read_number("an action", number)) - 1] for number in ranking)
+        row["arm_features"] = dict(zip(arms, map(_nested, described), strict=True))
+    return row | {"arm": arm, "arms": arms, "sample_weight": _sample_weight(event.get("pdrop"))}
 
 
 def _sample_weight(pdrop: object) -> float:
@@ -242,13 +274,26 @@ def _flatten(value: object, path: str, features: Features) -> Features:
     return features
 
 
-def _row(options: ReadOptions, context: Features, cost: object, probability: object) -> Features:
+def _row(
+    options: ReadOptions,
+    context: Features,
+    cost: object,
+    probability: object,
+    typed: Callable[[], Features],
+) -> Features:
     columns, row = options.columns, {}
     if not options.has_no_users:
         row["user"] = _feature(context, "user", columns, optional=options.anonymous)
     for field in ("id", "time"):
         if columns.get(field, "none") != "none":
             row[field] = _feature(context, field, columns)
+    if ALL_KEYS in options.context:
+        found = checked_features(typed()) or {}
+        used = (part for field in row for part in columns.get(field, field).split("+"))
+        taken = selected(found, list(used))
+        row["context"] = {key: value for key, value in found.items() if key not in taken}
+    elif options.context:
+        row["context"] = selected(typed(), options.context)
     # Subtracting from 0.0 turns a cost of 0 into 0, not -0.
     return row | {"reward": 0.0 - read_number("cost", cost, "point"), "probability": probability}
 

@@ -11,8 +11,8 @@ import pyarrow as pa
 import pyarrow.compute
 from numpy.typing import NDArray
 
+from streambandit.learning.state import Floats
 from streambandit.limits import MAX_ID_CHARACTERS
-from streambandit.logs.chunks import Floats
 from streambandit.model.batch import texts_of
 from streambandit.model.text.spans import LENGTH_BITS, Texts
 from streambandit.stream.times import cast_column, moments

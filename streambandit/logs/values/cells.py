@@ -14,13 +14,16 @@ from typing import Any
 import numpy as np
 
 from streambandit.errors import InputError
-from streambandit.logs.chunks import BadRow, Chunk, Floats, Numbers, Origin
-from streambandit.logs.columns import join_names
+from streambandit.learning.state import Floats, Ints
+from streambandit.logs.chunks import BadRow, Chunk, Origin
+from streambandit.logs.columns import CONTEXT, join_names, plain
 from streambandit.logs.options import ReadOptions
 from streambandit.logs.values import arrays
 from streambandit.logs.values.arrays import Column
+from streambandit.logs.values.features import packed_row, typed_cell
 from streambandit.logs.values.times import Timeline
 from streambandit.model.batch import Batch, texts_of
+from streambandit.model.features.checks import checked_arm_features
 from streambandit.model.text.spans import Texts
 from streambandit.stream import parsing
 from streambandit.stream.decoding import check_version, read_arms
@@ -29,7 +32,6 @@ from streambandit.stream.parsing import AmbiguousError, is_blank, read_name
 from streambandit.stream.times import epoch_seconds
 
 _MOST_ARMS_BYTES = 16 * 1024 * 1024
-_NULLS = ("null", "none", "na", "n/a", "\\n", "nan", "nat", "<na>")
 
 
 @dataclass(kw_only=True)
@@ -38,12 +40,14 @@ class Cells:
 
     columns: dict[str, list[Column]]
     """Each field's column, or the columns to join for it."""
-    lines: Numbers
+    lines: Ints
     size_bytes: int
     text_of: Callable[[int], str | None]
     """A row as it was written; None for one that is just layout, such as a repeated header."""
     bad_rows: list[BadRow] = field(default_factory=list)
     """Rows that could not even be split into cells."""
+    is_untyped: bool = False
+    """Whether every cell is text, whatever it stands for."""
     protected: bool = False
     """Whether names went through `formulas.protect`."""
     sample_weights: Floats | None = None
@@ -55,7 +59,7 @@ def read_tables(
     """The good rows of each run. The others go to `refuse`, in the order of their lines."""
     timeline, decimal = Timeline(origin.name, options), options.decimal
     for cells in runs:
-        reader = _ColumnReader(cells, timeline, decimal, options.anonymous)
+        reader = _ColumnReader(cells, timeline, decimal, options)
         batch = reader.batch(options.reward_range)
         decimal = reader.decimal
         for bad_row in heapq.merge(cells.bad_rows, reader.bad_rows(), key=lambda row: row.line):
@@ -84,10 +88,10 @@ def read_tables(
 
 class _ColumnReader:
     def __init__(
-        self, cells: Cells, timeline: Timeline, decimal: str | None, anonymous: bool
+        self, cells: Cells, timeline: Timeline, decimal: str | None, options: ReadOptions
     ) -> None:
         self._cells = cells
-        self._anonymous = anonymous
+        self._options, self._anonymous = options, options.anonymous
         self._timeline = timeline
         self.decimal = decimal
         self.errors: dict[int, InputError] = {}
@@ -109,6 +113,8 @@ class _ColumnReader:
             time=self._times() if "time" in columns else None,
             probability=self._probabilities() if "probability" in columns else None,
             arms=self._offered() if "arms" in columns else None,
+            context=self._contexts() if self._options.context else None,
+            arm_features=self._arm_features() if "arm_features" in columns else None,
         )
 
     def bad_rows(self) -> Iterator[BadRow]:
@@ -186,6 +192,28 @@ class _ColumnReader:
     def _offered(self) -> Texts:
         return self._texts("arms", *arrays.distinct(self._cells.columns["arms"][0]), read_arms)
 
+    def _arm_features(self) -> Texts:
+        (column,) = self._cells.columns["arm_features"]
+        return self._texts("arm_features", column, None, checked_arm_features)
+
+    def _contexts(self) -> Texts:
+        columns = {
+            name.removeprefix(CONTEXT): self._context_cells(name.removeprefix(CONTEXT), column)
+            for name, (column, *_) in self._cells.columns.items()
+            if name.startswith(CONTEXT)
+        }
+        rows = list(zip(*columns.values(), strict=True)) or [()] * len(self._cells.lines)
+        read = partial(packed_row, list(columns), self._options)
+        return self._texts("context", rows, None, read)
+
+    def _context_cells(self, name: str, column: Column) -> list[Any]:
+        values, codes = arrays.distinct(column)
+        if self._cells.is_untyped:
+            is_label = any(plain(each) == plain(name) for each in self._options.categories)
+            read = partial(typed_cell, name, self.decimal, is_label)
+            values = self._read(name, values, codes, read)
+        return arrays.spread(values, codes)
+
     def _plain_floats(self, column: Column) -> Floats | None:
         return None if self.decimal == "comma" else arrays.as_floats(column)
 
@@ -238,7 +266,7 @@ def _part_of_time(part: object) -> str:
 
 def _optional(read: Callable[[object], float]) -> Callable[[object], float]:
     def read_if_given(value: object) -> float:
-        is_null = isinstance(value, str) and value.lower() in _NULLS
+        is_null = isinstance(value, str) and value.lower() in parsing.NULLS
         return math.nan if is_null or is_blank(value) else read(value)
 
     return read_if_given

@@ -6,7 +6,7 @@ from datetime import datetime
 
 import numpy as np
 
-from streambandit.logs.chunks import Floats
+from streambandit.learning.state import Floats
 from streambandit.logs.options import ReadOptions
 from streambandit.stream import parsing
 

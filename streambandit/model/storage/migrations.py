@@ -60,9 +60,9 @@ def _from_version_1(old: Sections) -> Sections:
         engine["unconfirmed_id"] = engine.pop("doubted_id")
         engine["silence"]["has_seen_zero"] = engine["silence"].pop("has_heard_zero")
         new["engine"] = msgspec.json.encode(engine)
-        # A window's last field was a link to another, and is now its rewards, which are unknown.
+        # A window's last field was a link to another, and is now its rewards and its context.
         new["by-user:windows"] = encode(
-            [[*each[:-1], []] for each in decode(old["by-user:windows"])]
+            [[*each[:-1], [], None] for each in decode(old["by-user:windows"])]
         )
         new["closed-ids"] = encode([[*each, 0, 0] for each in decode(old["closed-ids"])])
     return new

@@ -4,6 +4,7 @@ import msgspec
 import numpy as np
 
 from streambandit.model.driver import Driver
+from streambandit.model.features.checks import Features
 from streambandit.model.sharing import Sharing, Source
 from streambandit.model.storage.migrations import Sections
 from streambandit.settings import Settings
@@ -18,6 +19,9 @@ class _Model(msgspec.Struct):
     shapes: dict[str, list[int]]
     sources: list[tuple[str, Source]]
     retired_arms: list[str] = []
+    arm_features: dict[str, Features] = {}
+    number_keys: list[str] = []
+    traits: list[tuple[str, str]] = []
     is_migrated: bool = False
     """If so, it may lack fields that the policy can work out from the others."""
 
@@ -31,6 +35,9 @@ def take_snapshot(settings: Settings, driver: Driver, sharing: Sharing) -> Secti
         shapes={name: list(values.shape) for name, _, values in driver.arrays()},
         sources=list(sharing.sources.items()),
         retired_arms=list(driver.arms.retired),
+        arm_features=dict(driver.arms.features),
+        number_keys=driver.contexts.names(),
+        traits=driver.contexts.profiles.names,
     )
     sections: Sections = {
         "settings": msgspec.json.encode(settings),
@@ -50,6 +57,8 @@ def restore_snapshot(sections: Sections, driver: Driver, sharing: Sharing) -> No
     """Fill a driver that was newly built from `settings_in(sections)`."""
     model = msgspec.msgpack.decode(sections["model"], type=_Model)
     driver.resize("arm", model.shapes["pending.by_arm"][0])
+    driver.resize("cluster", model.shapes["policy.sums.sizes"][0])
+    driver.pending.resize("user", model.shapes["pending.by_user.first"][0])
     saved = [*driver.numbers(), *(name for name, spec, _ in driver.arrays() if not spec.scratch)]
     absent = set(saved).difference(model.numbers, model.shapes) if model.is_migrated else set()
     for name in driver.numbers().keys() - absent:
@@ -69,6 +78,9 @@ def restore_snapshot(sections: Sections, driver: Driver, sharing: Sharing) -> No
     driver.arms.list_names()
     driver.arms.pinned = set(model.pinned_arms)
     driver.arms.retired.update(dict.fromkeys(model.retired_arms))
+    driver.arms.features.update(model.arm_features)
+    driver.contexts.keys.unpack(msgspec.Raw(msgspec.msgpack.encode(model.number_keys)))
+    driver.contexts.profiles.names = model.traits
     sharing.sources = dict(model.sources)
     if absent:
         driver.policy.refresh()

@@ -86,6 +86,16 @@ def end_of(data: Bytes, at: int) -> int:
     return at
 
 
+@kernel
+def cell_at(data: Bytes, at: int) -> tuple[int, int]:
+    """The span of the text at `at`, or of a whole list or map as it is packed; and its end."""
+    item = read_item(data, at)
+    if item.kind not in (LIST, MAP):
+        return item.span, item.end
+    end = end_of(data, at)
+    return span_of(at, end - at), end
+
+
 class Reader(State):
     """Reads items in turn."""
 
@@ -105,16 +115,20 @@ class Reader(State):
 
     @kernel
     def text(self) -> Bytes:
-        """Empty for nil. Of a list, it gives the whole as it was packed."""
-        start, item = self.at, read_item(self.data, self.at)
-        self.at = end_of(self.data, start)
-        return self.data[start : self.at] if item.kind == LIST else text_at(self.data, item.span)
+        """Empty for nil. Of a list or a map, it gives the whole as it was packed."""
+        span, self.at = cell_at(self.data, self.at)
+        return text_at(self.data, span)
 
 
 @kernel
 def pack_list(buffer: TextBuffer, length: int) -> None:
     """A list's header."""
     _pack_header(buffer, 0xDD if length > 15 else 0x90 + length, length, 4 if length > 15 else 0)
+
+
+@kernel
+def pack_whole(buffer: TextBuffer, value: int) -> None:
+    _pack_header(buffer, 0xD3, value, 8)
 
 
 @kernel

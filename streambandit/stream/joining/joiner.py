@@ -228,7 +228,11 @@ class Joiner(State):
         window, texts = self.windows.records[slot], self.windows.texts
         previewed, window.held_reward = window.held_reward, math.nan
         is_served = self.driver.settle(
-            texts.text_of(window.user), texts.text_of(window.shown), previewed, share
+            texts.text_of(window.user),
+            texts.text_of(window.shown),
+            previewed,
+            share,
+            texts.text_of(window.context),
         )
         self.counts[0].retired_rewards += not (is_served or math.isnan(share))
 
@@ -243,6 +247,7 @@ class Joiner(State):
             reward,
             window.probability,
             texts.text_of(window.arms),
+            texts.text_of(window.context),
         )
 
     @kernel

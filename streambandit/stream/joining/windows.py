@@ -21,15 +21,15 @@ WINDOW = np.dtype(
         ("time", "<f8"),
         ("probability", "<f8"),
         ("held_reward", "<f8"),  # From 0 to 1, for the clusters to learn at the close; or NaN.
-        ("user", "<i4"),  # This and the next three are keys in the pool of texts.
+        ("user", "<i4"),  # This and the next four are keys in the pool of texts.
         ("arms", "<i4"),
+        ("context", "<i4"),
         ("decided", "<i4"),
         ("shown", "<i4"),
         ("rewards", "<i4"),
         ("is_shown_by_us", "?"),
         ("is_answered", "?"),
-    ],
-    align=True,
+    ]
 )
 
 
@@ -42,7 +42,7 @@ class Windows(IdQueue):
 
     @kernel
     def open(self, event_id: Bytes, user: Bytes, arms: Bytes, decided: Bytes, shown: Bytes) -> int:
-        """Returns its slot. `shown` is empty if it is our arm. The caller fills in the numbers."""
+        """Returns its slot. `shown` is empty if it is our arm. The caller fills in the rest."""
         slot = self.push(event_id)
         window = self.records[slot]
         window.user, window.arms = self.texts.hold(user), self.texts.hold(arms)
@@ -55,7 +55,7 @@ class Windows(IdQueue):
     @kernel
     def remove(self, slot: int) -> None:
         window = self.records[slot]
-        for key in (window.user, window.arms, window.decided, window.shown):
+        for key in (window.user, window.arms, window.context, window.decided, window.shown):
             self.texts.release(key)
         while window.rewards:
             window.rewards = self.rewards.pop(window.rewards)
@@ -71,13 +71,12 @@ class Windows(IdQueue):
         slot = self.oldest
         while slot != ABSENT:
             window = self.records[slot]
-            pack_list(buffer, 12)
+            pack_list(buffer, 13)
             pack_text(buffer, self.texts.text_of(window.user))
             pack_text(buffer, self.ids.text_of(slot))
             pack_float(buffer, window.deadline)
             pack_float(buffer, window.time)
-            if not buffer.add(self.texts.text_of(window.arms)):
-                pack_float(buffer, np.nan)
+            self._pack_whole(buffer, window.arms)
             pack_text(buffer, self.texts.text_of(window.decided))
             pack_text(buffer, self.texts.text_of(window.shown))
             pack_flag(buffer, window.is_shown_by_us)
@@ -90,7 +89,14 @@ class Windows(IdQueue):
                 pack_float(buffer, self.rewards.entries[index].time)
                 pack_float(buffer, self.rewards.entries[index].value)
                 index = self.rewards.entries[index].next
+            self._pack_whole(buffer, window.context)
             slot = self.newer[slot]
+
+    @kernel
+    def _pack_whole(self, buffer: TextBuffer, key: int) -> None:
+        """A list or a map, which is held packed."""
+        if not buffer.add(self.texts.text_of(key)):
+            pack_float(buffer, np.nan)
 
     @kernel
     def unpack(self, reader: Reader) -> None:
@@ -106,6 +112,7 @@ class Windows(IdQueue):
             for _ in range(int(reader.number()) // 2):
                 time, value = reader.number(), reader.number()
                 window.rewards = self.rewards.append(window.rewards, time, value, 0, 0)
+            window.context = self.texts.hold(reader.text())
 
 
 class EarlyRewards(IdQueue):

@@ -57,6 +57,7 @@ class KnownParameters(TypedPolicy):
     can_save: ClassVar[bool] = False
 
     shares: Floats = array("cluster", fill=1.0)
+    clue_accuracy: float
 
     def name_arm(self, arm: int, name: str) -> None:
         adopt_truth(self, arm)
@@ -65,6 +66,8 @@ class KnownParameters(TypedPolicy):
         super().adopt_types(parameters, arms)
         if (shares := truth_in(self.setup).shares) is not None:
             self.shares[:] = shares
+        accuracy = truth_in(self.setup).clue_accuracy
+        self.clue_accuracy = math.nan if accuracy is None else accuracy
 
     @kernel
     def weigh(self, user: int) -> int:
@@ -74,6 +77,9 @@ class KnownParameters(TypedPolicy):
             self.menu.scores[arm] = 0.0
         for kind in range(self.type_count):
             belief = self.shares[kind] * math.exp(self.log_likelihoods[kind] - highest)
+            if self.context.is_given and not math.isnan(self.clue_accuracy):
+                wrong = (1.0 - self.clue_accuracy) / max(self.type_count - 1, 1)
+                belief *= self.clue_accuracy if kind == self.context.raw[0] else wrong
             for arm in self.menu.offered():
                 self.menu.scores[arm] += belief * self.parameters[arm, kind]
         self.menu.favour_best()

@@ -1,0 +1,1 @@
+"""Linear models beside the clusters: tastes by degree, contexts, and arms' features."""

@@ -1,0 +1,98 @@
+"""Priors for arms, from what arms with the same features have earned."""
+
+import numpy as np
+
+from streambandit.learning.state import Floats, Ints, State, array
+
+_MOST_PRECEDENTS = 512
+_SCEPTICISM = 3.0
+"""Arms' worth of evidence that features say nothing."""
+_MOST_EXPLAINED = 0.9
+
+
+ArmFeatures = Floats
+"""A row for each value: 1 + a hash of its key, a hash of its key with its category if it is one,
+and its number, which is NaN for a category."""
+
+
+class Precedents(State):
+    """What retired arms had shown of one set of parameters. See `ArmPriors.fit`."""
+
+    weights: Floats = array("precedent", "parameter")
+    totals: Floats = array("precedent", "parameter")
+
+    def keep(self, weights: Floats, totals: Floats) -> None:
+        self.resize("parameter", weights.shape[1])
+        self.weights = np.vstack([self.weights, weights])[-_MOST_PRECEDENTS:]
+        self.totals = np.vstack([self.totals, totals])[-_MOST_PRECEDENTS:]
+
+
+class ArmPriors(State):
+    """Each feature predicts the mean of the *other* arms that have it, or for a number their slope.
+
+    Those predictions are weighted, key by key, by how well they fit. So a key that says nothing
+    gets no weight, and an arm never confirms itself.
+    """
+
+    features: Floats = array("arm", "arm feature", 3)
+    """`ArmFeatures`, padded with zeros."""
+    retired: Floats = array("precedent", "arm feature", 3)
+
+    def describe(self, arm: int, features: ArmFeatures) -> None:
+        self.resize("arm feature", max(len(features), self.features.shape[1]))
+        self.features[arm] = 0.0
+        self.features[arm, : len(features)] = features
+
+    def described(self, arms: Ints) -> Ints:
+        return arms[self.features[arms, :1, 0].any(axis=1)]
+
+    def keep(self, arms: Ints) -> None:
+        """These are about to retire. Each `Precedents` must be given them too."""
+        self.retired = np.vstack([self.retired, self.features[arms]])[-_MOST_PRECEDENTS:]
+
+    def fit(
+        self, arms: Ints, weights: Floats, totals: Floats, past: Precedents
+    ) -> tuple[Floats, float]:
+        """What to add to these arms' priors, and the share of their spread that this explains.
+
+        `weights` say how well each of their parameters is known, from 0 to 1. `totals` are those
+        times how far the arm's own rewards put the parameter from the prior that all arms have.
+        """
+        past.resize("parameter", weights.shape[1])
+        weights, totals = np.vstack([weights, past.weights]), np.vstack([totals, past.totals])
+        retired = self.retired[len(self.retired) - len(past.weights) :]
+        rows, keys, codes, values = _entries(np.vstack([self.features[arms], retired]))
+        centre = totals.sum(axis=0) / (weights.sum(axis=0) + 1.0)
+        totals -= weights * centre
+        spread = float((totals**2 / np.maximum(weights, 1e-3)).sum()) + 1e-12
+        caution = _SCEPTICISM * spread / len(weights)
+
+        own_totals, own_weights = values * totals[rows], values**2 * weights[rows]
+        others = _grouped(own_totals, codes)[codes] - own_totals
+        guesses = values * others / (_grouped(own_weights, codes)[codes] - own_weights + 1.0)
+        fits = _grouped((totals[rows] * guesses).sum(axis=1), keys)
+        sizes = _grouped((weights[rows] * guesses**2).sum(axis=1), keys)
+        guesses *= np.maximum(fits / (sizes + caution), 0.0)[keys, None]
+
+        guess = _grouped(guesses, rows)
+        fit = max(float((totals * guess).sum()), 0.0)
+        slope = min(fit / (float((weights * guess**2).sum()) + 1e-12), 1.0)
+        return centre + slope * guess[: len(arms)], min(slope * fit / spread, _MOST_EXPLAINED)
+
+
+def _entries(features: Floats) -> tuple[Ints, Ints, Ints, Floats]:
+    """Each entry's arm, key and code, numbered from 0, and a column of their values."""
+    is_used = features[:, :, 0] > 0
+    hashed_keys, hashed_codes, numbers = features[is_used].T
+    keys, codes = (np.unique(each, return_inverse=True)[1] for each in (hashed_keys, hashed_codes))
+    counts = np.bincount(codes)
+    gaps = numbers - (_grouped(numbers, codes) / counts)[codes]
+    scores = gaps / np.sqrt(_grouped(gaps**2, codes) / counts + 1e-300)[codes]
+    values = np.where(np.isnan(numbers), 1.0, scores.clip(-4.0, 4.0))
+    return np.nonzero(is_used)[0], keys, codes, values[:, None]
+
+
+def _grouped(values: Floats, groups: Ints) -> Floats:
+    sums = np.zeros((groups.max() + 1, *values.shape[1:]))
+    np.add.at(sums, groups, values)
+    return sums

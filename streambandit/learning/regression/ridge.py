@@ -1,0 +1,100 @@
+"""A ridge regression for each arm, on terms that are the same for all."""
+
+from streambandit.learning.evidence.decay import shrink
+from streambandit.learning.jit.compiled import kernel
+from streambandit.learning.state import Floats, Ints, State, array
+
+
+class Ridge(State):
+    """Its owner fills `terms` for each visit. A term that is 0 costs almost no time.
+
+    `gram` and `moments` add up over partitions. `inverses` and `weights` follow each reward by
+    the Sherman-Morrison formula, and `solve` works them out afresh.
+    """
+
+    terms: Floats = array("term", scratch=True)
+    gram: Floats = array("arm", "term", "term", shared=True, decays=True)
+    moments: Floats = array("arm", "term", shared=True, decays=True)
+    penalties: Floats = array("term", fill=1.0)
+    prior_weights: Floats = array("arm", "term")
+    inverses: Floats = array("arm", "term", "term")
+    weights: Floats = array("arm", "term")
+    gain: Floats = array("term", scratch=True)
+
+    @kernel
+    def predict(self, arm: int) -> float:
+        return dot(self.weights[arm], self.terms)
+
+    @kernel
+    def leverage(self, arm: int) -> float:
+        """The prediction's variance, as a share of a reward's."""
+        multiply(self.inverses[arm], self.terms, self.gain)
+        return max(dot(self.gain, self.terms), 0.0)
+
+    @kernel
+    def learn(self, arm: int, target: float, weight: float) -> None:
+        terms, gain, error = self.terms, self.gain, target - self.predict(arm)
+        step = weight / (1.0 + weight * self.leverage(arm))
+        add_scaled(self.weights[arm], step * error, gain)
+        add_scaled(self.moments[arm], weight * target, terms)
+        for term in range(len(terms)):
+            add_scaled(self.inverses[arm, term], -step * gain[term], gain)
+            add_scaled(self.gram[arm, term], weight * terms[term], terms)
+
+    @kernel
+    def solve(self, arms: Ints) -> None:
+        penalties, totals = self.penalties, self.gain
+        for arm in arms:
+            inverse = self.inverses[arm]
+            for term in range(len(penalties)):
+                for other in range(len(penalties)):
+                    inverse[term, other] = self.gram[arm, term, other]
+                inverse[term, term] += penalties[term]
+                prior = penalties[term] * self.prior_weights[arm, term]
+                totals[term] = self.moments[arm, term] + prior
+            invert(inverse)
+            multiply(inverse, totals, self.weights[arm])
+
+    @kernel
+    def decay(self, factor: float) -> None:
+        """`solve` should follow."""
+        shrink(self.gram, factor)
+        shrink(self.moments, factor)
+
+
+@kernel
+def dot(first: Floats, second: Floats) -> float:
+    total = 0.0
+    for index in range(len(first)):
+        total += first[index] * second[index]
+    return total
+
+
+@kernel
+def add_scaled(target: Floats, scale: float, source: Floats) -> None:
+    if scale:
+        for index in range(len(target)):
+            target[index] += scale * source[index]
+
+
+@kernel
+def multiply(symmetric: Floats, vector: Floats, product: Floats) -> None:
+    """By rows, since without fast maths a sum of products would run one cell at a time."""
+    for index in range(len(product)):
+        product[index] = 0.0
+    for row in range(len(product)):
+        add_scaled(product, vector[row], symmetric[row])
+
+
+@kernel
+def invert(matrix: Floats) -> None:
+    """Gauss-Jordan elimination in place, for a matrix that is positive definite."""
+    for pivot in range(len(matrix)):
+        leading, scale = matrix[pivot], 1.0 / max(matrix[pivot, pivot], 1e-9)
+        leading[pivot] = 1.0
+        for column in range(len(matrix)):
+            leading[column] *= scale
+        for row in range(len(matrix)):
+            if row != pivot:
+                factor, matrix[row, pivot] = matrix[row, pivot], 0.0
+                add_scaled(matrix[row], -factor, leading)

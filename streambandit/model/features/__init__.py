@@ -1,0 +1,1 @@
+"""Contexts and arms' features: checking them, reading them in kernels, and describing them."""

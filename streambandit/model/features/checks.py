@@ -1,0 +1,132 @@
+"""Checks a context, or an arm's features, in the forms that people hold them."""
+
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from decimal import Decimal
+from numbers import Integral, Real
+from typing import Annotated, Any
+
+import msgspec
+import numpy as np
+
+from streambandit.errors import InputError, quoted
+from streambandit.limits import (
+    MAX_DESCRIBED_ARMS,
+    MAX_FEATURE_VALUES,
+    MAX_ID_CHARACTERS,
+    MAX_NESTING,
+)
+from streambandit.model.arguments import as_list, checked_name, checked_text, is_null
+
+Value = bool | int | float | str | list[str]
+Features = dict[str, Value]
+
+_Text = Annotated[str, msgspec.Meta(min_length=1, max_length=MAX_ID_CHARACTERS)]
+_Whole = Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]
+_Finite = Annotated[float, msgspec.Meta(ge=-1e308, le=1e308)]
+_Plain = Annotated[
+    dict[_Text, bool | _Whole | _Finite | _Text], msgspec.Meta(max_length=MAX_FEATURE_VALUES)
+]
+_pack = msgspec.msgpack.Encoder().encode
+_check_plain = msgspec.msgpack.Decoder(_Plain).decode
+_PLAIN_TYPES = frozenset([bool, int, float, str])
+
+
+def packed_context(context: Any) -> bytes:
+    """A checked context as MessagePack, or nothing if it is None or empty."""
+    if type(context) is dict and _PLAIN_TYPES.issuperset(map(type, context.values())):
+        with suppress(ValueError, TypeError, OverflowError):
+            return packed if _check_plain(packed := _pack(context)) else b""
+    checked = checked_features(context)
+    return _pack(checked) if checked else b""
+
+
+def checked_features(features: Any, what: str = "context") -> Features | None:
+    """Flat and in Python's own types, with missing values left out. None if none is left.
+
+    >>> checked_features({"geo": {"country": "FR"}, "age": float("nan"), "tags": ("a", "b")})
+    {'geo.country': 'FR', 'tags': ['a', 'b']}
+    """
+    if hasattr(features, "to_dict") and not hasattr(features, "columns"):  # A row of pandas.
+        features = features.to_dict()
+    if not isinstance(features, Mapping):
+        if is_null(features):
+            return None
+        raise InputError(
+            f'The {what} is {quoted(features)}. Give keys with values, as {{"device": "phone"}}.'
+        )
+    checked = dict(_flattened(features, "", what, 0))
+    count = sum(len(value) if isinstance(value, list) else 1 for value in checked.values())
+    if count > MAX_FEATURE_VALUES:
+        raise InputError(
+            f"The {what} has {count:,} values, and the limit is {MAX_FEATURE_VALUES}. "
+            "Keep those that matter most."
+        )
+    return checked or None
+
+
+def checked_arm_features(by_arm: Any) -> dict[str, Features] | None:
+    if by_arm is None:
+        return None
+    if not isinstance(by_arm, Mapping) or len(by_arm) > MAX_DESCRIBED_ARMS:
+        raise InputError(
+            f"arm_features is {quoted(by_arm)}. Give the features of at most "
+            f"{MAX_DESCRIBED_ARMS:,} arms, "
+            'as {"sku-1": {"topic": "sport"}}.'
+        )
+    return {
+        checked_name("arm", arm): checked_features(each, f"description of the arm {quoted(arm)}")
+        or {}
+        for arm, each in by_arm.items()
+    } or None
+
+
+def context_rows(contexts: Any) -> list[Any]:
+    """The rows of a pandas, polars or Arrow table, or the items of any other iterable."""
+    if isinstance(contexts, Mapping):
+        raise InputError("context is one dict. Give a list with one for each visit, or a table.")
+    if hasattr(contexts, "columns"):
+        for method in ("to_dicts", "to_pylist"):
+            if hasattr(contexts, method):
+                return list(getattr(contexts, method)())
+        return list(contexts.to_dict("records"))
+    return as_list("context", contexts)
+
+
+def _flattened(
+    features: Mapping[Any, Any], prefix: str, what: str, depth: int
+) -> Iterator[tuple[str, Value]]:
+    for name, value in features.items():
+        key = checked_text(f"{what}'s key", prefix + checked_name(f"{what}'s key", name))
+        if isinstance(value, Mapping) and depth < MAX_NESTING:
+            yield from _flattened(value, f"{key}.", what, depth + 1)
+        elif (checked := _checked_value(value, f"{what}'s {quoted(key)}")) is not None:
+            yield key, checked
+
+
+def _checked_value(value: Any, what: str) -> Value | None:
+    if isinstance(value, str):
+        return checked_text(what, value) if value else None
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if isinstance(value, Integral) and abs(int(value)) < 2**63:
+        return int(value)
+    if is_null(value):
+        return None
+    if isinstance(value, Real | Decimal):
+        with suppress(OverflowError):
+            if math.isfinite(value):
+                return float(value)
+        raise InputError(f"The {what} is infinite. Give a finite number, or leave it out.")
+    if isinstance(value, list | tuple | set | frozenset | np.ndarray):
+        if all(isinstance(each, str) for each in value):
+            return sorted({checked_text(what, each) for each in value if each}) or None
+        raise InputError(
+            f"The {what} is {quoted(value)}, and a list may hold only text. "
+            "Write ids as text, and give each number a key of its own."
+        )
+    raise InputError(
+        f"The {what} is a {type(value).__name__}. Give a number, text, true or false, or a list "
+        "of text. Of a time, give parts such as the hour."
+    )
