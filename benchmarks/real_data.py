@@ -65,6 +65,8 @@ class VowpalWabbit:
             + " ".join(f"t{tag.encode().hex()}" for tag in tags.get(arm, []))
             for arm in range(data.arms)
         }
+        # Parsed once: with hundreds of arms, parsing would take most of the time.
+        self._parsed = dict(zip(self._actions, self._model.parse([*self._actions.values()]), strict=True))
         self._history = defaultdict(dict)
         self._random, self._scales = random.Random(seed), {}
         for key in data.contexts[0] if isinstance(data, Labelled) else ():
@@ -80,16 +82,17 @@ class VowpalWabbit:
             words = [user, *(f"h{arm}:{gap / len(seen) ** 0.5:.3f}" for arm, gap in seen.items())]
         else:
             words = [self._word(n, *item) for n, item in enumerate(context.items())]
-        self._lines = [f"shared |U one {' '.join(words)}", *map(self._actions.get, self._arms)]
-        self._chances = self._model.predict(self._lines)
+        self._shared = f"shared |U one {' '.join(words)}"
+        shared = self._model.parse([self._shared])
+        self._chances = self._model.predict([*shared, *map(self._parsed.get, self._arms)])
         [self._chosen] = self._random.choices(range(len(self._arms)), self._chances)
         return self._arms[self._chosen]
 
     def learn(self, user, arm, reward, context):
-        gap, line = reward - self._total / self._visits, self._chosen + 1
-        self._lines[line] = f"0:{-gap:.4f}:{self._chances[self._chosen]} {self._lines[line]}"
-        # Its regression reads only the chosen action, and parsing the others again is slow.
-        self._model.learn(self._lines if not user else [self._lines[0], self._lines[line]])
+        gap = reward - self._total / self._visits
+        # Its regression learns from the chosen action alone, weighted by 1 / (chance × actions).
+        label = f"0:{-gap:.4f}:{min(self._chances[self._chosen] * len(self._arms), 1.0)}"
+        self._model.learn([self._shared, f"{label} {self._actions[arm]}"])
         self._visits, self._total = self._visits + 1, self._total + reward
         if user:
             self._history[user][arm] = gap

@@ -232,7 +232,7 @@ def test_hillstroms_treatments_get_their_means_and_its_later_columns_are_called_
     assert [each.value for each in found.results] == pytest.approx(means.tolist())
     assert not any("gives the reward away" in each for each in found.warnings())
     leaky = evaluate(log, "uniform", assume_uniform=True, context="all", **options).warnings()
-    assert [each.split("'")[1] for each in leaky if "away" in each] == ["conversion", "spend"]
+    assert [each.split("'")[2] for each in leaky if "away" in each] == ["conversion", "spend"]
 
 
 def test_the_river_policy_uses_the_other_keys_when_asked():

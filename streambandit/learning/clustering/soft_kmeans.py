@@ -16,7 +16,7 @@ _SHARPNESS = 3.0
 explains every difference between users, and clusters never form."""
 _ROUNDS_PER_DOUBLING = 25.0
 _FEWEST_REFITS, _MOST_REFITS = 0.25, 2.0
-_YOUNG_ARM_PULLS = 256
+YOUNG_ARM_PULLS = 256
 _MOST_SURPRISE = 30.0
 _MOST_CARRIED = 8.0
 
@@ -80,7 +80,7 @@ class SoftKMeans(State):
         self.until_refresh -= 1
         if self.until_refresh <= 0:
             self.refresh()
-        elif self.centres.arm_pulls[arm] < _YOUNG_ARM_PULLS:
+        elif self.centres.arm_pulls[arm] < YOUNG_ARM_PULLS:
             self.centres.refresh(self.sums, arm, self.dispersion.noise)
 
     @kernel

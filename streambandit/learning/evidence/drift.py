@@ -14,10 +14,10 @@ _BLOCK_REWARDS = 64
 _QUEUED_BLOCKS = 16
 """ADWIN runs outside the compiled loop, so errors reach it in blocks, several at a time."""
 _CONFIDENCE = 1e-3
-_LEAST_ERROR = 1.0
+_LEAST_ERROR = 1.25
 """In standard errors of a block. With enough traffic ADWIN finds shifts too small to matter."""
 _QUIET_CHECKS = 100
-_CUSUM_SLACK, _CUSUM_THRESHOLD = 0.75, 8.0
+_CUSUM_SLACK, _CUSUM_THRESHOLD = 1.0, 8.0
 """The slack is below `_LEAST_ERROR`, so errors that could raise an alarm make the CUSUM climb."""
 _WINDOW_BLOCKS = 512
 

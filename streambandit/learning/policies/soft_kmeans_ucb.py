@@ -6,7 +6,7 @@ import numpy as np
 
 from streambandit.learning.clustering.context_kmeans import HASHED_COORDINATES
 from streambandit.learning.clustering.self_sizing import SelfSizing
-from streambandit.learning.clustering.soft_kmeans import SoftKMeans
+from streambandit.learning.clustering.soft_kmeans import YOUNG_ARM_PULLS, SoftKMeans
 from streambandit.learning.clustering.split_merge import first_map
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.policies.soft_ucb_scores import SoftUCBScores
@@ -83,6 +83,8 @@ class SoftKMeansUCB(Policy):
         if self.context.is_given and self.reads_context:
             self.predicted = self.effects.learn(user, arm, reward, self.predicted)
             self.needs_maintenance |= self.effects.rewards >= self.effects.next_fit
+        if kmeans.centres.arm_pulls[arm] < YOUNG_ARM_PULLS:
+            self.predicted = np.nan  # It was chosen for its luck, so falling short is no drift.
         kmeans.update(user, arm, reward, mean)
         other = kmeans.next_to_refit(self.user_count)
         while other >= 0:
