@@ -55,7 +55,9 @@ class LinUCB(Ours):
 class VowpalWabbit:
     """The user's id and history, or the standardised context, crossed with the arm and its tags."""
 
-    def __init__(self, data: Catalogue | Labelled, seed: int, options: str) -> None:
+    def __init__(
+        self, data: Catalogue | Labelled, seed: int, options: str, as_text: bool = False
+    ) -> None:
         from vowpalwabbit import Workspace
 
         self._model = Workspace(f"--cb_explore_adf -q UA -b 22 --quiet {options}")
@@ -66,8 +68,10 @@ class VowpalWabbit:
             for arm in range(data.arms)
         }
         # Parsed once: with hundreds of arms, parsing would take most of the time.
-        self._parsed = dict(zip(self._actions, self._model.parse([*self._actions.values()]), strict=True))
-        self._history = defaultdict(dict)
+        self._parsed = dict(
+            zip(self._actions, self._model.parse([*self._actions.values()]), strict=True)
+        )
+        self._history, self._as_text = defaultdict(dict), as_text
         self._random, self._scales = random.Random(seed), {}
         for key in data.contexts[0] if isinstance(data, Labelled) else ():
             if not isinstance(data.contexts[0][key], str):
@@ -83,16 +87,25 @@ class VowpalWabbit:
         else:
             words = [self._word(n, *item) for n, item in enumerate(context.items())]
         self._shared = f"shared |U one {' '.join(words)}"
-        shared = self._model.parse([self._shared])
-        self._chances = self._model.predict([*shared, *map(self._parsed.get, self._arms)])
+        if self._as_text:
+            self._lines = [self._shared, *map(self._actions.get, self._arms)]
+            self._chances = self._model.predict(self._lines)
+        else:
+            shared = self._model.parse([self._shared])
+            self._chances = self._model.predict([*shared, *map(self._parsed.get, self._arms)])
+            self._model.finish_example(shared)
         [self._chosen] = self._random.choices(range(len(self._arms)), self._chances)
         return self._arms[self._chosen]
 
     def learn(self, user, arm, reward, context):
         gap = reward - self._total / self._visits
-        # Its regression learns from the chosen action alone, weighted by 1 / (chance × actions).
-        label = f"0:{-gap:.4f}:{min(self._chances[self._chosen] * len(self._arms), 1.0)}"
-        self._model.learn([self._shared, f"{label} {self._actions[arm]}"])
+        chance = self._chances[self._chosen]
+        if self._as_text:
+            self._lines[self._chosen + 1] = f"0:{-gap:.4f}:{chance} {self._actions[arm]}"
+            self._model.learn(self._lines)
+        else:  # It learns from the chosen action alone, weighted by 1 / (chance × actions).
+            label = f"0:{-gap:.4f}:{min(chance * len(self._arms), 1.0)}"
+            self._model.learn([self._shared, f"{label} {self._actions[arm]}"])
         self._visits, self._total = self._visits + 1, self._total + reward
         if user:
             self._history[user][arm] = gap
@@ -151,7 +164,9 @@ def peers(is_catalogue: bool) -> dict[str, list]:
         "`kmeans-ucb`": [partial(Ours, policy=f"kmeans-ucb:clusters={n}") for n in (2, 4, 8)],
         "`linucb`": [partial(LinUCB, alpha=alpha, penalty=penalty) for alpha, penalty in grid],
         "Vowpal Wabbit": [
-            partial(VowpalWabbit, options=each) for each in vowpal_wabbit_settings(is_catalogue)
+            partial(VowpalWabbit, options=each, as_text=as_text)
+            for each in vowpal_wabbit_settings(is_catalogue)
+            for as_text in ([False] if is_catalogue else [False, True])
         ],
     }
 
@@ -181,15 +196,20 @@ def row(name: str, options: argparse.Namespace) -> list[str]:
 
 def report_speed() -> None:
     """Vowpal Wabbit at its quickest setting. Each figure is the best of three tries."""
-    builds = {"Vowpal Wabbit": partial(VowpalWabbit, options="--epsilon 0.02"), "Default": Ours}
+    peer = partial(VowpalWabbit, options="--epsilon 0.02")
+    builds = {
+        "Vowpal Wabbit, given text": partial(peer, as_text=True),
+        "Vowpal Wabbit, actions parsed once": peer,
+        "Default": Ours,
+    }
     seconds, data = dict.fromkeys(builds, np.inf), data_set("pendigits")
     for name, build in [*builds.items()] * 3:
         learner, start = build(data, 0), time.process_time()
         serve_contexts(data, learner, 0)
         seconds[name] = min(seconds[name], (time.process_time() - start) / len(data.visits(0)))
-    print_header(["One visit of pendigits", "µs", "Speed (target: 5)"])
+    print_header(["One visit of pendigits", "µs", "The default's speed against it (target: 5)"])
     for name, taken in seconds.items():
-        print_row([name, f"{1e6 * taken:.1f}", f"{seconds['Vowpal Wabbit'] / taken:.1f} ×"])
+        print_row([name, f"{1e6 * taken:.1f}", f"{taken / seconds['Default']:.1f} ×"])
 
 
 def main() -> None:

@@ -37,9 +37,8 @@ class Ridge(State):
         step = weight / (1.0 + weight * self.leverage(arm))
         add_scaled(self.weights[arm], step * error, gain)
         add_scaled(self.moments[arm], weight * target, terms)
-        for term in range(len(terms)):
-            add_scaled(self.inverses[arm, term], -step * gain[term], gain)
-            add_scaled(self.gram[arm, term], weight * terms[term], terms)
+        _add_outer(self.inverses[arm], -step, gain)
+        _add_outer(self.gram[arm], weight, terms)
 
     @kernel
     def solve(self, arms: Ints) -> None:
@@ -83,7 +82,17 @@ def multiply(symmetric: Floats, vector: Floats, product: Floats) -> None:
     for index in range(len(product)):
         product[index] = 0.0
     for row in range(len(product)):
-        add_scaled(product, vector[row], symmetric[row])
+        scale = vector[row]
+        for index in range(len(product) if scale else 0):
+            product[index] += scale * symmetric[row, index]
+
+
+@kernel
+def _add_outer(matrix: Floats, weight: float, vector: Floats) -> None:
+    for row in range(len(vector)):
+        scale = weight * vector[row]
+        for index in range(len(vector) if scale else 0):
+            matrix[row, index] += scale * vector[index]
 
 
 @kernel
@@ -97,4 +106,5 @@ def invert(matrix: Floats) -> None:
         for row in range(len(matrix)):
             if row != pivot:
                 factor, matrix[row, pivot] = matrix[row, pivot], 0.0
-                add_scaled(matrix[row], -factor, leading)
+                for column in range(len(matrix) if factor else 0):
+                    matrix[row, column] -= factor * leading[column]

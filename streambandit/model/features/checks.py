@@ -31,13 +31,22 @@ _Plain = Annotated[
 _pack = msgspec.msgpack.Encoder().encode
 _check_plain = msgspec.msgpack.Decoder(_Plain).decode
 _PLAIN_TYPES = frozenset([bool, int, float, str])
+_last_plain = [b""]
 
 
 def packed_context(context: Any) -> bytes:
     """A checked context as MessagePack, or nothing if it is None or empty."""
-    if type(context) is dict and _PLAIN_TYPES.issuperset(map(type, context.values())):
-        with suppress(ValueError, TypeError, OverflowError):
-            return packed if _check_plain(packed := _pack(context)) else b""
+    if type(context) is dict:
+        try:
+            packed = _pack(context)
+            # `learn` is mostly given the context that `choose` was.
+            if packed == _last_plain[0]:
+                return packed
+            if _PLAIN_TYPES.issuperset(map(type, context.values())) and _check_plain(packed):
+                _last_plain[0] = packed
+                return packed
+        except (ValueError, TypeError, OverflowError, RecursionError):
+            pass
     checked = checked_features(context)
     return _pack(checked) if checked else b""
 
