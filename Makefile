@@ -19,8 +19,10 @@ $(ENV): pyproject.toml
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[dev]'
 	touch $@
 
-demo: $(ENV) ## Replay the simulated shop's log
-	$(BIN)/streambandit replay replay_data/shop-table.csv
+demo: $(ENV) ## Replay the simulated shop's log, and estimate what its context is worth
+	$(BIN)/streambandit replay replay_data/shop-table.csv --context all
+	$(BIN)/streambandit evaluate replay_data/shop-table.csv --context all --estimator replay \
+		--policy soft-kmeans-ucb --policy soft-kmeans-ucb:context=false
 
 test: $(ENV) ## Run the tests
 	$(BIN)/python -m pytest -q -rs --numprocesses=2 --dist=loadgroup

@@ -14,7 +14,7 @@ from streambandit.logs.formats.header import PADDING
 from streambandit.logs.options import ReadOptions
 from streambandit.logs.text.blocks import as_text, read_blocks
 from streambandit.logs.text.source import open_source
-from streambandit.logs.values.features import typed_cell
+from streambandit.logs.values.features import decimal_of, typed_cell, warn_if_mixed
 from streambandit.model.features.checks import Features, checked_features
 from streambandit.stream.decoding import decode_object
 from streambandit.stream.parsing import read_name
@@ -46,6 +46,8 @@ def read_arm_features(path: str | os.PathLike[str], options: ReadOptions) -> dic
         raise error.at(origin.place(rows.line)) from None
     if not any(by_arm.values()):
         raise InputError(f"{origin.name} has no features. {_FORM}")
+    for key in dict.fromkeys(key for features in by_arm.values() for key in features):
+        warn_if_mixed(origin.name, key, [each[key] for each in by_arm.values() if key in each])
     return by_arm
 
 
@@ -71,6 +73,10 @@ class _Rows:
     def _cells(self) -> Iterator[dict[str, Any]]:
         text, names = as_text(self._data), list[str]()
         delimiter = max(",\t;|", key=text.lstrip().partition("\n")[0].count)
+        cells_with_commas = (
+            text.replace("\n", delimiter).split(delimiter) if delimiter != "," else ()
+        )
+        decimal = decimal_of(map(str.strip, cells_with_commas), self._options.decimal)
         lines = io.StringIO(text, newline="")
         reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
         try:
@@ -79,13 +85,13 @@ class _Rows:
                 if not any(cells) or cells[0].startswith("# ") or cells == names:
                     continue
                 if names:
-                    yield self._typed(names, cells)
+                    yield self._typed(names, cells, decimal)
                 elif len(filled := list(filter(None, names := cells))) != max(len(set(filled)), 2):
                     raise InputError(f"the header has one name, or repeats one. {_FORM}")
         except csv.Error as error:
             raise InputError(f"the next row is broken ({error}). Check its quotes.") from None
 
-    def _typed(self, names: list[str], cells: list[str]) -> dict[str, Any]:
+    def _typed(self, names: list[str], cells: list[str], decimal: str | None) -> dict[str, Any]:
         if any(cells[len(names) :]) or any(names[len(cells) :]):
             raise InputError(
                 f"the header has {len(names)} cells, but this row has {len(cells)}. "
@@ -93,7 +99,7 @@ class _Rows:
             )
         row = {name: cell for name, cell in zip(names, cells, strict=False) if name}
         arm = row.pop(next((name for name in row if plain(name) == "arm"), next(iter(row))))
-        decimal, labels = self._options.decimal, set(map(plain, self._options.categories))
+        labels = set(map(plain, self._options.categories))
         typed = {key: typed_cell(key, decimal, plain(key) in labels, row[key]) for key in row}
         return {"arm": arm, **typed}
 

@@ -61,6 +61,15 @@ def test_a_bad_context_in_a_table_names_its_place(tmp_path, cell, context, words
         read(written(tmp_path, f"user,arm,reward,age\nu,a,1,{cell}\n"), context=context)
 
 
+def test_numbers_as_spreadsheets_write_them_and_text_among_them(tmp_path, caplog):
+    text = (
+        "user;arm;reward;spend;visits\nu;a;1;12,5 €;1.200\nv;a;0;1\xa0250,75;#N/A!\nw;a;0;7,5;3\n"
+    )
+    found = read(written(tmp_path, text), context="all")
+    assert [list(each.values()) for each in found] == [[12.5, 1200], [1250.75, "#N/A!"], [7.5, 3]]
+    assert "'visits' holds numbers, and also '#N/A!'" in caplog.text
+
+
 def test_typed_tables_keep_their_types():
     rows = [{"user": "u", "arm": "a", "reward": 1, "zip": "123", "n": 2, "tags": ["x", "y"]}]
     rows.append({"user": "u", "arm": "a", "reward": 1, "n": None, "zip": None, "tags": None})
@@ -221,6 +230,12 @@ def test_evaluate_finds_the_worth_of_a_context_and_dr_uses_it():
     widths = [found.results[1].high - found.results[1].low for found in (blind, seeing)]
     assert widths[1] < 0.92 * widths[0]
     assert not any("gives the reward away" in each for each in seeing.warnings())
+
+
+def test_evaluate_names_the_row_whose_key_passes_the_limit():
+    rows = [{"user": 1, "arm": "a", "reward": 1, "probability": 1, f"k{n}": 1} for n in range(130)]
+    with pytest.raises(InputError, match="row 129: The context's key 'k128'"):
+        evaluate(rows, "uniform", context="all")
 
 
 def test_hillstroms_treatments_get_their_means_and_its_later_columns_are_called_out(public_data):

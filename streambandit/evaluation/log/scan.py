@@ -6,12 +6,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from streambandit.bandit import Bandit
 from streambandit.errors import InputError
 from streambandit.evaluation.log.coded_log import CodedLog
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.state import Bytes, Flags
 from streambandit.logs.chunks import Chunk
 from streambandit.logs.reading import Log
+from streambandit.model.batch import Row
+from streambandit.model.driver import Driver, Handler
 from streambandit.model.text.id_index import ABSENT
 from streambandit.model.text.spans import text_at
 from streambandit.stream.joining.closed_ids import ClosedIds, row_checksums
@@ -27,9 +30,14 @@ def scan(
     log: Log, coded: CodedLog, *, needs_probabilities: bool, on_progress: Callable[[float], None]
 ) -> None:
     """Add the log's usable rows to `coded`."""
-    recent_ids = ClosedIds()
+    recent_ids, keys = ClosedIds(), Bandit(policy="uniform").driver
     for chunk in log.tables():
         is_used = _has_probability(log, chunk) if needs_probabilities else np.ones(len(chunk), bool)
+        if chunk.batch.rows["context"].any():
+            for refusal in keys.run(_Admitting(), chunk.batch):
+                if is_used[refusal.row]:
+                    log.reject(chunk, refusal.row, refusal)
+                is_used[refusal.row] = False
         usable = int(is_used.sum())
         # A policy that had learned from a row would be flattered by its repeat.
         coded.differing_rows += _drop_repeats(
@@ -41,6 +49,14 @@ def scan(
     if not coded.rows:
         raise InputError(f"{log.name} has no rows that can be used. Give a log that has some.")
     coded.rejected_rows = log.rejected
+
+
+class _Admitting(Handler):
+    """Refuses the rows whose contexts would pass the limit on keys."""
+
+    @kernel
+    def handle(self, driver: Driver, row: Row, text: Bytes) -> None:
+        driver.admit_features(row, text)
 
 
 def _has_probability(log: Log, chunk: Chunk) -> Flags:

@@ -9,6 +9,7 @@ import sys
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cache, partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from streambandit.logs.columns import CONTEXT, join_names, plain
 from streambandit.logs.options import ReadOptions
 from streambandit.logs.values import arrays
 from streambandit.logs.values.arrays import Column
-from streambandit.logs.values.features import packed_row, typed_cell
+from streambandit.logs.values.features import decimal_of, packed_row, typed_cell, warn_if_mixed
 from streambandit.logs.values.times import Timeline
 from streambandit.model.batch import Batch, texts_of
 from streambandit.model.features.checks import checked_arm_features
@@ -58,10 +59,14 @@ def read_tables(
 ) -> Iterator[Chunk]:
     """The good rows of each run. The others go to `refuse`, in the order of their lines."""
     timeline, decimal = Timeline(origin.name, options), options.decimal
+    mixed: set[str] = set()
     for cells in runs:
         reader = _ColumnReader(cells, timeline, decimal, options)
         batch = reader.batch(options.reward_range)
         decimal = reader.decimal
+        for name, values in reader.features.items():
+            if name not in mixed and warn_if_mixed(origin.name, name, values):
+                mixed.add(name)
         for bad_row in heapq.merge(cells.bad_rows, reader.bad_rows(), key=lambda row: row.line):
             refuse(bad_row)
         good = np.delete(np.arange(len(batch)), list(reader.errors))
@@ -96,6 +101,8 @@ class _ColumnReader:
         self.decimal = decimal
         self.errors: dict[int, InputError] = {}
         """The first fault of each bad row."""
+        self.features: dict[str, list[Any]] = {}
+        """The values in each column of the context."""
 
     def batch(self, reward_range: tuple[float, float] | None) -> Batch:
         columns = self._cells.columns
@@ -197,22 +204,23 @@ class _ColumnReader:
         return self._texts("arm_features", column, None, checked_arm_features)
 
     def _contexts(self) -> Texts:
-        columns = {
-            name.removeprefix(CONTEXT): self._context_cells(name.removeprefix(CONTEXT), column)
+        found = {
+            name.removeprefix(CONTEXT): arrays.distinct(column)
             for name, (column, *_) in self._cells.columns.items()
             if name.startswith(CONTEXT)
         }
-        rows = list(zip(*columns.values(), strict=True)) or [()] * len(self._cells.lines)
-        read = partial(packed_row, list(columns), self._options)
-        return self._texts("context", rows, None, read)
-
-    def _context_cells(self, name: str, column: Column) -> list[Any]:
-        values, codes = arrays.distinct(column)
         if self._cells.is_untyped:
-            is_label = any(plain(each) == plain(name) for each in self._options.categories)
-            read = partial(typed_cell, name, self.decimal, is_label)
-            values = self._read(name, values, codes, read)
-        return arrays.spread(values, codes)
+            decimal = decimal_of(
+                chain.from_iterable(each for each, _ in found.values()), self.decimal
+            )
+            labels = set(map(plain, self._options.categories))
+            for name, (values, codes) in found.items():
+                read = partial(typed_cell, name, decimal, plain(name) in labels)
+                found[name] = self._read(name, values, codes, read), codes
+        self.features = {name: values for name, (values, _) in found.items()}
+        columns = [arrays.spread(*each) for each in found.values()]
+        rows = list(zip(*columns, strict=True)) or [()] * len(self._cells.lines)
+        return self._texts("context", rows, None, partial(packed_row, list(found), self._options))
 
     def _plain_floats(self, column: Column) -> Floats | None:
         return None if self.decimal == "comma" else arrays.as_floats(column)

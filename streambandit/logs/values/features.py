@@ -1,7 +1,9 @@
 """A table's cells as features."""
 
+import logging
 import re
-from collections.abc import Mapping, Sequence
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -14,13 +16,13 @@ from streambandit.model.arguments import checked_name, is_null
 from streambandit.model.features.checks import packed_context
 from streambandit.settings import ALL_KEYS
 from streambandit.stream.decoding import decode_object, selected
-from streambandit.stream.parsing import NULLS, AmbiguousError, read_number
+from streambandit.stream.parsing import NULLS, AmbiguousError, has_decimal_comma, read_number
 
 _WHOLE = re.compile(r"-?(?:0|[1-9]\d{0,14})", re.ASCII)
 _DECIMAL = re.compile(r"-?\d{1,20}\.\d{1,20}", re.ASCII)
 _LABEL = re.compile(r"0\d+|\d{16,}", re.ASCII)
 """Digits that are an id: they have a leading zero, or more places than a number keeps."""
-_NUMERIC = re.compile(r"[-+−]?[\d.,][\d.,' ]*(?:[eE][-+]?\d+)?%?", re.ASCII)
+_NUMERIC = re.compile(r"[-+−]?[\d.,][\d.,'’ ]*(?:[eE][-+]?\d+)?%?", re.ASCII)
 
 
 def typed_cell(name: str, decimal: str | None, is_label: bool, text: str) -> Any:
@@ -35,9 +37,9 @@ def typed_cell(name: str, decimal: str | None, is_label: bool, text: str) -> Any
         return int(text)
     if decimal != "comma" and _DECIMAL.fullmatch(text):
         return float(text)
-    if _NUMERIC.fullmatch(text):
+    if _NUMERIC.fullmatch(number := unicodedata.normalize("NFKC", text).strip("$€£¥ ")):
         try:
-            return read_number(quoted(name), text, decimal)
+            return read_number(quoted(name), number, decimal)
         except AmbiguousError:
             raise
         except InputError:
@@ -50,6 +52,21 @@ def typed_cell(name: str, decimal: str | None, is_label: bool, text: str) -> Any
         with suppress(InputError):
             return decode_object(b'{"cell": %b}' % text.encode(errors="replace"))["cell"]
     return None if word in NULLS else text
+
+
+def decimal_of(cells: Iterable[Any], given: str | None) -> str | None:
+    return given or ("comma" if any(map(has_decimal_comma, cells)) else None)
+
+
+def warn_if_mixed(source: str, name: str, values: Sequence[Any]) -> bool:
+    """Text among numbers may be a number that is misspelt. Says whether it warned."""
+    texts = [each for each in values if isinstance(each, str) and not _LABEL.fullmatch(each)]
+    if is_mixed := 0 < len(texts) <= sum(type(each) in (int, float) for each in values):
+        logging.getLogger("streambandit").warning(
+            f"{source}: {quoted(name)} holds numbers, and also {quoted(texts[0])}, which is read "
+            "as a category. Correct it or, if all are labels, name the column with --categories."
+        )
+    return is_mixed
 
 
 def packed_row(names: list[str], options: ReadOptions, cells: Sequence[Any]) -> msgspec.Raw | None:
