@@ -24,7 +24,7 @@ from streambandit.simulation.loading import load_scenario
 from streambandit.simulation.runner import play
 from streambandit.simulation.world import World, draw_world
 
-USERS = {"paper-mixed": 400, "clicks": 400, "jester": 600}
+USERS = {"paper-mixed": 400, "clicks": 400, "jester": 600, "wide-clues": 400}
 """Fewer than the scenarios have, each with the usual number of visits."""
 
 
@@ -69,6 +69,7 @@ def read_one_log(world: World, logger: Logger, settings: Settings) -> list[Readi
         arm=texts_of([world.arms[arm] for arm in shown.tolist()]),
         reward=world.rewards(shown),
         probability=propensities[np.arange(len(world)), shown],
+        context=texts_of(world.contexts(range(len(world)))),
     )
     lines = np.arange(len(world))
     log.add(Chunk(origin=Origin("log"), lines=lines, row_bytes=0, batch=batch, times=None))
@@ -117,6 +118,7 @@ def table_row(readings: Floats, live: float) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("scenarios", nargs="*", default=list(USERS))
     parser.add_argument("--logs", type=int, default=200)
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies the users in a log")
     parser.add_argument("--policy", default=DEFAULT_POLICY)
@@ -126,8 +128,8 @@ def main() -> None:
         "| Covers the difference | Covers the mean truth | Less live |"
     )
     print("|---|---|---|" + "--:|" * 8)
-    for name, users in USERS.items():
-        scenario = replace(load_scenario(name), users=round(users * arguments.scale))
+    for name in arguments.scenarios:
+        scenario = replace(load_scenario(name), users=round(USERS[name] * arguments.scale))
         readings: dict[Logger, list[list[Reading]]] = {uniform: [], skewed: []}
         live = []
         for seed in range(arguments.logs):

@@ -1,6 +1,6 @@
 """Regret when clicks come late, tastes drift, and arms come and go.
 
-Run `python -m benchmarks.real_traffic`, or name some of: late, slow, drift, news.
+Run `python -m benchmarks.real_traffic`, or name some of: late, slow, drift, news, features.
 """
 
 import argparse
@@ -133,8 +133,33 @@ def news(options: argparse.Namespace) -> Rows:
         ]
 
 
+def features(options: argparse.Namespace) -> Rows:
+    def regrets(name: str, policy: str = options.policy) -> np.ndarray:
+        jobs = [Settings(policy=policy)]
+        return compare(SCENARIOS[name], jobs, options.runs, workers=options.workers)[0].regrets
+
+    def against(what: str, ours: np.ndarray, theirs: np.ndarray, limit: float = 0) -> list[str]:
+        ratio, worst = ours.mean() / theirs.mean(), (ours / theirs).max()
+        measured = f"{ours.mean():,.0f} against {theirs.mean():,.0f}: {ratio:.3f} ×"
+        measured += f"; worst seed {worst:.3f} ×"
+        return [what, measured, *([f"≤ {limit} ×", verdict(ratio <= limit)] if limit else ["", ""])]
+
+    plain, floor = regrets("wide"), "known-parameters"
+    yield against("`wide-noise`: regret against `wide`", regrets("wide-noise"), plain, 1.05)
+    for name, limit in [("first-visits", 1.15), ("wide-clues", 0)]:
+        yield against(
+            f"`{name}`: regret against `{floor}`", regrets(name), regrets(name, floor), limit
+        )
+    blind, seeing, best = (
+        regrets(*each).mean() for each in [["news"], ["news-topics"], ["news", floor]]
+    )
+    closed = (blind - seeing) / (blind - best)
+    what = f"`news-topics`: share of the gap from `news` to `{floor}` that closes"
+    yield [what, f"{seeing:,.0f}, from {blind:,.0f}: {closed:.0%}", "≥ 50%", verdict(closed >= 0.5)]
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (late, slow, drift, news)}
+    parts = {part.__name__: part for part in (late, slow, drift, news, features)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--policy", default=DEFAULT_POLICY)

@@ -1,4 +1,5 @@
 import errno
+import gzip
 import os
 import subprocess
 import sys
@@ -9,10 +10,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streambandit import Bandit, Engine, StateError, StreambanditError
+from streambandit.logs.options import ReadOptions
+from streambandit.logs.reading import open_log
+from streambandit.model.batch import unpacked
 from streambandit.model.storage import state_file
 from streambandit.model.storage.files import locked
+from tests.features.traffic import DEVICES, favourite
 from tests.samples.write_states import STATE_POLICIES, sample_engine
-from tests.visits import ARMS, assert_sums_equal_recount, serve
+from tests.visits import ARMS, RELEASED_POLICIES, assert_sums_equal_recount, serve
 
 SAMPLES = Path(__file__).parent / "samples"
 
@@ -24,8 +29,10 @@ def saved():
     return engine.to_bytes()
 
 
-@pytest.mark.parametrize("policy", STATE_POLICIES)
-@pytest.mark.parametrize("version", range(1, state_file.VERSION + 1))
+@pytest.mark.parametrize(
+    ("policy", "version"),
+    [(each, 1) for each in RELEASED_POLICIES] + [(each, 2) for each in STATE_POLICIES],
+)
 def test_a_state_of_any_version_opens_whole_and_goes_on(policy, version):
     engine = Engine.load(SAMPLES / f"v{version}" / f"{policy.partition(':')[0]}.state")
     fresh = sample_engine(policy)
@@ -36,6 +43,31 @@ def test_a_state_of_any_version_opens_whole_and_goes_on(policy, version):
     engine.bandit._sharing.withdraw("other")
     serve(engine.bandit, 500)
     assert_sums_equal_recount(engine.bandit)
+
+
+def test_a_state_with_features_opens_whole():
+    engine = Engine.from_bytes(gzip.decompress((SAMPLES / "v2" / "features.state.gz").read_bytes()))
+    assert [favourite(engine.bandit, {"device": each}) in "adg" for each in DEVICES] == [1, 0, 0]
+    assert len(engine.bandit.probabilities("new")) == 8
+    assert engine.finish()[0].context == {"device": "phone"}
+
+
+def test_a_released_state_with_many_arms_gains_tastes_from_the_counts_that_it_holds():
+    """Release 0.1 wrote it, after 200 users saw 10 of 12 arms each. Odd users like odd arms."""
+    bandit = Bandit.from_bytes(gzip.decompress((SAMPLES / "many-arms-0.1.state.gz").read_bytes()))
+    assert sum(bandit.describe_user("7").pulls.values()) == 10
+    assert bandit.policy.tastes.sums[:12, 0].min() > 100
+    for visit in range(600):
+        user, context = visit % 200, {"hour": visit % 24}
+        arm = bandit.choose(user, context=context).arm
+        bandit.learn(user, arm, int(arm) % 2 == user % 2, context)
+    assert all(int(bandit.choose(user).arm) % 2 == user % 2 for user in range(200))
+
+
+def test_outcomes_of_version_2_are_read_with_their_contexts():
+    with open_log(SAMPLES / "v2" / "outcomes.jsonl", ReadOptions(context="all")) as log:
+        [chunk] = log.tables()
+    assert unpacked(chunk.batch.texts("context")) == [{"device": "phone", "hour": 21}, None]
 
 
 @given(data=st.data())

@@ -9,7 +9,7 @@ import pytest
 from streambandit import Bandit, Engine
 from streambandit.stream.events import Arrival, Outcome
 from tests.compatibility.released import EXAMPLES, RELEASED, STORED
-from tests.visits import ARMS, EVERY_POLICY, assert_sums_equal_recount, serve
+from tests.visits import ARMS, RELEASED_POLICIES, assert_sums_equal_recount, serve
 
 TESTS = RELEASED.parents[1]
 EXPECTED = json.loads((STORED / "expected.json").read_text())
@@ -34,7 +34,7 @@ def assert_knows(bandit, expected):
     assert_holds(users, expected["users"])
 
 
-@pytest.mark.parametrize("policy", EVERY_POLICY)
+@pytest.mark.parametrize("policy", RELEASED_POLICIES)
 def test_a_bandit_opens_whole_and_goes_on(policy, tmp_path):
     name = policy.partition(":")[0]
     Bandit.load(STORED / f"{name}.state").save(tmp_path / "again")
@@ -44,7 +44,7 @@ def test_a_bandit_opens_whole_and_goes_on(policy, tmp_path):
     assert_sums_equal_recount(bandit)
 
 
-@pytest.mark.parametrize("policy", EVERY_POLICY)
+@pytest.mark.parametrize("policy", RELEASED_POLICIES)
 def test_sums_are_absorbed_whole(policy):
     name, bandit = policy.partition(":")[0], Bandit(ARMS, policy)
     bandit.absorb_sums("old", (STORED / f"{name}.sums").read_bytes())

@@ -3,11 +3,13 @@
 Run it once for each new format version. Never rewrite the samples of a released one.
 """
 
+import gzip
 from pathlib import Path
 
 from streambandit import Bandit, Engine, JoinRules
 from streambandit.model.storage import state_file
 from streambandit.stream.events import Arrival, Reward
+from tests.features.traffic import mixed_rows
 from tests.visits import ARMS, EVERY_POLICY, logged_visits
 
 STATE_POLICIES = EVERY_POLICY
@@ -27,8 +29,24 @@ def sample_engine(policy):
     return engine
 
 
+def engine_with_features():
+    """Has tastes, contexts, arm features, a retired arm's precedent, and arms shown once."""
+    arms = list("abcdefghij")
+    bandit = Bandit(arms, show_once=True)
+    for number, arm in enumerate(arms):
+        bandit.set_arm_features(arm, {"kind": f"k{number % 3}", "price": number})
+    bandit.learn_many(*zip(*mixed_rows(1500, arms=arms), strict=True))
+    bandit.retire("j")
+    engine = Engine(bandit)
+    engine.handle(Arrival("open", "new", 1000.0, context={"device": "phone"}))
+    return engine
+
+
 if __name__ == "__main__":
     folder = Path(__file__).parent / f"v{state_file.VERSION}"
     folder.mkdir(exist_ok=True)
     for policy in STATE_POLICIES:
         sample_engine(policy).save(folder / f"{policy.partition(':')[0]}.state")
+    (folder / "features.state.gz").write_bytes(
+        gzip.compress(engine_with_features().to_bytes(), mtime=0)
+    )
