@@ -13,11 +13,12 @@ from contextlib import closing
 from itertools import cycle
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Self
 
 import msgspec
 
 from benchmarks.markdown import print_header, print_row
-from broker.launcher import Broker
+from broker.launcher import Broker, Cluster
 from broker.rig import Rig, WorkerProcess, wait_for
 from streambandit.kafka.clients.interface import Batch
 from streambandit.kafka.connection import CLIENTS
@@ -30,6 +31,47 @@ BURST_VISITS = 20
 FLAGS = ["--arms", "a,b,c", "--client-setting", "session.timeout.ms=3000"]
 
 
+class Traffic:
+    """Sent within a `with` block, and after it until there are `min_events`.
+
+    Each reward follows a burst behind, and a tenth of events go to a partition at random.
+    """
+
+    def __init__(self, rig: Rig, rate: float, min_events: int = 0, seed: int = 0) -> None:
+        self.sent: dict[str, Reward] = {}
+        self.min_events = min_events
+        self._rig, self._rate, self._luck = rig, rate, random.Random(seed)
+        self._is_over = False
+
+    def __enter__(self) -> Self:
+        self._places = self._rig.places(self._rig.topics.events)
+        self._pool = ThreadPoolExecutor(1)
+        self._sending = self._pool.submit(self._send)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._is_over = True
+        self._pool.shutdown()
+        self._sending.result()
+
+    def _send(self) -> None:
+        luck, rewards = self._luck, list[Reward]()
+        with closing(self._rig.client.writer()) as writer:
+            while not self._is_over or 2 * len(self.sent) < self.min_events:
+                visits = range(len(self.sent), len(self.sent) + BURST_VISITS)
+                arrivals = [Arrival(f"e{visit}", f"u{luck.randrange(USERS)}") for visit in visits]
+                writer.write([*map(self._batch, [*rewards, *arrivals])])
+                rewards = [Reward(id=a.id, user=a.user, reward=luck.randrange(2)) for a in arrivals]
+                self.sent.update((reward.id, reward) for reward in rewards)
+                time.sleep(0 if self._is_over else 2 * BURST_VISITS / self._rate)
+            writer.write([*map(self._batch, rewards)])
+
+    def _batch(self, event: Arrival | Reward) -> Batch:
+        topic, partition = self._luck.choice(self._places)
+        records = [(str(event.user).encode(), msgspec.json.encode(event))]
+        return Batch(topic, partition if self._luck.random() < 0.1 else None, records)
+
+
 class Chaos:
     def __init__(self, broker: Broker, rig: Rig, seed: int) -> None:
         self.sent: dict[str, Reward] = {}
@@ -38,42 +80,19 @@ class Chaos:
         self._seed = seed
         self._luck = random.Random(seed)
         self._clients = cycle(CLIENTS)
-        self._is_over = False
 
     def run(self, kills: int, min_events: int, rate: float) -> None:
         faults = [self._kill] * kills + [self._join_and_leave, self._pause, self._restart_broker]
         self._luck.shuffle(faults)
         self._rig.create_topics(PARTITIONS)
-        with ThreadPoolExecutor(1) as pool:
-            traffic = pool.submit(self._send, min_events, rate)
-            try:
-                for worker in [self._join(), self._join()]:
-                    worker.await_log("Serving")
-                for fault in faults:
-                    self._await_every_partition()
-                    time.sleep(self._luck.random())
-                    fault()
-            finally:
-                self._is_over = True
-            traffic.result()
-
-    def _send(self, min_events: int, rate: float) -> None:
-        """Each reward follows a burst behind, and a tenth go to a partition at random."""
-        luck, topic, rewards = random.Random(self._seed), self._rig.topics.events, list[Reward]()
-
-        def batch(event: Arrival | Reward) -> Batch:
-            partition = luck.randrange(PARTITIONS) if luck.random() < 0.1 else None
-            return Batch(topic, partition, [(str(event.user).encode(), msgspec.json.encode(event))])
-
-        with closing(self._rig.client.writer()) as writer:
-            while not self._is_over or 2 * len(self.sent) < min_events:
-                visits = range(len(self.sent), len(self.sent) + BURST_VISITS)
-                arrivals = [Arrival(f"e{visit}", f"u{luck.randrange(USERS)}") for visit in visits]
-                writer.write([*map(batch, rewards), *map(batch, arrivals)])
-                rewards = [Reward(id=a.id, user=a.user, reward=luck.randrange(2)) for a in arrivals]
-                self.sent.update((reward.id, reward) for reward in rewards)
-                time.sleep(0 if self._is_over else 2 * BURST_VISITS / rate)
-            writer.write([*map(batch, rewards)])
+        with Traffic(self._rig, rate, min_events, self._seed) as traffic:
+            for worker in [self._join(), self._join()]:
+                worker.await_log("Serving")
+            for fault in faults:
+                self._await_every_partition()
+                time.sleep(self._luck.random())
+                fault()
+        self.sent = traffic.sent
 
     def _join(self) -> WorkerProcess:
         return self._rig.start_worker(*FLAGS, "--client", next(self._clients))
@@ -118,10 +137,11 @@ class Chaos:
     def _restart_broker(self) -> None:
         self._broker.kill()
         self._broker.start()
+        self._broker.await_port()
         self._rig.await_broker()
 
 
-def _rewards_in(engine: Engine, users: set[str]) -> Counter[tuple[str, str]]:
+def rewards_in(engine: Engine, users: set[str]) -> Counter[tuple[str, str]]:
     """By user and arm: those learned, and those that are held until their windows close."""
     windows = msgspec.msgpack.decode(engine.own_sections()["by-user:windows"])
     counted = Counter(
@@ -142,7 +162,7 @@ def audit(rig: Rig, sent: dict[str, Reward]) -> dict[str, int]:
     expected = {(key, each.user, arms.get(key), each.reward) for key, each in sent.items()}
     found = {(each["id"], each["user"], each["arm"], each["reward"]) for each in outcomes}
     pulls = Counter((user, arm) for _, user, arm, _ in expected)
-    counted = _rewards_in(engine, {str(reward.user) for reward in sent.values()})
+    counted = rewards_in(engine, {str(reward.user) for reward in sent.values()})
     return {
         "Decisions lost": len(sent.keys() - arms.keys()),
         "Decisions repeated": len(decisions) - len(arms),
@@ -162,10 +182,10 @@ def main() -> None:
     options = parser.parse_args()
     with (
         TemporaryDirectory() as folder,
-        Broker(Path(folder)) as broker,
-        Rig(broker.address, Path(folder), "confluent") as rig,
+        Cluster(Path(folder)) as cluster,
+        Rig(cluster.address, Path(folder), "confluent") as rig,
     ):
-        chaos = Chaos(broker, rig, options.seed)
+        chaos = Chaos(cluster.brokers[0], rig, options.seed)
         chaos.run(options.kills, options.events, rate=1500)
         faults = audit(rig, chaos.sent)
     print_header(["Events", "kill -9", *faults])

@@ -6,7 +6,7 @@ from statistics import mean
 from tempfile import TemporaryDirectory
 
 from benchmarks.markdown import print_header, print_row
-from broker.launcher import Broker
+from broker.launcher import Cluster
 from broker.rig import Rig, wait_for
 from streambandit.simulation.live_users import LiveUsers
 from streambandit.simulation.loading import load_scenario
@@ -31,11 +31,11 @@ def main() -> None:
     options = parser.parse_args()
     print_header(["Seed", "1 partition", "4 partitions on 2 workers", "Ratio"])
     regrets: tuple[list[float], list[float]] = ([], [])
-    with TemporaryDirectory() as folder, Broker(Path(folder)) as broker:
+    with TemporaryDirectory() as folder, Cluster(Path(folder)) as cluster:
         for seed in range(options.runs):
             world = draw_world(load_scenario(options.scenario), seed)
             for found, shape in zip(regrets, [(1, 1), (4, 2)], strict=True):
-                with Rig(broker.address, Path(folder), "confluent") as rig:
+                with Rig(cluster.address, Path(folder), "confluent") as rig:
                     found.append(live_regret(rig, world, seed, *shape))
             _print(str(seed), regrets[0][-1], regrets[1][-1])
     _print("Mean", *map(mean, regrets))

@@ -16,7 +16,7 @@ import numpy as np
 from confluent_kafka import Consumer, TopicPartition
 
 from benchmarks.markdown import print_header, print_row
-from broker.launcher import Broker
+from broker.launcher import Cluster
 from broker.rig import Rig, wait_for
 from streambandit.kafka.connection import CLIENTS
 from streambandit.stream.events import Arrival, Event, Reward
@@ -120,10 +120,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--client", choices=CLIENTS, help="default: both")
     chosen = parser.parse_args().client
-    with TemporaryDirectory() as folder, Broker(Path(folder)) as broker:
+    with TemporaryDirectory() as folder, Cluster(Path(folder)) as cluster:
         print_header(["Client", "Measure", "Copy loop", "`serve`", "Ratio"])
         for client in [chosen] if chosen else CLIENTS:
-            rows = compare(lambda client=client: Rig(broker.address, Path(folder), client))
+            rows = compare(lambda client=client: Rig(cluster.address, Path(folder), client))
             for measure, copy, ours in rows:
                 print_row([client, measure, f"{copy:,.0f}", f"{ours:,.0f}", f"{ours / copy:.2f}"])
 

@@ -5,14 +5,20 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import closing, suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
 from http import HTTPStatus
 from http.client import HTTPConnection, HTTPException
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from broker import java
-from broker.launcher import HOST, Broker
+from broker.launcher import HOST, Cluster
+from streambandit.simulation.loading import load_scenario
+from streambandit.simulation.world import draw_world
+
+PORT = 9092
+SCENARIO = "wide"
 
 
 def is_ready(http_port: int) -> bool:
@@ -22,39 +28,51 @@ def is_ready(http_port: int) -> bool:
     return False
 
 
-def play_live(broker: Broker, http_port: int) -> int:
-    command = [str(Path(sys.executable).with_name("streambandit"))]
-    connection = ["--bootstrap", broker.address]
-    serve = ["serve", "--partitions", "1", "--http", f"{HOST}:{http_port}"]
-    with subprocess.Popen([*command, *serve, *connection], start_new_session=True) as worker:
+@contextmanager
+def _running(*arguments: str) -> Iterator[subprocess.Popen[bytes]]:
+    command = [sys.executable, "-m", "streambandit", *arguments]
+    with subprocess.Popen(command, start_new_session=True) as process:
         try:
-            while worker.poll() is None and not is_ready(http_port):
-                time.sleep(0.2)
-            if worker.poll() is not None:
-                return worker.returncode
-            return subprocess.call([*command, "produce", "wide", "--rate", "3000", *connection])
+            yield process
         finally:
-            worker.terminate()
-            worker.wait()
+            process.terminate()
+
+
+@contextmanager
+def live_worker(address: str, http_port: int) -> Iterator[subprocess.Popen[bytes]]:
+    """A worker that is ready, for the scenario's users and for arrivals that name no arms."""
+    arms = ",".join(draw_world(load_scenario(SCENARIO), 0).arms)
+    flags = ["--arms", arms, "--partitions", "1", "--http", f"{HOST}:{http_port}"]
+    with _running("serve", "--bootstrap", address, *flags) as worker:
+        while not is_ready(http_port):
+            if worker.poll() is not None:
+                raise RuntimeError("The worker did not start.")
+            time.sleep(0.2)
+        yield worker
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m broker", description=__doc__)
-    parser.add_argument("--port", type=int, help="default: a free one")
+    parser.add_argument("--port", type=int, default=PORT, help="0 takes a free one")
+    parser.add_argument("--brokers", type=int, choices=(1, 3), default=1)
     parser.add_argument("--live", action="store_true")
     parser.add_argument("--http-port", type=int, default=8000, help="of the live worker")
     options = parser.parse_args()
     if not java.is_installed():
         sys.exit(java.INSTALL_HINT)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with (
-        suppress(KeyboardInterrupt),
-        TemporaryDirectory(prefix="streambandit-broker-") as folder,
-        Broker(Path(folder), options.port) as broker,
-    ):
-        print(f"Kafka listens on {broker.address}. Ctrl-C stops it and deletes its data.")
+    with suppress(KeyboardInterrupt), ExitStack() as stack:
+        folder = Path(stack.enter_context(TemporaryDirectory(prefix="streambandit-broker-")))
+        cluster = stack.enter_context(Cluster(folder, options.brokers, options.port))
+        print(f"Kafka listens on {cluster.address}. Ctrl-C stops it and deletes its data.")
         sys.stdout.flush()
-        return play_live(broker, options.http_port) if options.live else broker.process.wait()
+        if not options.live:
+            return max(broker.process.wait() for broker in cluster.brokers)
+        worker = stack.enter_context(live_worker(cluster.address, options.http_port))
+        stack.enter_context(
+            _running("produce", SCENARIO, "--rate", "3000", "--bootstrap", cluster.address)
+        )
+        return worker.wait()
     return 0
 
 

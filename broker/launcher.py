@@ -1,14 +1,15 @@
-"""One Kafka process in KRaft mode. Every listener, the controller's too, is on loopback."""
+"""Kafka processes in KRaft mode. Every listener, the controllers' too, is on loopback."""
 
-import secrets
 import socket
 import subprocess
 import time
+from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Self
 
-from broker.java import java
+from broker.java import java, run
+from broker.security import Security
 
 HOST = "127.0.0.1"
 START_SECONDS = 120
@@ -21,47 +22,31 @@ def free_ports(count: int) -> list[int]:
 
 
 class Broker:
-    """A broker that keeps its data in `folder`, and runs within a `with` block.
+    """One process, which is a controller too, and keeps its data in `folder`."""
 
-    `secure` adds a TLS listener with two logins that share `password`: `admin` may do anything,
-    by SCRAM or PLAIN, and `guest`, by PLAIN, only what access rules allow.
-    """
-
-    def __init__(self, folder: Path, port: int | None = None, secure: bool = False) -> None:
-        spare_port, self._controller_port, secure_port = free_ports(3)
-        self.port = port or spare_port
-        self.address = f"{HOST}:{self.port}"
-        self.secure_address = f"{HOST}:{secure_port}"
-        self.password = secrets.token_hex(12)
-        self.certificate = folder / "certificate.pem"
-        self._folder = folder
-        self._secure = secure
-        self._properties = folder / "server.properties"
-
-    def __enter__(self) -> Self:
-        self._format()
-        self.start()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.kill()
+    def __init__(self, folder: Path, port: int, settings: dict[str, object]) -> None:
+        self.address = f"{HOST}:{port}"
+        self.properties = folder / "server.properties"
+        self._port = port
+        self._log = folder / "broker.log"
+        folder.mkdir()
+        settings = settings | {"log.dirs": (folder / "data").as_posix()}
+        self.properties.write_text("".join(f"{key}={value}\n" for key, value in settings.items()))
 
     def start(self) -> None:
         if self._answers():
             raise RuntimeError(f"Something already listens on {self.address}.")
-        log = self._folder / "broker.log"
-        with log.open("ab") as output:
+        with self._log.open("ab") as output:
+            command = java("kafka.Kafka", self.properties)
             self.process = subprocess.Popen(
-                java("kafka.Kafka", self._properties),
-                stdin=subprocess.DEVNULL,
-                stdout=output,
-                stderr=output,
+                command, stdin=subprocess.DEVNULL, stdout=output, stderr=output
             )
+
+    def await_port(self) -> None:
         deadline = time.monotonic() + START_SECONDS
         while not self._answers():
             if self.process.poll() is not None or time.monotonic() > deadline:
-                self.kill()
-                raise RuntimeError(f"The broker did not start:\n{log.read_text()[-3000:]}")
+                raise RuntimeError(f"The broker did not start:\n{self._log.read_text()[-3000:]}")
             time.sleep(0.1)
 
     def kill(self) -> None:
@@ -70,69 +55,73 @@ class Broker:
 
     def _answers(self) -> bool:
         with socket.socket() as probe:
-            return probe.connect_ex((HOST, self.port)) == 0
-
-    def _format(self) -> None:
-        settings = self._settings()
-        arguments = ["--cluster-id", "streambandit-local-00w", "--config", str(self._properties)]
-        if self._secure:
-            settings |= self._security(settings)
-            for mechanism in ("SCRAM-SHA-256", "SCRAM-SHA-512"):
-                arguments += ["--add-scram", f"{mechanism}=[name=admin,password={self.password}]"]
-        self._properties.write_text("".join(f"{key}={value}\n" for key, value in settings.items()))
-        _run(java("kafka.tools.StorageTool", "format", *arguments))
-
-    def _settings(self) -> dict[str, object]:
-        controller = f"{HOST}:{self._controller_port}"
-        return {
-            "process.roles": "broker,controller",
-            "node.id": 1,
-            "controller.quorum.voters": f"1@{controller}",
-            "controller.listener.names": "CONTROLLER",
-            "listeners": f"PLAINTEXT://{self.address},CONTROLLER://{controller}",
-            "listener.security.protocol.map": (
-                "PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT,SECURE:SASL_SSL"
-            ),
-            "log.dirs": (self._folder / "data").as_posix(),
-            "auto.create.topics.enable": "false",
-            "offsets.topic.replication.factor": 1,
-            "offsets.topic.num.partitions": 1,
-            "transaction.state.log.replication.factor": 1,
-            "transaction.state.log.min.isr": 1,
-            "transaction.state.log.num.partitions": 1,
-            "log.cleaner.dedupe.buffer.size": 8_000_000,
-            # Groups form, and a killed broker may register again, without the usual waits.
-            "group.initial.rebalance.delay.ms": 0,
-            "group.min.session.timeout.ms": 1000,
-            "broker.heartbeat.interval.ms": 500,
-            "broker.session.timeout.ms": 5000,
-        }
-
-    def _security(self, settings: dict[str, object]) -> dict[str, object]:
-        keystore = self._folder / "keystore.p12"
-        key = ["-alias", "broker", "-keystore", str(keystore), "-storepass", self.password]
-        subject = ["-dname", "CN=localhost", "-ext", f"san=ip:{HOST}"]
-        _run(["keytool", "-genkeypair", "-keyalg", "EC", *subject, *key])
-        _run(["keytool", "-exportcert", "-rfc", "-file", str(self.certificate), *key])
-        scram = "org.apache.kafka.common.security.scram.ScramLoginModule required;"
-        return {
-            "listeners": f"{settings['listeners']},SECURE://{self.secure_address}",
-            "ssl.keystore.type": "PKCS12",
-            "ssl.keystore.location": keystore.as_posix(),
-            "ssl.keystore.password": self.password,
-            "sasl.enabled.mechanisms": "PLAIN,SCRAM-SHA-256,SCRAM-SHA-512",
-            "listener.name.secure.scram-sha-256.sasl.jaas.config": scram,
-            "listener.name.secure.scram-sha-512.sasl.jaas.config": scram,
-            "listener.name.secure.plain.sasl.jaas.config": (
-                "org.apache.kafka.common.security.plain.PlainLoginModule required "
-                f'user_admin="{self.password}" user_guest="{self.password}";'
-            ),
-            "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
-            "super.users": "User:ANONYMOUS;User:admin",
-        }
+            return probe.connect_ex((HOST, self._port)) == 0
 
 
-def _run(command: list[str]) -> None:
-    done = subprocess.run(command, capture_output=True, text=True)
-    if done.returncode:
-        raise RuntimeError(f"{command[0]} failed:\n{done.stdout}{done.stderr}")
+class Cluster:
+    """Brokers numbered from 0, which run within a `with` block. Each holds a replica of all.
+
+    `port` is the first broker's. `secure` gives that broker the listeners of `Security`.
+    """
+
+    def __init__(
+        self, folder: Path, size: int = 1, port: int | None = None, secure: bool = False
+    ) -> None:
+        sasl_port, mutual_port, *ports = free_ports(2 + 2 * size)
+        ports, controllers = [port or ports[0], *ports[1:size]], ports[size:]
+        self.sasl_address, self.mutual_address = f"{HOST}:{sasl_port}", f"{HOST}:{mutual_port}"
+        self.security = Security(folder, HOST) if secure else None
+        self.brokers: list[Broker] = []
+        for node in range(size):
+            listeners = f"PLAINTEXT://{HOST}:{ports[node]},CONTROLLER://{HOST}:{controllers[node]}"
+            settings = _settings(controllers) | {"node.id": node}
+            if self.security and node == 0:
+                listeners += f",SASL://{self.sasl_address},MUTUAL://{self.mutual_address}"
+                settings |= self.security.settings()
+            settings["listeners"] = listeners
+            self.brokers.append(Broker(folder / f"broker-{node}", ports[node], settings))
+        self.address = ",".join(broker.address for broker in self.brokers)
+
+    def __enter__(self) -> Self:
+        logins = self.security.format_arguments() if self.security else []
+        with ExitStack() as running:
+            for broker in self.brokers:
+                place = ["--cluster-id", "streambandit-local-00w", "--config", broker.properties]
+                run(java("kafka.tools.StorageTool", "format", *place, *logins))
+                broker.start()
+                running.callback(broker.kill)
+            for broker in self.brokers:
+                broker.await_port()
+            self._running = running.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._running.close()
+
+
+def _settings(controllers: Sequence[int]) -> dict[str, object]:
+    size = len(controllers)
+    voters = (f"{node}@{HOST}:{port}" for node, port in enumerate(controllers))
+    return {
+        "process.roles": "broker,controller",
+        "controller.quorum.voters": ",".join(voters),
+        "controller.listener.names": "CONTROLLER",
+        "listener.security.protocol.map": (
+            "PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT,SASL:SASL_SSL,MUTUAL:SSL"
+        ),
+        "auto.create.topics.enable": "false",
+        "default.replication.factor": size,
+        "min.insync.replicas": size // 2 + 1,
+        "offsets.topic.replication.factor": size,
+        "offsets.topic.num.partitions": 1,
+        "transaction.state.log.replication.factor": size,
+        "transaction.state.log.min.isr": size // 2 + 1,
+        "transaction.state.log.num.partitions": 1,
+        "log.cleaner.dedupe.buffer.size": 8_000_000,
+        # Groups form, a killed broker may register again, and a dead transaction ends, sooner.
+        "group.initial.rebalance.delay.ms": 0,
+        "group.min.session.timeout.ms": 1000,
+        "broker.heartbeat.interval.ms": 500,
+        "broker.session.timeout.ms": 5000,
+        "transaction.abort.timed.out.transaction.cleanup.interval.ms": 500,
+    }

@@ -1,14 +1,12 @@
 <?xml version="1.0" encoding="UTF-8"?>
-<!-- Builds nothing: it names the jars of the local broker, for Maven to fetch. -->
+<!-- Builds nothing: it names the jars of the local broker, for Maven to fetch.
+     java.py gives kafka.version. -->
 <project xmlns="http://maven.apache.org/POM/4.0.0">
   <modelVersion>4.0.0</modelVersion>
   <groupId>streambandit</groupId>
   <artifactId>local-broker</artifactId>
   <version>1</version>
   <packaging>pom</packaging>
-  <properties>
-    <kafka.version>4.4.0</kafka.version>
-  </properties>
   <dependencies>
     <dependency>
       <groupId>org.apache.kafka</groupId>

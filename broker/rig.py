@@ -7,13 +7,13 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterable
-from contextlib import closing
+from contextlib import AbstractContextManager, closing
 from dataclasses import astuple
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
 from streambandit.kafka.clients import connect
-from streambandit.kafka.clients.interface import Place, Record
+from streambandit.kafka.clients.interface import Place, Record, Writer
 from streambandit.kafka.connection import Connection
 from streambandit.kafka.deployment import read_deployment
 from streambandit.kafka.names import Names
@@ -37,11 +37,13 @@ def wait_for(find: Callable[[], T | None], what: str, seconds: float = PATIENCE_
 
 
 class WorkerProcess(subprocess.Popen[bytes]):
-    def __init__(self, arguments: list[str], log: Path) -> None:
+    def __init__(self, arguments: list[str], log: Path, folder: Path | None) -> None:
         self._log = log
         with log.open("wb") as output:
             command = [sys.executable, "-m", *arguments]
-            super().__init__(command, stdin=subprocess.DEVNULL, stdout=output, stderr=output)
+            super().__init__(
+                command, stdin=subprocess.DEVNULL, stdout=output, stderr=output, cwd=folder
+            )
 
     @property
     def log(self) -> str:
@@ -68,8 +70,10 @@ class WorkerProcess(subprocess.Popen[bytes]):
 class Rig:
     """Within a `with` block. Its own reading and writing uses the faster client."""
 
-    def __init__(self, address: str, folder: Path, client: str = "kafka-python") -> None:
-        self.name = f"trial-{secrets.token_hex(4)}"
+    def __init__(
+        self, address: str, folder: Path, client: str = "kafka-python", name: str = "trial-{}"
+    ) -> None:
+        self.name = name.format(secrets.token_hex(4))
         self.names = Names.of(self.name)
         self.topics = self.names.topics
         self.connection = Connection(bootstrap=address, client=client)
@@ -92,14 +96,17 @@ class Rig:
             self.places(topic)
 
     def create_topics(self, partitions: int) -> None:
-        prepare_topics(self.client, self.names, partitions, replicas=None)
+        prepare_topics(self.client, self.names, partitions)
 
     def start_worker(self, *arguments: object) -> WorkerProcess:
         return self.start_process("streambandit", "serve", *self.flags, *arguments)
 
-    def start_process(self, module: str, *arguments: object) -> WorkerProcess:
+    def start_process(
+        self, module: str, *arguments: object, folder: Path | None = None
+    ) -> WorkerProcess:
+        """The module is looked for in `folder` first."""
         log = self._folder / f"{self.name}-worker-{len(self.workers)}.log"
-        self.workers.append(WorkerProcess([module, *map(str, arguments)], log))
+        self.workers.append(WorkerProcess([module, *map(str, arguments)], log, folder))
         return self.workers[-1]
 
     def check_workers(self) -> None:
@@ -108,8 +115,11 @@ class Rig:
             if (worker.poll() or 0) > 0:
                 raise RuntimeError(f"A worker failed:\n{worker.log}")
 
+    def writer(self) -> AbstractContextManager[Writer]:
+        return closing(self.client.writer())
+
     def send(self, events: Iterable[Event], rate: float | None = None) -> None:
-        with closing(self.client.writer()) as writer:
+        with self.writer() as writer:
             Sender(writer, self.topics.events).send_at(Pace(rate), events)
 
     def places(self, topic: str) -> list[Place]:
@@ -120,8 +130,9 @@ class Rig:
         places, found = self.places(topic), list[Record]()
         deadline = time.monotonic() + PATIENCE_SECONDS
         with closing(self.client.reader(self.name)) as reader:
+            firsts = self.client.first_offsets(places)
             for place in places:
-                reader.add(place, self.client.first_offset(place))
+                reader.add(place, firsts[place])
             ends = None
             while ends is None or any((reader.position(at) or 0) < ends[at] for at in places):
                 if ends is None and len(found) >= at_least:

@@ -1,10 +1,12 @@
 .PHONY: kafka live
 
 KAFKA_PORT ?= 9092
+BROKERS ?= 1
 HTTP_PORT ?= 8000
+BROKER = $(BIN)/python -m broker --port $(KAFKA_PORT) --brokers $(BROKERS)
 
-kafka: $(ENV) ## Run a throwaway Kafka broker on loopback (needs Java and Maven)
-	$(BIN)/python -m broker --port $(KAFKA_PORT)
+kafka: $(ENV) ## Run a throwaway Kafka broker on loopback, or three with BROKERS=3 (needs Java and Maven)
+	$(BROKER)
 
 live: $(ENV) ## Run a broker, a worker and simulated users, and watch the reward climb
-	$(BIN)/python -m broker --live --http-port $(HTTP_PORT)
+	$(BROKER) --live --http-port $(HTTP_PORT)

@@ -1,19 +1,33 @@
-"""The options that name a Kafka cluster and a deployment on it."""
+"""The options that name a Kafka cluster, and a deployment on it or the model for a new one."""
 
 import os
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from streambandit.cli.options import text_option
+from streambandit.cli.options import LIVE_EXPLORE, Joining, Learning, text_option
 from streambandit.cli.values import parse_names
 from streambandit.errors import InputError
 
 if TYPE_CHECKING:
     from streambandit.kafka.connection import Connection
     from streambandit.kafka.names import Names
+    from streambandit.kafka.tokens import Tokens
+    from streambandit.stream.engine import Engine
+
+MAX_PARTITIONS = 1024
+
+Replicas = Annotated[
+    int | None, text_option("--replicas", "N", "For new topics.  [default: the cluster's]")
+]
+AcceptRetention = Annotated[
+    bool,
+    Option("--accept-retention", help="Run where the broker will not keep the state for ever."),
+]
 
 
 @dataclass(frozen=True)
@@ -63,6 +77,14 @@ class Cluster:
     sasl_mechanism: Annotated[
         str, Option("--sasl-mechanism", metavar="NAME", help="PLAIN, SCRAM-SHA-256 or -512.")
     ] = "SCRAM-SHA-512"
+    sasl_token_file: Annotated[
+        Path | None,
+        text_option("--sasl-token-file", "FILE", "Log in by OAUTHBEARER, with this file's token."),
+    ] = None
+    sasl_token_command: Annotated[
+        str | None,
+        text_option("--sasl-token-command", "COMMAND", "Or with the token that this prints."),
+    ] = None
 
     def connection(self) -> "Connection":
         from streambandit.kafka.connection import Connection
@@ -79,6 +101,7 @@ class Cluster:
             sasl_mechanism=self.sasl_mechanism.upper(),
             sasl_user=self.sasl_user,
             sasl_password=self._password(),
+            tokens=self._tokens(),
             settings=_pairs("--client-setting", self.client_setting or []),
         )
 
@@ -89,15 +112,55 @@ class Cluster:
         return Names.of(self.name, topics, self.group)
 
     def _password(self) -> str | None:
-        path = self.sasl_password_file
-        if path is None:
+        from streambandit.kafka.tokens import read_secret
+
+        if self.sasl_password_file is None:
             return os.environ.get("STREAMBANDIT_SASL_PASSWORD")
-        try:
-            return path.read_text(encoding="utf-8-sig").rstrip("\r\n")
-        except OSError as error:
-            raise InputError(f"{path}: {error.strerror}. Check --sasl-password-file.") from None
-        except UnicodeDecodeError:
-            raise InputError(f"{path} is not UTF-8 text. Save the password as UTF-8.") from None
+        return read_secret(self.sasl_password_file, "--sasl-password-file")
+
+    def _tokens(self) -> "Tokens | None":
+        from streambandit.kafka.tokens import Tokens, output_of, read_secret
+
+        path, command = self.sasl_token_file, self.sasl_token_command
+        if path and command:
+            raise InputError("Give --sasl-token-file or --sasl-token-command, not both.")
+        if path:
+            return Tokens(partial(read_secret, path, "--sasl-token-file"), "--sasl-token-file")
+        return Tokens(partial(output_of, command), "--sasl-token-command") if command else None
+
+
+def check_count(flag: str, count: int | None) -> None:
+    if count is not None and not 1 <= count <= MAX_PARTITIONS:
+        raise InputError(f"{flag} is {count}. Give a number from 1 to {MAX_PARTITIONS:,}.")
+
+
+def engine_maker(
+    learning: Learning,
+    joining: Joining,
+    policy: str | None,
+    arms: Sequence[str],
+    state: Path | None,
+) -> Callable[[], "Engine"]:
+    """A mistake in the settings shows now. The engine comes later: it may take long to compile."""
+    from streambandit.bandit import Bandit
+    from streambandit.stream.engine import Engine
+
+    settings, rules = learning.settings(policy, explore=LIVE_EXPLORE), joining.rules()
+    if not Bandit.from_settings(settings).can_save:
+        raise InputError(
+            f"The state of {settings.policy} cannot be saved, so it cannot run on Kafka. "
+            "Use the built-in clusterer."
+        )
+    if state is None:
+        return lambda: Engine(Bandit.from_settings(settings, arms), rules)
+
+    def load() -> Engine:
+        engine = Engine.load(state)
+        learning.check_matches(engine.bandit.settings, state, policy)
+        joining.apply_to(engine, state)
+        return engine
+
+    return load
 
 
 def _pairs(flag: str, texts: list[str]) -> dict[str, str]:

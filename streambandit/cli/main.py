@@ -24,6 +24,7 @@ COMMANDS: list[str] = [
     "simulate",
     "serve",
     "produce",
+    "recover",
     "inspect",
 ]
 

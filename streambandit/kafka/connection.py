@@ -5,44 +5,32 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from streambandit.errors import InputError, StreambanditError, quoted, suggestion
+from streambandit.errors import InputError, quoted, suggestion
+from streambandit.kafka.client_settings import check_client_settings
+from streambandit.kafka.errors import BrokerError
+from streambandit.kafka.tokens import Tokens
 from streambandit.web.address import split_address
 
 CLIENTS = ("kafka-python", "confluent")
-SASL_MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512")
+SASL_MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER")
 
 _SECRET_SETTING = re.compile("password|secret|jaas|key.pem|token|proxy")
-# The guarantees rest on these.
-_RESERVED_SETTINGS = frozenset(
-    {
-        "acks",
-        "auto.offset.reset",
-        "bootstrap.servers",
-        "enable.auto.commit",
-        "enable.idempotence",
-        "group.id",
-        "isolation.level",
-        "partitioner",
-        "request.required.acks",
-        "transactional.id",
-    }
-)
-_CHECK_LOGIN = "check --sasl-user, the password and --sasl-mechanism."
+_CHECK_PASSWORD = "check --sasl-user, the password and --sasl-mechanism."
+_CHECK_TOKEN = "check the token, and that the broker offers OAUTHBEARER."
 _CURES = [
+    (
+        "certificate.required|bad.certificate|certificate.unknown|unknown.ca",
+        "It wants a client certificate that it trusts: check --tls-certificate and --tls-key.",
+    ),
     ("certificate", "Its TLS certificate is not trusted: check --tls-ca and the host name."),
-    ("authentication ?(failed|error)|mechanism", f"The login was refused: {_CHECK_LOGIN}"),
+    ("authentication ?(failed|error)|mechanism", "The login was refused: {check_login}"),
     ("refused", "Nothing listens there: check --bootstrap, and that the broker runs."),
     ("resolve|dns", "The host name is unknown: check --bootstrap."),
 ]
-_GENERAL_CURE = "No broker answered: check --bootstrap, and whether it expects --tls or a login."
-
-
-class BrokerError(StreambanditError):
-    """The cluster did not do what was asked. It may if asked again."""
-
-
-class AccessError(StreambanditError):
-    """The cluster's access rules forbid what was asked."""
+_GENERAL_CURE = (
+    "No broker answered: check --bootstrap, and whether it expects --tls, a client certificate "
+    "or a login."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,6 +46,8 @@ class Connection:
     sasl_mechanism: str = "SCRAM-SHA-512"
     sasl_user: str | None = None
     sasl_password: str | None = field(default=None, repr=False)
+    tokens: Tokens | None = None
+    """With these, the mechanism is OAUTHBEARER."""
     settings: dict[str, str] = field(default_factory=dict, repr=False)
     """Passed to the client library, by Kafka's dotted names."""
 
@@ -80,18 +70,25 @@ class Connection:
                 "--sasl-user needs a password. "
                 "Set STREAMBANDIT_SASL_PASSWORD, or give --sasl-password-file."
             )
-        for name in self.settings:
-            if name.replace("_", ".") in _RESERVED_SETTINGS:
-                raise InputError(f"streambandit sets the client setting {name} itself. Remove it.")
+        if self.sasl_user and self.tokens:
+            raise InputError("--sasl-user and a token are two logins. Give one of them.")
+        if self.sasl_mechanism == "OAUTHBEARER" and not self.tokens:
+            raise InputError("OAUTHBEARER needs --sasl-token-file or --sasl-token-command.")
+        check_client_settings(self.settings)
 
     @property
     def addresses(self) -> list[str]:
         return [address.strip() for address in self.bootstrap.split(",")]
 
     @property
+    def mechanism(self) -> str | None:
+        """None without a SASL login."""
+        return "OAUTHBEARER" if self.tokens else self.sasl_mechanism if self.sasl_user else None
+
+    @property
     def security_protocol(self) -> str:
         encrypted = self.tls or bool(self._tls_files)
-        if self.sasl_user:
+        if self.mechanism:
             return "SASL_SSL" if encrypted else "SASL_PLAINTEXT"
         return "SSL" if encrypted else "PLAINTEXT"
 
@@ -102,16 +99,17 @@ class Connection:
     def without_secrets(self, text: str) -> str:
         """A client library's message, fit for a log."""
         passed = [value for name, value in self.settings.items() if _SECRET_SETTING.search(name)]
-        for secret in filter(None, [self.sasl_password, *passed]):
+        token = self.tokens.latest if self.tokens else None
+        for secret in filter(None, [self.sasl_password, token, *passed]):
             text = text.replace(secret, "***")
         return text
 
     def unreachable(self, complaints: Sequence[str]) -> BrokerError:
         """The error for a first contact that failed, from the library's most telling complaint."""
         cures = list(_CURES)
-        if self.sasl_user:
+        if self.mechanism:
             # A broker hangs up on a bad login, and its reason may be lost in that.
-            cures.append(("disconnected", f"It hung up: {_CHECK_LOGIN} Does it expect --tls?"))
+            cures.append(("disconnected", "It hung up: {check_login} Does it expect --tls?"))
         cure, cause = next(
             (
                 (cure, complaint)
@@ -121,5 +119,6 @@ class Connection:
             ),
             (_GENERAL_CURE, complaints[0]),
         )
+        cure = cure.format(check_login=_CHECK_TOKEN if self.tokens else _CHECK_PASSWORD)
         cause = self.without_secrets(cause)
         return BrokerError(f"Cannot connect to Kafka at {self.bootstrap}. {cure} ({cause})")

@@ -2,10 +2,10 @@
 
 import logging
 import time
-from collections.abc import Callable, Iterator
-from contextlib import closing
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing, contextmanager, suppress
 
-from streambandit.errors import InputError, StateError
+from streambandit.errors import InputError
 from streambandit.kafka.changelog.log import (
     Changelog,
     Manifest,
@@ -15,11 +15,20 @@ from streambandit.kafka.changelog.log import (
 )
 from streambandit.kafka.changelog.payloads import Assembler, Payload, pack
 from streambandit.kafka.clients import connect
-from streambandit.kafka.clients.interface import REQUEST_SECONDS, Batch, Client, Place
-from streambandit.kafka.connection import BrokerError, Connection
+from streambandit.kafka.clients.interface import (
+    REQUEST_SECONDS,
+    Batch,
+    Client,
+    Place,
+    Record,
+    Topic,
+)
+from streambandit.kafka.connection import Connection
+from streambandit.kafka.errors import AccessError, BrokerError, LostStateError, OutOfRangeError
 from streambandit.kafka.names import Names
 from streambandit.kafka.retrying import retry
-from streambandit.kafka.watchdog import Watched
+from streambandit.kafka.topics import places_of, rights_needed
+from streambandit.kafka.watchdog import Watched, transaction_seconds
 from streambandit.kafka.worker.routing import partition_of
 from streambandit.stream.engine import Engine
 from streambandit.stream.sharding import merge_engines, split_engine
@@ -40,50 +49,86 @@ class Deployment:
         manifest = next((payload for payload in payloads if payload.kind == "manifest"), None)
         return manifest and read_manifest(manifest)
 
-    def start(self, partitions: int, make_engine: Callable[[], Engine]) -> Manifest:
+    def start(self, found: Mapping[str, Topic], make_engine: Callable[[], Engine]) -> Manifest:
         """Write every partition's first snapshot and sums, unless another worker does so first."""
-        engine = make_engine()
-        manifest = Manifest(self.topics.events, partitions, engine.bandit.settings, engine.rules)
-        parts = split_engine(engine, partitions, lambda user: partition_of(user, partitions))
-        batches = [
-            Batch(self.topics.state, number, Changelog(manifest, part).take_snapshot())
-            for number, part in enumerate(parts)
-        ]
-        for number, part in enumerate(parts if partitions > 1 else []):
-            sums = pack("sums", 0, part.bandit.export_sums())
-            batches.append(Batch(self.topics.sums, number, sums))
-        found = retry(lambda: self._start_once(batches))
-        if found is None:
-            _log.info("Started the deployment %s. Partitions: %d.", self.names.group, partitions)
-        return found or manifest
+        # In this order, a history with no manifest cannot be that of a worker who just started.
+        history = retry(lambda: self._find_history(found))
+        if history and not retry(lambda: self.find_manifest(committed=False)):
+            raise LostStateError(
+                f"{self.topics.state} holds no state, yet {history}. "
+                "A fresh start would decide the same arrivals again."
+            )
+        events = found[self.topics.events]
+        places = places_of(self.topics.events, events.partitions)
+        firsts = retry(lambda: self.client.first_offsets(places))
+        logs, batches = self.split(make_engine(), events), []
+        for place, log in zip(places, logs, strict=True):
+            log.next_offset = firsts[place]
+            batches += self.snapshot_batches(place[1], log)
+        manifest = retry(lambda: self._start_once(batches))
+        if manifest is None:
+            _log.info("Started the deployment %s. Partitions: %d.", self.names.group, len(places))
+        return manifest or logs[0].manifest
+
+    def _find_history(self, found: Mapping[str, Topic]) -> str | None:
+        """A sign that workers have run here. Topics given by --topics may be others' too."""
+        topics, group = self.topics, self.names.group
+        for topic in (topics.decisions, topics.outcomes, topics.rejected):
+            places = places_of(topic, found[topic].partitions)
+            if self.names.owns(topic) and any(self.client.end_offsets(places).values()):
+                return f"{topic} has been written to"
+        offsets = self.client.group_offsets(group)
+        if any(topic == topics.events and offset > 0 for (topic, _), offset in offsets.items()):
+            return f"the group {group} has read {topics.events} (if for other work, give --group)"
+        return None
 
     def _start_once(self, batches: list[Batch]) -> Manifest | None:
-        with closing(self.client.writer(self.names.transactional_id("start"))) as writer:
+        start_id, place = self.names.transactional_id("start"), (self.topics.state, 0)
+        with closing(self.client.writer(start_id, transaction_seconds(batches))) as writer:
             # Others are fenced now, so the answer stays true until we commit.
             if found := self.find_manifest(committed=False):
                 return found
-            if self.client.first_offset((self.topics.state, 0)):
+            if self.client.first_offsets([place])[place]:
                 raise lost_records(self.topics.state)
             Watched(lambda: writer.commit(batches), batches).result()
         return None
+
+    def split(self, engine: Engine, events: Topic) -> list[Changelog]:
+        """A model as the state of each partition."""
+        count, settings = events.partitions, engine.bandit.settings
+        manifest = Manifest(self.topics.events, count, settings, engine.rules, events.id)
+        parts = split_engine(engine, count, lambda user: partition_of(user, count))
+        return [Changelog(manifest, part) for part in parts]
+
+    def snapshot_batches(self, number: int, log: Changelog) -> list[Batch]:
+        """All that the internal topics need to hold for a partition."""
+        batches = [Batch(self.topics.state, number, log.take_snapshot())]
+        if log.manifest.partitions > 1:
+            sums = pack("sums", log.next_offset, log.engine.bandit.export_sums())
+            batches.append(Batch(self.topics.sums, number, sums))
+        return batches
 
     def stored(self, number: int, committed: bool = False) -> Stored:
         place = (self.topics.state, number)
         return Stored.gather(self.payloads(place, committed), describe(place))
 
     def payloads(self, place: Place, committed: bool) -> Iterator[Payload]:
+        assembler = Assembler(describe(place))
+        for records in self.records(place, committed):
+            yield from assembler.feed(records)
+
+    def records(self, place: Place, committed: bool) -> Iterator[list[Record]]:
         """All that a partition holds now. Unless `committed`, wait for open transactions."""
-        start = self.client.first_offset(place)
+        position = self.client.first_offsets([place])[place]
         end = self.client.end_offsets([place], committed)[place]
-        if start >= end:
+        if position >= end:
             return
-        assembler, position = Assembler(describe(place)), start
         with closing(self.client.reader(self.names.group)) as reader:
-            reader.add(place, start)
+            reader.add(place, position)
             moved_at = time.monotonic()
             while position < end:
-                yield from assembler.feed(reader.poll(0.02).get(place, ()))
-                if (reached := reader.position(place) or start) > position:
+                yield from reader.poll(0.02).values()
+                if (reached := reader.position(place) or 0) > position:
                     position, moved_at = reached, time.monotonic()
                 elif time.monotonic() > moved_at + 2 * REQUEST_SECONDS:
                     raise BrokerError(f"Reading {describe(place)} stalled at offset {position}.")
@@ -93,12 +138,20 @@ def describe(place: Place) -> str:
     return f"{place[0]}, partition {place[1]}"
 
 
+@contextmanager
+def open_deployment(connection: Connection, names: Names) -> Iterator[Deployment]:
+    try:
+        with closing(connect(connection)) as client:
+            yield Deployment(client, names)
+    except AccessError as error:
+        raise AccessError(f"{error}\n{rights_needed(names)}") from None
+
+
 def read_deployment(connection: Connection, names: Names) -> Engine:
     """All partitions' committed state as one engine. The workers are not disturbed."""
-    with closing(connect(connection)) as client:
-        deployment = Deployment(client, names)
-        exists = client.partition_counts([names.topics.state])
-        manifest = deployment.find_manifest() if exists else None
+    with open_deployment(connection, names) as deployment:
+        exists = deployment.client.find_topics([names.topics.state])
+        manifest = retry(deployment.find_manifest) if exists else None
         if manifest is None:
             raise InputError(
                 f"{connection.bootstrap} has no state in {names.topics.state}. "
@@ -110,8 +163,7 @@ def read_deployment(connection: Connection, names: Names) -> Engine:
 
 def _read_live(deployment: Deployment, number: int) -> Engine:
     for _ in range(1, ATTEMPTS):
-        try:
+        # Its worker may delete an old snapshot while we read it.
+        with suppress(LostStateError, OutOfRangeError):
             return deployment.stored(number, committed=True).restore({}).engine
-        except StateError:
-            continue  # Its worker may have deleted an old snapshot while we read it.
     return deployment.stored(number, committed=True).restore({}).engine

@@ -18,9 +18,14 @@ class Topics:
     state: str
     sums: str
 
+    @property
+    def internal(self) -> tuple[str, str]:
+        return self.state, self.sums
+
 
 @dataclass(frozen=True)
 class Names:
+    name: str
     group: str
     topics: Topics
 
@@ -49,7 +54,11 @@ class Names:
                 )
         if len(set(astuple(chosen))) < len(usual):
             raise InputError("--topics gives one topic two roles. Give each role its own.")
-        return cls(group or name, chosen)
+        return cls(name, group or name, chosen)
+
+    def owns(self, topic: str) -> bool:
+        """Whether it is named after the deployment."""
+        return topic.rpartition(".")[0] == self.name
 
     def transactional_id(self, task: int | str) -> str:
         """One for each partition, so that its new owner fences the old."""

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from typing import TypeVar
 
-from streambandit.kafka.connection import BrokerError
+from streambandit.kafka.errors import BrokerError
 
 START_SECONDS = 30.0
 T = TypeVar("T")

@@ -1,72 +1,102 @@
 """Creating a deployment's topics, and checking those that exist."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import astuple
-from functools import partial
 
 from streambandit.errors import StateError
-from streambandit.kafka.clients.interface import Client, Place
-from streambandit.kafka.connection import AccessError, BrokerError
+from streambandit.kafka.clients.interface import Client, Place, Topic
+from streambandit.kafka.errors import RECOVER, AccessError, BrokerError, LostStateError, PolicyError
 from streambandit.kafka.names import Names, Topics
 from streambandit.kafka.retrying import START_SECONDS, retry
 
 DEFAULT_PARTITIONS = 4
-MAX_EVENT_BYTES = 900_000
-"""So that whatever we write about an event fits the broker's usual limit of a megabyte."""
+MAX_RECORD_BYTES = 1_000_000
+MIN_RETENTION_MS = 86_400_000
+"""For the internal topics, where the broker will not keep them for ever."""
 
+# Compaction keeps one record for each key, and refuses those that have none.
+_UNCOMPACTED = {"cleanup.policy": "delete"}
 # Workers delete what a newer snapshot has replaced. The broker must delete nothing by itself.
-_KEEP_ALL = {"cleanup.policy": "delete", "retention.ms": "-1", "retention.bytes": "-1"}
+_KEEP_ALL = _UNCOMPACTED | {"retention.bytes": "-1", "retention.ms": "-1"}
 # Deleted records leave the disk a segment at a time.
-_SHORT_SEGMENTS = {"segment.bytes": str(64 * 1024 * 1024), "segment.ms": "3600000"}
-_MESSAGE_BYTES = 1_000_000
+_SHORT_SEGMENTS = {"segment.ms": "3600000", "segment.bytes": str(64 * 1024 * 1024)}
+_log = logging.getLogger("streambandit")
 
 
 def prepare_topics(
-    client: Client, names: Names, partitions: int | None, replicas: int | None
-) -> dict[str, int]:
-    """Create the topics that are missing, and give every topic's partition count."""
+    client: Client,
+    names: Names,
+    partitions: int | None = None,
+    replicas: int | None = None,
+    accept_retention: bool = False,
+) -> dict[str, Topic]:
+    """Create the topics that are missing, and check them all."""
     topics = names.topics
-    counts: dict[str, int] = {}
+    found: dict[str, Topic] = {}
     wanted = partitions or DEFAULT_PARTITIONS
     try:
-        counts = client.partition_counts(astuple(topics))
+        found = retry(lambda: client.find_topics(astuple(topics)))
+        counts = [found[topic].partitions for topic in topics.internal if topic in found]
+        wanted = partitions or next(iter(counts), wanted)
         # The events topic goes first, so that of two new workers both take its count.
         for topic in astuple(topics):
-            if topic not in counts:
-                client.create_topic(topic, wanted, replicas, _settings_of(topic, topics))
-                counts[topic] = len(await_topic(client, topic))
-            wanted = counts[topics.events]
+            if topic not in found:
+                settings = _KEEP_ALL | _SHORT_SEGMENTS if topic in topics.internal else _UNCOMPACTED
+                found[topic] = _create(client, topic, wanted, replicas, dict(settings))
+            wanted = found[topics.events].partitions
+        complaints = retry(lambda: wrong_settings(client, topics, found, accept_retention))
     except AccessError as error:
-        raise AccessError(_what_is_needed(names, counts, wanted, error)) from error
+        raise AccessError(f"{error}{_what_to_create(topics, found, wanted)}") from None
     except BrokerError as error:
         raise BrokerError(
             f"The topics could not be prepared ({error}). Check that this machine can reach the "
-            "brokers' advertised.listeners, and that --replicas is at most the number of brokers."
-        ) from error
-    for topic in (topics.state, topics.sums):
-        check_partition_count(topics, counts[topic], counts[topics.events])
+            "brokers' advertised.listeners."
+        ) from None
+    for topic in topics.internal:
+        check_partition_count(topics, found[topic].partitions, wanted)
     if partitions not in (None, wanted):
         raise StateError(
             f"{topics.events} has {wanted} partitions, but --partitions is {partitions}. "
             "Leave --partitions out, or start a new --name."
         )
-    for topic in astuple(topics)[1:]:
-        _check_settings(topic, retry(partial(client.topic_settings, topic)), topics)
-    return counts
+    if complaints:
+        raise StateError("\n".join(complaints))
+    return found
+
+
+def _create(
+    client: Client, topic: str, partitions: int, replicas: int | None, settings: dict[str, str]
+) -> Topic:
+    """Hosted brokers refuse some settings. Those that we can best do without are last."""
+    try:
+        client.create_topic(topic, partitions, replicas, settings)
+    except PolicyError:
+        if not settings:
+            raise
+        _log.info("The broker refused %s. Trying without %s.", topic, settings.popitem()[0])
+        return _create(client, topic, partitions, replicas, settings)
+    await_topic(client, topic)
+    return retry(lambda: _find(client, topic))
+
+
+def _find(client: Client, topic: str) -> Topic:
+    if found := client.find_topics([topic]).get(topic):
+        return found
+    raise BrokerError(
+        f"There is no topic {topic}. Check --name, and that `streambandit serve` has run."
+    )
+
+
+def places_of(topic: str, partitions: int) -> list[Place]:
+    return [(topic, number) for number in range(partitions)]
 
 
 def await_topic(client: Client, topic: str, seconds: float = START_SECONDS) -> dict[Place, int]:
     """Where each partition of a topic ends, once it exists and all have leaders."""
-
-    def find_ends() -> dict[Place, int]:
-        count = client.partition_counts([topic]).get(topic)
-        if not count:
-            raise BrokerError(
-                f"There is no topic {topic}. Check --name, and that `streambandit serve` has run."
-            )
-        return client.end_offsets([(topic, number) for number in range(count)])
-
-    return retry(find_ends, seconds)
+    return retry(
+        lambda: client.end_offsets(places_of(topic, _find(client, topic).partitions)), seconds
+    )
 
 
 def check_partition_count(topics: Topics, of_state: int, of_events: int) -> None:
@@ -79,39 +109,65 @@ def check_partition_count(topics: Topics, of_state: int, of_events: int) -> None
         )
 
 
-def _settings_of(topic: str, topics: Topics) -> dict[str, str]:
-    return _KEEP_ALL | _SHORT_SEGMENTS if topic in (topics.state, topics.sums) else {}
-
-
-def _check_settings(topic: str, found: Mapping[str, str], topics: Topics) -> None:
-    needed = _KEEP_ALL if _settings_of(topic, topics) else {}
-    wrong = {name: value for name, value in needed.items() if found.get(name, value) != value}
-    if int(found.get("max.message.bytes", _MESSAGE_BYTES)) < _MESSAGE_BYTES:
-        wrong["max.message.bytes"] = str(_MESSAGE_BYTES)
-    if wrong:
-        raise StateError(
-            f"The topic {topic} has {_listed({name: found[name] for name in wrong})}, "
-            f"so it could lose or refuse our records. Set {_listed(wrong)}."
+def deleted(topic: str, topics: Topics) -> StateError:
+    """The error for a topic that is gone, whether or not another has taken its name."""
+    if topic == topics.state:
+        return LostStateError(f"The topic {topic} was deleted, and the model with it.")
+    if topic == topics.events:
+        return StateError(
+            f"The topic {topic} was deleted or made anew, so the offsets in the state mean nothing "
+            f"now. {RECOVER} `streambandit recover`, which keeps the model and has the new topic "
+            "read from its start."
         )
-
-
-def _what_is_needed(names: Names, counts: Mapping[str, int], wanted: int, cause: Exception) -> str:
-    topics = names.topics
-    missing = [
-        f"  {topic} {_listed(_KEEP_ALL) if _settings_of(topic, topics) else ''}".rstrip()
-        for topic in astuple(topics)
-        if topic not in counts
-    ]
-    return "\n".join(
-        [
-            f"This login may not see or create the topics ({cause}).",
-            f"Have these created, each with {wanted} partitions:",
-            *missing,
-            "The login needs Read, Write and DescribeConfigs on all six topics, Delete on "
-            f"{topics.state} and {topics.sums}, Read on the group {names.group}, and Write on "
-            f"transactional ids that start with {names.transactional_id('')}",
-        ]
+    return StateError(
+        f"The topic {topic} was deleted while this worker wrote to it. Start the worker again: it "
+        "creates the topic if it may, and goes on from its last commit."
     )
+
+
+def wrong_settings(
+    client: Client, topics: Topics, found: Mapping[str, Topic], accept_retention: bool
+) -> list[str]:
+    """A complaint about each topic that could lose or refuse records."""
+    complaints = []
+    for topic, settings in client.topic_settings(astuple(topics)).items():
+        needed = _KEEP_ALL if topic in topics.internal else _UNCOMPACTED
+        wrong = {
+            name: each for name, each in needed.items() if (settings.get(name) or each) != each
+        }
+        is_capped = "retention.ms" in wrong and int(settings["retention.ms"]) >= MIN_RETENTION_MS
+        if is_capped and accept_retention:
+            del wrong["retention.ms"]
+        # With one partition, no event is ever forwarded.
+        is_written = topic != topics.events or found[topic].partitions > 1
+        if is_written and 0 < int(settings.get("max.message.bytes") or 0) < MAX_RECORD_BYTES:
+            wrong["max.message.bytes"] = str(MAX_RECORD_BYTES)
+        if wrong:
+            has = _listed({name: settings[name] for name in wrong})
+            otherwise = ", or give --accept-retention if the broker caps it"
+            complaints.append(
+                f"The topic {topic} has {has}, so it could lose or refuse records. "
+                f"Set {_listed(wrong)}{otherwise * (is_capped and not accept_retention)}."
+            )
+    return complaints
+
+
+def rights_needed(names: Names) -> str:
+    return (
+        "The login needs Read, Write and DescribeConfigs on all six topics, Delete on "
+        f"{' and '.join(names.topics.internal)}, Read on the group {names.group}, and Write on "
+        f"transactional ids that start with {names.transactional_id('')}"
+    )
+
+
+def _what_to_create(topics: Topics, found: Mapping[str, Topic], partitions: int) -> str:
+    missing = [
+        f"\n  {topic} {_listed(_KEEP_ALL if topic in topics.internal else _UNCOMPACTED)}"
+        for topic in astuple(topics)
+        if topic not in found
+    ]
+    heading = f"\nIf they do not exist, have these created, each with {partitions} partitions:"
+    return "".join([heading, *missing]) if missing else ""
 
 
 def _listed(settings: Mapping[str, str]) -> str:

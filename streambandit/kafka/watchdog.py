@@ -1,19 +1,36 @@
 """Writes with a time limit, which neither client library keeps to in every case."""
 
+import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from threading import Thread
 from typing import Generic, TypeVar
 
-from streambandit.kafka.clients.interface import Batch
-from streambandit.kafka.connection import BrokerError
+from streambandit.kafka.clients.interface import (
+    LONGEST_TRANSACTION_SECONDS,
+    TRANSACTION_SECONDS,
+    Batch,
+)
+from streambandit.kafka.errors import BrokerError
 
 COMMIT_SECONDS = 30.0
 # A large write gets more time, at rates far below the slower client's.
 _RECORDS_PER_SECOND = 5000
 _BYTES_PER_SECOND = 1_000_000
+_CHECK_SECONDS = 0.5
 
 T = TypeVar("T")
+
+
+def transaction_seconds(batches: Sequence[Batch], commit_seconds: float = COMMIT_SECONDS) -> float:
+    """The time-out for a writer that has to commit these."""
+    needed = commit_seconds + _extra_seconds(batches)
+    return min(max(TRANSACTION_SECONDS, needed), LONGEST_TRANSACTION_SECONDS)
+
+
+def _extra_seconds(batches: Sequence[Batch]) -> float:
+    sizes = [len(value) for batch in batches for _, value in batch.records]
+    return len(sizes) / _RECORDS_PER_SECOND + sum(sizes) / _BYTES_PER_SECOND
 
 
 class Watched(Generic[T]):
@@ -34,12 +51,21 @@ class Watched(Generic[T]):
         except Exception as error:
             self._outcome.set_exception(error)
 
-    def result(self) -> T:
+    def result(self, is_stuck: Callable[[], bool] = lambda: False) -> T:
         """After a BrokerError a commit may yet happen: the next writer with its id settles it."""
-        self._thread.join(self._seconds)
-        if self._thread.is_alive():
-            sizes = [len(value) for batch in self._batches for _, value in batch.records]
-            self._thread.join(len(sizes) / _RECORDS_PER_SECOND + sum(sizes) / _BYTES_PER_SECOND)
-        if not self._outcome.done():
-            raise BrokerError(f"Kafka did not confirm a write within {self._seconds:g} s")
+        started = time.monotonic()
+        if not (
+            self._ends_within(self._seconds, is_stuck)
+            or self._ends_within(_extra_seconds(self._batches), is_stuck)
+        ):
+            seconds = time.monotonic() - started
+            raise BrokerError(f"Kafka did not confirm a write within {seconds:.0f} s")
         return self._outcome.result()
+
+    def _ends_within(self, seconds: float, is_stuck: Callable[[], bool]) -> bool:
+        deadline = time.monotonic() + seconds
+        while self._thread.is_alive() and (left := deadline - time.monotonic()) > 0:
+            if is_stuck():
+                raise BrokerError("The client library waits for a broker that is gone")
+            self._thread.join(min(left, _CHECK_SECONDS))
+        return self._outcome.done()

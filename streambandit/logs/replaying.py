@@ -11,6 +11,7 @@ import numpy as np
 from streambandit.errors import InputError
 from streambandit.learning.state import Floats
 from streambandit.logs.chunks import Chunk
+from streambandit.logs.outliers import mark_outliers
 from streambandit.logs.reading import Log
 from streambandit.logs.writing import Writer
 from streambandit.stream.columns import events_of
@@ -34,11 +35,15 @@ class Replay:
     """The sum of the outcomes' rewards, in the log's own units."""
     is_sample: bool = False
     """Whether the logger dropped some visits, so that the two figures above are weighted."""
+    outliers: list[str] = field(default_factory=list)
+    """The places of the rows whose times, far ahead of the rest, did not move the clock."""
     _untimed: OrderedDict[str, Outcome | None] = field(default_factory=OrderedDict)
     """Outcomes with no time wait for earlier arrivals', since only their order dates them."""
 
     def run(self, report_position: Callable[[int], None], *, keep_windows_open: bool) -> None:
-        for number, chunk in enumerate(self.log.chunks()):
+        window_seconds = self.engine.rules.reward_window_seconds
+        parts = mark_outliers(self.log.chunks(), self.engine.clock, window_seconds)
+        for number, (chunk, time_before) in enumerate(parts):
             if number == 0:
                 self._warn_if_behind(chunk)
             if not (self.log.is_table or self.engine.bandit.arms):
@@ -47,6 +52,10 @@ class Replay:
             for refusal in results.refusals:
                 self.log.reject(chunk, refusal.row, refusal)
             self._write(results, chunk.sample_weights)
+            if time_before is not None:
+                # With the earlier time said again in between, no outlier confirms another.
+                self._write(self.engine.close_windows(time_before))
+                self.outliers.append(chunk.place(0))
             report_position(self.log.position)
         if not keep_windows_open:
             self._write(self.engine.close_windows(None))

@@ -1,9 +1,14 @@
-"""The bandit's time, which only its caller moves."""
+"""The bandit's time, which only its caller moves, and the check that a live caller makes first."""
 
 import math
 
+import numpy as np
+from numpy.typing import NDArray
+
 from streambandit.learning.jit.compiled import kernel
-from streambandit.learning.state import State
+from streambandit.learning.state import Flags, State
+
+MAX_SKEW_SECONDS = 60.0
 
 
 class Clock(State):
@@ -46,3 +51,26 @@ class Clock(State):
     @kernel
     def _is_far(self, time: float, longest_step: float) -> bool:
         return math.isnan(self.watermark) or time - self.watermark > longest_step
+
+
+def correct_future_times(
+    times: NDArray[np.float64],
+    received: NDArray[np.float64] | float,
+    latest: float | None,
+    max_skew_seconds: float = MAX_SKEW_SECONDS,
+) -> Flags:
+    """Keep event time from running ahead of the wall clock, and say which `times` were changed.
+
+    An event dated after it was `received` takes the latest believable time before it, from
+    `latest` on. The present would not do: behind a backlog, that too is far ahead.
+
+    >>> times = np.array([10.0, 9e9, 12.0])
+    >>> correct_future_times(times, received=500.0, latest=None).tolist(), times.tolist()
+    ([False, True, False], [10.0, 10.0, 12.0])
+    """
+    is_future = times > received + max_skew_seconds
+    if is_future.any():
+        believed = np.append(math.nan if latest is None else latest, times)
+        believed[1:][is_future] = math.nan
+        times[is_future] = np.fmin(np.fmax.accumulate(believed)[1:], received)[is_future]
+    return is_future

@@ -42,8 +42,9 @@ class Bench:
         counts = dict.fromkeys(astuple(TOPICS), log.manifest.partitions)
         self.partition, self.engine = Partition(0, log, TOPICS, counts, self.reading), log.engine
 
-    def feed(self, events):
-        self.partition.handle(as_records(events, self.partition.log.next_offset), self.now)
+    def feed(self, events, epoch=START + 1e6, written_ms=0):
+        records = as_records(events, self.partition.log.next_offset, written_ms)
+        self.partition.handle(records, self.now, epoch)
         self.commit()
 
     def commit(self):

@@ -19,22 +19,24 @@ def new_engine(window=3600.0, arms=ARMS, **settings):
     return Engine(bandit, JoinRules(reward_window_seconds=window))
 
 
-def visits(count, first=0, users=40, gap=0.01):
+def visits(count, first=0, users=40, gap=0.01, start=START):
     """Arrivals, each followed by its reward."""
     luck = random.Random(first)
     events = []
     for visit in range(first, first + count):
-        user, time = f"user-{luck.randrange(users)}", START + visit * gap
+        user, time = f"user-{luck.randrange(users)}", start + visit * gap
         events.append(Arrival(f"e{visit}", user, time))
         events.append(Reward(id=f"e{visit}", user=user, time=time, reward=luck.randrange(2)))
     return events
 
 
-def as_records(events, first_offset=0):
-    return [
-        Record(None, each if isinstance(each, bytes) else msgspec.json.encode(each), offset, 0)
-        for offset, each in enumerate(events, first_offset)
-    ]
+def encoded(event):
+    return event if isinstance(event, bytes | None) else msgspec.json.encode(event)
+
+
+def as_records(events, first_offset=0, written_ms=0):
+    numbered = enumerate(events, first_offset)
+    return [Record(None, encoded(each), offset, written_ms) for offset, each in numbered]
 
 
 def total_pulls(engine):

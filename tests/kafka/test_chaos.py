@@ -3,10 +3,10 @@ from broker.rig import Rig
 from streambandit.kafka.clients.interface import Batch
 
 
-def test_faults_lose_and_repeat_nothing(local_broker, tmp_path):
-    with Rig(local_broker.address, tmp_path, "confluent") as rig:
-        chaos = Chaos(local_broker, rig, seed=1)
-        chaos.run(kills=2, min_events=5000, rate=400)
+def test_faults_lose_and_repeat_nothing(local_cluster, tmp_path):
+    with Rig(local_cluster.address, tmp_path, "confluent") as rig:
+        chaos = Chaos(local_cluster.brokers[0], rig, seed=1)
+        chaos.run(kills=1, min_events=5000, rate=400)
         faults = audit(rig, chaos.sent)
         assert faults == dict.fromkeys(faults, 0)
 

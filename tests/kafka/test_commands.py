@@ -2,13 +2,16 @@
 
 import json
 import re
+import shutil
 import socket
+import subprocess
 from pathlib import Path
 
 import msgspec
 import pytest
-from prometheus_client.parser import text_string_to_metric_families
 
+from broker.__main__ import live_worker
+from broker.launcher import free_ports
 from broker.rig import wait_for
 from streambandit.cli.kafka_options import Cluster
 from streambandit.stream.engine import Engine
@@ -20,6 +23,8 @@ from tests.kafka.events import new_engine, users_in_clusters, visits
 ROOT = Path(__file__).parents[2]
 SHOP_EVENTS = ROOT / "replay_data" / "shop-events.jsonl"
 SHOP_ARMS = "clearance,new-in,kids-shoes,free-delivery,gift-cards"
+STICKY = "partition.assignment.strategy=cooperative-sticky"
+ALERTS = ROOT / "docker" / "alerts.yaml"
 NOWHERE = ["--bootstrap", "127.0.0.1:0"]
 
 
@@ -90,27 +95,19 @@ def test_live_users_answer_and_the_reward_climbs(quick_rig, cli, tmp_path, feedb
         assert means[0] < 0.65 and means[-1] > 0.8 and result.json["regret"] < 600
 
 
-def test_the_routes_report_on_a_worker(quick_rig, caplog, open_page):
-    caplog.set_level("INFO", "streambandit")
+def test_the_routes_report_on_a_worker(quick_rig, open_page):
     rig, hostile = quick_rig, '<script>alert("x")</script>\n'
     rig.create_topics(2)
     user = "a"  # Of partition 0, whose view the page shows.
     shown = [Arrival("x", user, shown=hostile), Reward(id="x", user=user, reward=1)]
     rig.send([*visits(60), *shown, Reward(id="y", user="u", reward=9), Arrival("z", "u")])
 
-    def metrics():
-        return {
-            (sample.name.removeprefix("streambandit_"), *sample.labels.values()): sample.value
-            for family in text_string_to_metric_families(get(f"{url}metrics")[1])
-            for sample in family.samples
-        }
-
-    with rig.serving(http="0"):
-        (url,) = wait_for(lambda: re.findall(r"http://127\.0\.0\.1:\d+/", caplog.text), "its port")
-        wait_for(lambda: metrics()["events_total",] == 124, "the events")
+    with rig.serving(http=True):
+        url = rig.url
+        wait_for(lambda: rig.metrics()["events_total",] == 124, "the events")
         assert get(f"{url}healthz") == get(f"{url}readyz") == (200, "ok\n")
         assert get(f"{url}nothing")[0] == 404
-        found = metrics()
+        found = rig.metrics()
         page = open_page(url)
         assert page.locator(".heat tbody tr").count() >= 1
         assert hostile.strip() in page.inner_text(".heat")
@@ -119,21 +116,32 @@ def test_the_routes_report_on_a_worker(quick_rig, caplog, open_page):
     assert (found["decisions_total",], found["latency_seconds_count",]) == (62, 62)
     assert (found["rejected_total", "invalid"], found["reward_sum", hostile]) == (1, 1)
     assert found["pending", "0"] + found["pending", "1"] == 1
-    assert {"lag", "cluster_size", "drift_alarms_total"} <= {name for name, *_ in found}
+    names = {name for name, *_ in found}
+    assert {"lag", "cluster_size", "drift_alarms_total"} <= names
+    assert set(re.findall(r"streambandit_(\w+)", ALERTS.read_text())) <= names
 
 
-@pytest.mark.parametrize(
-    "page", [ROOT / "docs/kafka.md", EXAMPLES / "kafka.txt"], ids=["now", "released"]
-)
-def test_the_application_in_the_docs_runs(quick_rig, page):
+def test_the_alerts_fire_when_they_should():
+    if not shutil.which("promtool"):
+        pytest.skip("promtool is not installed. Debian has it in the package prometheus")
+    for check in (["check", "rules", ALERTS], ["test", "rules", ALERTS.with_stem("alerts.test")]):
+        done = subprocess.run(["promtool", *check], capture_output=True, text=True)
+        assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_the_applications_in_the_docs_run_beside_make_live(quick_rig, monkeypatch):
     rig = quick_rig
-    (example,) = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
-    example = example.replace("localhost:9092", rig.connection.bootstrap)
-    rig.create_topics(4)
-    with rig.serving():
-        exec(example.replace('"streambandit.', f'"{rig.name}.'), {})
-        (outcome,) = rig.read(rig.topics.outcomes, 1)
-    assert (outcome["user"], outcome["reward"]) == ("u7", 1)
+    plan = subprocess.check_output(["make", "--dry-run", "live"], cwd=ROOT, text=True)
+    (port,) = re.findall(r"-m broker --port (\d+) .*--live", plan)
+    monkeypatch.setenv("STREAMBANDIT_NAME", rig.name)
+    with live_worker(rig.connection.bootstrap, *free_ports(1)):
+        for page in (ROOT / "docs/kafka.md", EXAMPLES / "kafka.txt"):
+            (example,) = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+            assert set(re.findall(r"localhost:(\d+)", example)) == {port}
+            example = example.replace(f"localhost:{port}", rig.connection.bootstrap)
+            exec(example.replace('"streambandit.', f'"{rig.name}.'), {})
+        outcomes = rig.read(rig.topics.outcomes, 2)
+    assert [(each["user"], each["reward"]) for each in outcomes] == [("u7", 1)] * 2
 
 
 def test_anonymous_visits_with_several_rewards_go_live(quick_rig, cli, tmp_path):
@@ -152,9 +160,10 @@ def test_anonymous_visits_with_several_rewards_go_live(quick_rig, cli, tmp_path)
     assert (rig.state().bandit.user_count, rig.read(rig.topics.rejected)) == (0, [])
 
 
-def test_inspect_says_when_there_is_no_deployment(quick_rig, cli):
-    result = cli("inspect", *quick_rig.flags)
-    assert result.status == 2 and "has no state in" in result.err
+def test_commands_say_when_there_is_no_deployment(quick_rig, cli):
+    for command, words in [("inspect", "has no state in"), ("recover", "Check --name")]:
+        result = cli(command, *quick_rig.flags)
+        assert result.status == 2 and words in result.err
 
 
 @pytest.mark.parametrize(
@@ -167,6 +176,19 @@ def test_inspect_says_when_there_is_no_deployment(quick_rig, cli):
         (["serve", *NOWHERE, "--topics", "events=x,state=x"], "two roles"),
         (["serve", *NOWHERE, "--client", "confluant"], "Did you mean 'confluent'"),
         (["serve", *NOWHERE, "--client-setting", "acks=0"], "sets the client setting acks itself"),
+        (["serve", *NOWHERE, "--client-setting", "group.protocol=consumer"], "only the classic"),
+        (["serve", *NOWHERE, "--client-setting", STICKY], "give range or roundrobin"),
+        (["serve", *NOWHERE, "--client-setting", "key.serializer=str"], "takes a Python object"),
+        (["serve", *NOWHERE, "--client", "confluent", "--client-setting", "error_cb=x"], "refuses"),
+        (["serve", *NOWHERE, "--sasl-mechanism", "oauthbearer"], "needs --sasl-token-file"),
+        (["serve", *NOWHERE, "--sasl-token-file", "none"], "Check --sasl-token-file"),
+        (["serve", *NOWHERE, "--sasl-token-command", "false"], "ended with status 1"),
+        (["serve", *NOWHERE, "--sasl-token-command", "./none"], "could not be run"),
+        (["serve", *NOWHERE, "--sasl-token-command", "echo Bearer x"], "the token alone"),
+        (["serve", *NOWHERE, "--max-clock-skew", "-1"], "--max-clock-skew is '-1'"),
+        (["recover", *NOWHERE, "--state", "x", "--from-outcomes"], "Give one"),
+        (["recover", *NOWHERE, "--state", "none.state"], "none.state"),
+        (["recover", *NOWHERE, "--resume-at", "latest"], "Give start or end"),
         (["serve", *NOWHERE, "--sasl-user", "me"], "STREAMBANDIT_SASL_PASSWORD"),
         (["serve", *NOWHERE, "--sasl-password-file", "none"], "Check --sasl-password-file"),
         (["serve", *NOWHERE, "--tls-ca", "none.pem"], "no such file"),

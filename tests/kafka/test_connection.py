@@ -1,9 +1,9 @@
-"""Logins, wrong addresses, access rules and hung commits, on both client libraries."""
+"""Logins, wrong addresses, access rules and client settings, on both client libraries."""
 
 import logging
-import re
-import signal
 import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import replace
 
@@ -12,135 +12,230 @@ from confluent_kafka.admin import (
     AclBinding,
     AclOperation,
     AclPermissionType,
-    AdminClient,
     ResourcePatternType,
     ResourceType,
 )
+from kafka.cluster import ClusterMetadata
+from kafka.protocol.metadata import MetadataRequest
 
 from broker.launcher import HOST, free_ports
 from broker.rig import wait_for
+from streambandit.cli.kafka_options import Cluster
 from streambandit.errors import InputError
 from streambandit.kafka.clients import connect, interface
-from streambandit.kafka.connection import AccessError, BrokerError, Connection
-from streambandit.kafka.worker.partition import Partition
+from streambandit.kafka.connection import CLIENTS, Connection
+from streambandit.kafka.deployment import read_deployment
+from streambandit.kafka.errors import AccessError, BrokerError, RefusedError
+from streambandit.kafka.tokens import Tokens
 from streambandit.stream.events import Forget
-from tests.kafka.conftest import ThreadRig, get
+from tests.kafka.conftest import ThreadRig, settle
 from tests.kafka.events import visits
+
+TOKEN_SECONDS = 4
 
 
 @pytest.fixture
-def rig(local_broker, tmp_path, client_name):
-    with ThreadRig(local_broker.address, tmp_path, client_name) as rig:
+def rig(local_cluster, tmp_path, client_name):
+    with ThreadRig(local_cluster.address, tmp_path, client_name) as rig:
         yield rig
 
 
 @pytest.fixture
-def login(local_broker, client_name):
+def security(local_cluster):
+    return local_cluster.security
+
+
+@pytest.fixture
+def login(local_cluster, security):
     return Connection(
-        bootstrap=local_broker.secure_address,
-        client=client_name,
-        tls_ca=local_broker.certificate,
+        bootstrap=local_cluster.sasl_address,
+        tls_ca=security.certificate,
         sasl_user="admin",
-        sasl_password=local_broker.password,
+        sasl_password=security.password,
     )
 
 
-def test_scram_over_tls(rig, login, caplog):
+def test_scram_over_tls_and_mutual_tls(rig, login, local_cluster, security, caplog):
     caplog.set_level(logging.DEBUG)
+    login = replace(login, client=rig.connection.client)
+    mutual = replace(
+        login,
+        bootstrap=local_cluster.mutual_address,
+        sasl_user=None,
+        tls_certificate=security.client_certificate,
+        tls_key=security.client_key,
+    )
     rig.create_topics(1)
-    rig.send(visits(5))
-    with rig.serving(connection=login):
-        assert len(rig.read(rig.topics.outcomes, 5)) == 5
+    for turn, connection in enumerate([login, mutual]):
+        rig.send(visits(5, first=5 * turn))
+        with rig.serving(connection=connection):
+            assert len(rig.read(rig.topics.outcomes, 5 * turn + 5)) == 5 * turn + 5
     assert login.sasl_password not in caplog.text + repr(login)
     with closing(connect(replace(login, sasl_mechanism="SCRAM-SHA-256"))) as client:
-        assert client.partition_counts([rig.topics.events]) == {rig.topics.events: 1}
+        assert client.find_topics([rig.topics.events]) == rig.client.find_topics(
+            [rig.topics.events]
+        )
+
+
+def test_workers_outlive_their_tokens(local_cluster, security, tmp_path, caplog):
+    """Both clients at once, one with a file and one with a command."""
+    caplog.set_level(logging.DEBUG)
+    path, issued = tmp_path / "token", []
+
+    def renew():
+        issued.append(security.token("admin", TOKEN_SECONDS))
+        (tmp_path / "next").write_text(issued[-1] + "\n")
+        (tmp_path / "next").replace(path)
+
+    def serve(client, source):
+        login = Cluster(local_cluster.sasl_address, client=client, tls_ca=security.certificate)
+        with ThreadRig(local_cluster.address, tmp_path, client) as rig:
+            rig.create_topics(1)
+            with rig.serving(connection=replace(login, **source).connection()):
+                for visit in range(2):
+                    time.sleep(visit * (TOKEN_SECONDS + 0.5))
+                    rig.send(visits(1, first=visit))
+                    outcomes = rig.read(rig.topics.outcomes, visit + 1)
+        return [each["id"] for each in outcomes]
+
+    renew()
+    sources = [{"sasl_token_file": path}, {"sasl_token_command": f"cat '{path}'"}]
+    with ThreadPoolExecutor() as pool:
+        runs = [pool.submit(serve, *pair) for pair in zip(CLIENTS, sources, strict=True)]
+        wait_for(lambda: renew() or all(run.done() for run in runs), "the workers")
+    assert [run.result() for run in runs] == [["e0", "e1"]] * 2
+    assert not any(token.split(".")[1] in caplog.text for token in issued)
+
+
+def test_a_token_that_cannot_be_renewed_is_kept_and_reported(security, caplog):
+    fetched = [security.token("admin", 100), '{"access_token": "secret"}', "opaque"]
+    tokens = Tokens(iter(fetched).__next__, "--sasl-token-file")
+    assert tokens.get() == tokens.get() == fetched[0] and tokens.refresh_at < time.time() + 51
+    for expected in (fetched[0], "opaque"):
+        tokens.refresh_at = 0
+        assert tokens.get() == expected
+    assert "gave no token" in caplog.text and "secret" not in caplog.text
+    with pytest.raises(InputError, match=r"expired \d+ s ago"):
+        Tokens(lambda: security.token("admin", -60), "--sasl-token-file").get()
 
 
 @pytest.mark.parametrize(
-    ("change", "words"),
+    ("mistake", "words"),
     [
-        ({"sasl_password": "not-the-password"}, "check --sasl-user, the password"),
-        ({"tls_ca": None, "tls": True}, "certificate is not trusted"),
-        ({"tls_ca": None, "sasl_user": None}, "expects --tls"),
-        ({"bootstrap": None}, "Nothing listens there"),
+        ("password", "check --sasl-user, the password"),
+        ("token", "check the token"),
+        ("authority", "certificate is not trusted"),
+        ("no TLS", "expects --tls"),
+        ("no certificate", "client certificate"),
+        ("port", "Nothing listens there"),
     ],
 )
-def test_a_first_contact_that_fails_names_the_cause(login, monkeypatch, change, words):
+def test_a_first_contact_that_fails_names_the_cause(
+    login, local_cluster, monkeypatch, mistake, words
+):
+    def complaint(client):
+        with pytest.raises(BrokerError, match=words) as caught:
+            connect(replace(login, client=client, **change))
+        return str(caught.value)
+
+    change = {
+        "password": {"sasl_password": "not-the-secret"},
+        "token": {"sasl_user": None, "tokens": Tokens(lambda: "not-the-secret", "a test")},
+        "authority": {"tls_ca": None, "tls": True},
+        "no TLS": {"tls_ca": None, "sasl_user": None},
+        "no certificate": {"bootstrap": local_cluster.mutual_address, "sasl_user": None},
+        "port": {"bootstrap": f"{HOST}:{free_ports(1)[0]}"},
+    }[mistake]
     monkeypatch.setattr(interface, "CONNECT_SECONDS", 3)
-    if "bootstrap" in change:
-        change = {"bootstrap": f"{HOST}:{free_ports(1)[0]}"}
     threads = set(threading.enumerate())
-    with pytest.raises(BrokerError, match=words) as caught:
-        connect(replace(login, **change))
-    assert set(threading.enumerate()) <= threads, "an outage must not pile up threads"
-    assert "not-the-password" not in str(caught.value)
+    with ThreadPoolExecutor() as pool:
+        assert "not-the-secret" not in "".join(pool.map(complaint, CLIENTS))
+    started = set(threading.enumerate()) - threads
+    assert not [each for each in started if "kafka" in each.name], "an outage must not pile them up"
 
 
 def test_a_login_without_rights_is_told_what_it_needs_and_that_is_enough(rig, login):
-    guest = replace(login, sasl_user="guest", sasl_mechanism="PLAIN")
+    def allow(kind, names, operations, pattern=ResourcePatternType.LITERAL):
+        whom = (pattern, "User:guest", "*")
+        rules = [
+            AclBinding(kind, name, *whom, AclOperation[operation], AclPermissionType.ALLOW)
+            for name in names
+            for operation in operations.split()
+        ]
+        settle(rig.admin.create_acls(rules))
+
+    guest = replace(login, client=rig.connection.client, sasl_user="guest", sasl_mechanism="PLAIN")
     needs = rf"(?s)each with 4 partitions.*{rig.topics.state} cleanup.policy=delete.*Delete on"
     with pytest.raises(AccessError, match=needs):
         rig.start_and_stop(connection=guest)
 
-    rig.create_topics(1)
-    rights = [
-        (ResourceType.TOPIC, rig.name, "READ WRITE DESCRIBE_CONFIGS"),
-        (ResourceType.TOPIC, rig.topics.state, "DELETE"),
-        (ResourceType.TOPIC, rig.topics.sums, "DELETE"),
-        (ResourceType.GROUP, rig.name, "READ"),
-        (ResourceType.TRANSACTIONAL_ID, f"{rig.topics.state}.", "WRITE"),
-    ]
-    whom = (ResourcePatternType.PREFIXED, "User:guest", "*")
-    rules = [
-        AclBinding(kind, name, *whom, AclOperation[operation], AclPermissionType.ALLOW)
-        for kind, name, operations in rights
-        for operation in operations.split()
-    ]
-    admin = AdminClient({"bootstrap.servers": rig.connection.bootstrap})
-    for answer in admin.create_acls(rules).values():
-        answer.result()
-    rig.send([*visits(5), Forget("user-1")])
+    rig.create_topics(2)
+    topics = vars(rig.topics).values()
+    allow(ResourceType.TOPIC, topics, "READ WRITE")
+    with pytest.raises(AccessError, match="DescribeConfigs"):
+        rig.start_and_stop(connection=guest)
+    allow(ResourceType.TOPIC, topics, "DESCRIBE_CONFIGS")
+    allow(ResourceType.TOPIC, rig.topics.internal, "DELETE")
+    allow(ResourceType.GROUP, [rig.name], "READ")
+    ids = [f"{rig.topics.state}."]
+    allow(ResourceType.TRANSACTIONAL_ID, ids, "WRITE", ResourcePatternType.PREFIXED)
+    rig.write([*visits(9), Forget("user-1")])  # Some have to be forwarded.
     with rig.serving(connection=guest):
-        assert len(rig.read(rig.topics.outcomes, 5)) == 5
-    assert rig.client.first_offset((rig.topics.state, 0)) > 0
+        assert len(rig.read(rig.topics.outcomes, 9)) == 9
+    assert rig.first_offset(rig.topics.state) > 0
+    assert read_deployment(guest, rig.names).counts.rewards == 9
 
 
-def test_the_watchdog_catches_a_hung_commit(rig, local_broker, caplog, monkeypatch):
-    def freeze_the_broker(partition, records, now, handle=Partition.handle):
-        if partition.log.manifest.events_topic == rig.topics.events:  # Not the warm-up.
-            monkeypatch.setattr(Partition, "handle", handle)
-            local_broker.process.send_signal(signal.SIGSTOP)
-        handle(partition, records, now)
+def test_kafka_python_does_not_join_before_it_knows_the_topic(quick_rig, monkeypatch):
+    def miss_the_topic(cluster):
+        return MetadataRequest(topics=MetadataRequest.NO_TOPICS)
 
-    monkeypatch.setattr(Partition, "handle", freeze_the_broker)
-    rig.create_topics(1)
-    rig.send(visits(20))
-    caplog.set_level("INFO", "streambandit")
-    with rig.serving(commit_seconds=1, http="0"):
-        try:
-            wait_for(lambda: "did not confirm a write within 1 s" in caplog.text, "the watchdog")
-            (url,) = re.findall(r"http://\S+", caplog.text)
-            assert (get(f"{url}healthz")[0], get(f"{url}readyz")[0]) == (200, 503)
-        finally:
-            local_broker.process.send_signal(signal.SIGCONT)
-        rig.send(visits(1, first=20))
-        decisions = rig.read(rig.topics.decisions, 21)
-    assert [each["id"] for each in decisions] == [f"e{visit}" for visit in range(21)]
+    rig = quick_rig
+    rig.create_topics(2)
+    with closing(connect(replace(rig.connection, client="kafka-python"))) as client:
+        monkeypatch.setattr(ClusterMetadata, "metadata_request", miss_the_topic)
+        with closing(client.member(rig.name, rig.topics.events)) as member:
+            for _ in range(5):
+                member.poll(0.1)
+            assert member.share is None
+            monkeypatch.undo()
+            wait_for(lambda: member.poll(0.1) or member.share == {0, 1}, "its share")
 
 
 def test_more_replicas_than_brokers_is_explained(rig):
-    with pytest.raises(BrokerError, match=r"(?i)replication ?factor.*--replicas"):
+    with pytest.raises(RefusedError, match=r"(?i)replication ?factor.*--replicas"):
         rig.start_and_stop(replicas=3)
 
 
-def test_client_settings_reach_the_library(rig):
-    connection = replace(rig.connection, settings={"client.id": "mine", "linger.ms": "1"})
-    admin = AdminClient({"bootstrap.servers": connection.bootstrap})
-    with rig.serving(connection=connection, partitions=1):
-        (member,) = wait_for(
-            lambda: admin.describe_consumer_groups([rig.name])[rig.name].result().members, "it"
-        )
-    assert member.client_id == "mine"
+def test_client_settings_reach_the_library_and_a_static_member_works(rig):
+    settings = {"client.id": "mine", "linger.ms": "1", "group.instance.id": "one"}
+    settings["partition.assignment.strategy"] = "roundrobin"
+    connection = replace(rig.connection, settings=settings)
+    rig.create_topics(1)
+    rig.send(visits(5))
+    with rig.stopping(RefusedError, r"same group\.instance\.id", connection=connection) as running:
+        rig.read(rig.topics.outcomes, 5)
+        (group,) = settle(rig.admin.describe_consumer_groups([rig.name]))
+        with (
+            closing(connect(connection)) as client,
+            closing(client.member(rig.name, rig.topics.events)) as twin,
+        ):
+            wait_for(lambda: twin.poll(0.1) or running.done(), "the first to be fenced")
+    assert [(each.client_id, each.group_instance_id) for each in group.members] == [("mine", "one")]
+    assert group.partition_assignor == "roundrobin"
+
+
+@pytest.mark.parametrize(
+    ("setting", "value", "words"),
+    [
+        ("transaction.timeout.ms", "700000", "Raise the broker's transaction.max.timeout.ms"),
+        ("session.timeout.ms", "900", "group.min.session.timeout.ms"),
+    ],
+)
+def test_a_setting_that_the_broker_refuses_is_explained(rig, setting, value, words):
+    connection = replace(rig.connection, settings={setting: value})
+    with rig.stopping(RefusedError, words, connection=connection, partitions=1):
+        pass
 
 
 @pytest.mark.parametrize("settings", [{"lingre.ms": "1"}, {"retry.backoff.ms": "soon"}])

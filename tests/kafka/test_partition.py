@@ -1,6 +1,7 @@
 """A partition and its state log, with a list in the place of the broker."""
 
 import json
+import re
 from base64 import b64decode
 
 import pytest
@@ -129,6 +130,49 @@ def test_one_wild_timestamp_closes_no_window(place):
         ("a", 1),
         ("b", 1),
     ]
+
+
+@pytest.mark.parametrize("written_ms", [0, (START + 1) * 1000, 9e15])
+def test_future_times_do_not_carry_a_backlog_to_the_present(written_ms):
+    bench = Bench(new_engine(window=100))
+    wild = [Arrival(f"wild{number}", "w", START + 1e9) for number in range(2)]
+    for events in ([Arrival("a", "u", START), *wild], wild[::-1]):
+        bench.feed(events, written_ms=int(written_ms))
+    assert [each["time"] for each in bench.read(TOPICS.decisions)] == [START] * 3
+    assert (bench.metrics.future_times, bench.engine.unanswered) == (4, 3)
+    bench.crash()
+    assert bench.engine.clock == START
+
+
+def test_a_time_that_was_in_the_future_when_it_was_written_stays_wrong():
+    bench = Bench(new_engine(window=100))
+    times = [START, START + 59, START + 3000, START + 3000]
+    bench.feed(
+        [Arrival(f"e{n}", "u", t) for n, t in enumerate(times)], written_ms=int(START * 1000)
+    )
+    assert (bench.metrics.future_times, bench.engine.clock) == (2, START + 59)
+
+
+def test_windows_still_close_if_every_clock_is_wrong():
+    bench = Bench(new_engine(window=5))
+    for second in range(10):
+        epoch = START + second
+        bench.feed([Arrival(f"e{second}", "u", epoch + 7200)], epoch)
+        bench.idle(1, epoch=epoch)
+    assert [each["id"] for each in bench.read(TOPICS.outcomes)][:2] == ["e0", "e1"]
+    assert bench.engine.clock == pytest.approx(START + 9, abs=1)
+
+
+def test_a_rejection_advises_only_flags_that_serve_has(cli):
+    reward = b'{"type": "reward", "id": "e", "user": "u", %b}'
+    fields = [b'"reward": "0,500"', b'"reward": "1,234"', b'"reward": 1, "time": "01/02/2025"']
+    values = [reward % each for each in (*fields, b'"arm": "caf\xe9"', b'"reward": 2', b",")]
+    bench = Bench(new_engine())
+    bench.feed([*values, b"[{}]", b"7", b"caf\xe9", b'{"type": "arrival", "id": "e"}'])
+    messages = " ".join(each["message"] for each in bench.read(TOPICS.rejected))
+    flags = set(re.findall(r"--[a-z-]+", messages))
+    assert flags and flags <= set(cli("serve", "--help").out.split())
+    assert "a line" not in messages and "ISO 8601" in messages
 
 
 def test_our_clock_vouches_for_a_lone_event_of_the_present():

@@ -8,7 +8,7 @@ from contextlib import closing
 import confluent_kafka
 import msgspec
 import pytest
-from confluent_kafka.admin import AdminClient, NewPartitions
+from confluent_kafka.admin import NewPartitions
 
 from broker import java
 from broker.rig import PATIENCE_SECONDS, wait_for
@@ -18,15 +18,11 @@ from streambandit.kafka.changelog import payloads
 from streambandit.kafka.changelog.log import ArmChange
 from streambandit.kafka.clients.interface import Batch
 from streambandit.kafka.deployment import Deployment
-from streambandit.kafka.worker import polling as worker
+from streambandit.kafka.retrying import retry
 from streambandit.kafka.worker.routing import partition_of
 from streambandit.stream.events import Arrival, DecisionEvent, Forget, Reward
+from tests.kafka.conftest import require_java, settle
 from tests.kafka.events import START, new_engine, users_in_clusters, visits
-
-
-def write(rig, values, partition=0):
-    with closing(rig.client.writer()) as writer:
-        writer.write([Batch(rig.topics.events, partition, [(None, value) for value in values])])
 
 
 def test_restarts_change_no_decision(rig, monkeypatch):
@@ -44,7 +40,7 @@ def test_restarts_change_no_decision(rig, monkeypatch):
     assert len(rig.read(rig.topics.outcomes)) == 900
     stored = Deployment(rig.client, rig.names).stored(0)
     assert stored.journal == [], "a drain leaves a snapshot"
-    assert rig.client.first_offset((rig.topics.state, 0)) == stored.manifest.offset
+    assert rig.first_offset(rig.topics.state) == stored.manifest.offset
 
 
 def test_the_group_offsets_follow_the_commits(rig):
@@ -65,11 +61,10 @@ def test_two_workers_that_start_together_share_the_work_and_one_model(rig):
         return all(users_in_clusters(engine) == 40 for engine in engines)
 
     with rig.serving(partitions=4) as first, rig.serving(partitions=4) as second:
-        admin = AdminClient({"bootstrap.servers": rig.connection.bootstrap})
 
         def is_shared():
             rig.check_workers()
-            group = admin.describe_consumer_groups([rig.name])[rig.name].result()
+            group = rig.admin.describe_consumer_groups([rig.name])[rig.name].result()
             return [len(each.assignment.topic_partitions) for each in group.members] == [2, 2]
 
         wait_for(is_shared, "two members")
@@ -87,25 +82,32 @@ def test_two_workers_that_start_together_share_the_work_and_one_model(rig):
 
 def test_bad_records_are_rejected_by_name_and_stop_nothing(rig, caplog):
     rig.create_topics(2)
-    home = partition_of("u", 2)
+    prefix, good = b"\0\0\0\0\x2a", b'{"type": "arrival", "id": "%b", "user": "u"}'
+    arms = [f"{number:03}" + "\u6f22" * 1000 for number in range(410)]
+    wide = {"type": "arrival", "id": "wide", "user": "u", "arms": arms}
     bad = {
-        b"": "JSON",
+        b"": "empty",
+        None: "tombstone",
         b"\xff\xfe\x00": "UTF-8",
         b'{"type": "arival", "id": "1", "user": "u"}': "Did you mean 'arrival'",
         b'{"type": "reward", "id": "1", "user": "u", "reward": 7}': "--reward-range",
         b'{"type": "reward", "id": "1", "reward": 1}': "names no user",
         b'{"type": "decision"}': "not input",
+        prefix + b"\x0earrival\x04e1\x02u": "for schema 42, and is Avro or Protobuf",
+        b"\n\x07arrival\x12\x02e1\x1a\x01u": "binary, as Avro and Protobuf are",
+        json.dumps(wide, ensure_ascii=False).encode("utf-16"): "900,000 bytes as JSON in UTF-8",
         b"\x01" * 950_000: "over 900,000 bytes",
     }
-    write(rig, [*bad, b'{"type": "arrival", "id": "good", "user": "u"}'], home)
+    rig.write([*bad, good % b"plain", prefix + good % b"prefixed"], partition_of("u", 2))
     with rig.serving():
-        (decision,) = rig.read(rig.topics.decisions, 1)
-    assert decision["id"] == "good" and decision["time"] == pytest.approx(time.time(), abs=600)
+        decisions = rig.read(rig.topics.decisions, 2)
+    assert [each["id"] for each in decisions] == ["plain", "prefixed"]
+    assert decisions[0]["time"] == pytest.approx(time.time(), abs=600)
     rejected = rig.read(rig.topics.rejected)
     assert [each["offset"] for each in rejected] == list(range(len(bad)))
     for record, words in zip(rejected, bad.values(), strict=True):
         assert words in record["message"]
-    assert rejected[4]["reason"] == "no-user" and rejected[-1]["truncated"]
+    assert rejected[5]["reason"] == "no-user" and rejected[-1]["truncated"]
     assert caplog.text.count(f"Records are going to {rig.topics.rejected}") == 1
 
 
@@ -122,15 +124,15 @@ def test_events_may_be_compressed_with_any_codec(rig):
 
 
 def test_a_java_producer_and_librdkafkas_own_partitioner_are_joined(rig):
-    if not java.is_installed():
-        pytest.skip(java.INSTALL_HINT)
+    require_java()
     rig.create_topics(4)
     events = visits(200)
     lines = [b"%s\t%s\n" % (each.user.encode(), msgspec.json.encode(each)) for each in events[::2]]
+    is_old = java.KAFKA_VERSION < "4"
     console = java.java(
-        "org.apache.kafka.tools.ConsoleProducer",
+        "kafka.tools.ConsoleProducer" if is_old else "org.apache.kafka.tools.ConsoleProducer",
         *("--bootstrap-server", rig.connection.bootstrap, "--topic", rig.topics.events),
-        *("--reader-property", "parse.key=true"),
+        *("--property" if is_old else "--reader-property", "parse.key=true"),
     )
     subprocess.run(console, input=b"".join(lines), check=True, timeout=PATIENCE_SECONDS)
     producer = confluent_kafka.Producer({"bootstrap.servers": rig.connection.bootstrap})
@@ -181,8 +183,8 @@ def test_a_reward_that_waits_in_a_backlog_is_not_late(rig):
 
 def test_a_forgotten_user_leaves_the_state_topic(rig):
     def state_topic():
-        found = Deployment(rig.client, rig.names).payloads((rig.topics.state, 0), committed=True)
-        return b"".join(payload.body for payload in found)
+        read, place = Deployment(rig.client, rig.names).payloads, (rig.topics.state, 0)
+        return retry(lambda: b"".join(payload.body for payload in read(place, committed=True)))
 
     rig.create_topics(1)
     rig.send([*visits(50, users=3), Arrival("open", "user-1", START + 1)])
@@ -194,8 +196,7 @@ def test_a_forgotten_user_leaves_the_state_topic(rig):
     assert rig.state().bandit.user_count == 2
 
 
-def test_a_fenced_partition_is_restored_and_repeats_nothing(rig, monkeypatch):
-    monkeypatch.setattr(worker, "RETRY_SECONDS", 0)
+def test_a_fenced_partition_is_restored_and_repeats_nothing(rig):
     rig.create_topics(1)
     rig.send(visits(20))
     with rig.serving() as running:
@@ -212,33 +213,12 @@ def test_a_fenced_partition_is_restored_and_repeats_nothing(rig, monkeypatch):
 def test_added_partitions_stop_the_worker_with_the_cure(rig):
     rig.create_topics(1)
     rig.send(visits(5))
-    with pytest.raises(StateError, match=r"has 2, but the state is split in 1.*--export"):  # noqa: SIM117
-        with rig.serving() as running:
-            rig.read(rig.topics.outcomes, 5)
-            admin = AdminClient({"bootstrap.servers": rig.connection.bootstrap})
-            admin.create_partitions([NewPartitions(rig.topics.events, 2)])[
-                rig.topics.events
-            ].result()
-            wait_for(running.done, "the worker to stop")
+    with rig.stopping(StateError, r"has 2, but the state is split in 1.*--export"):
+        rig.read(rig.topics.outcomes, 5)
+        settle(rig.admin.create_partitions([NewPartitions(rig.topics.events, 2)]))
     with pytest.raises(StateError, match="partition count differs"):
         rig.start_and_stop()
     assert rig.state().counts.rewards == 5
-
-
-def test_a_state_topic_that_would_lose_records_is_refused(rig):
-    rig.client.create_topic(rig.topics.state, 4, None, {"retention.ms": "1000"})
-    with pytest.raises(StateError, match=r"Set retention\.ms=-1"):
-        rig.start_and_stop()
-
-
-def test_a_state_with_records_missing_is_never_a_fresh_start(quick_rig):
-    rig = quick_rig
-    rig.start_and_stop(partitions=1)
-    place = (rig.topics.state, 0)
-    wait_for(lambda: rig.client.end_offsets([place], committed=True)[place], "the first snapshot")
-    rig.client.delete_before(place, rig.client.end_offsets([place])[place])
-    with pytest.raises(StateError, match="has lost records"):
-        rig.start_and_stop()
 
 
 def test_arms_can_be_added_and_retired_on_a_restart(quick_rig):

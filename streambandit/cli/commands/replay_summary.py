@@ -65,6 +65,12 @@ def _warnings(run: Replay, counts: Counts) -> Iterator[str]:
             "not yet counted. So the mean reward and the last outcomes are too high until a later "
             "run closes them. To evaluate the outcomes now, replay without --state."
         )
+    if run.outliers:
+        yield (
+            f"Rows dated far ahead of the rest did not move the clock: {len(run.outliers):,} (the "
+            f"first: {run.outliers[0]}). They were used, but closed no window, decayed no "
+            "evidence and evicted no user. Check their times."
+        )
     if counts.differing_repeats:
         kind = "Rows" if run.log.is_table else "Arrivals"
         cure = "--columns id=none" if run.log.is_table else "each arrival its own id"

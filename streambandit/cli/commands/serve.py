@@ -8,9 +8,14 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from streambandit.cli.kafka_options import Cluster
+from streambandit.cli.kafka_options import (
+    AcceptRetention,
+    Cluster,
+    Replicas,
+    check_count,
+    engine_maker,
+)
 from streambandit.cli.options import (
-    LIVE_EXPLORE,
     Arms,
     Joining,
     Json,
@@ -27,9 +32,6 @@ from streambandit.errors import InputError, quoted
 if TYPE_CHECKING:
     from streambandit.kafka.changelog.log import Manifest
     from streambandit.kafka.worker.metrics import Metrics
-    from streambandit.stream.engine import Engine
-
-MAX_PARTITIONS = 1024
 
 
 def serve(
@@ -47,9 +49,8 @@ def serve(
     partitions: Annotated[
         int | None, text_option("--partitions", "N", "For a new deployment.  [default: 4]")
     ] = None,
-    replicas: Annotated[
-        int | None, text_option("--replicas", "N", "For new topics.  [default: the cluster's]")
-    ] = None,
+    replicas: Replicas = None,
+    accept_retention: AcceptRetention = False,
     http: Annotated[
         str | None,
         text_option("--http", "[HOST:]PORT", "Status, metrics and health. HOST is 127.0.0.1."),
@@ -57,6 +58,12 @@ def serve(
     commit_timeout: Annotated[
         str | None,
         text_option("--commit-timeout", "TIME", "Give up on a hung commit.  [default: 30s]"),
+    ] = None,
+    max_clock_skew: Annotated[
+        str | None,
+        text_option(
+            "--max-clock-skew", "TIME", "How far ahead an event may be dated.  [default: 60s]"
+        ),
     ] = None,
     anonymous: Annotated[
         bool, Option("--anonymous", help="An arrival with no user is an anonymous visitor.")
@@ -76,13 +83,22 @@ def serve(
     from streambandit.kafka.changelog.log import ArmChange
     from streambandit.kafka.service import Service
     from streambandit.kafka.watchdog import COMMIT_SECONDS
+    from streambandit.kafka.worker.task import WorkerOptions
+    from streambandit.model.clock import MAX_SKEW_SECONDS
 
     change = ArmChange(tuple(parse_names("--arms", arms)), tuple(parse_names("--retire", retire)))
     if both := set(change.added) & set(change.retired):
         raise InputError(f"{quoted(min(both))} is in both --arms and --retire. Keep one.")
-    for flag, count in [("--partitions", partitions), ("--replicas", replicas)]:
-        if count is not None and not 1 <= count <= MAX_PARTITIONS:
-            raise InputError(f"{flag} is {count}. Give a number from 1 to {MAX_PARTITIONS:,}.")
+    check_count("--partitions", partitions)
+    check_count("--replicas", replicas)
+    skew_seconds = parse_seconds("--max-clock-skew", max_clock_skew)
+    options = WorkerOptions(
+        arm_change=change,
+        reading=Reading(anonymous=anonymous, time_format=time_format).options(),
+        commit_seconds=parse_seconds("--commit-timeout", commit_timeout) or COMMIT_SECONDS,
+        max_skew_seconds=MAX_SKEW_SECONDS if skew_seconds is None else skew_seconds,
+        accept_retention=accept_retention,
+    )
     connection, names = cluster.connection(), cluster.names()
 
     def check_manifest(manifest: "Manifest") -> None:
@@ -93,47 +109,16 @@ def serve(
     service = Service(
         connection=connection,
         names=names,
-        make_engine=_engine_maker(learning, joining, policy, change.added, state),
+        make_engine=engine_maker(learning, joining, policy, change.added, state),
         check_manifest=check_manifest,
-        arm_change=change,
+        options=options,
         partitions=partitions,
         replicas=replicas,
         http=http,
-        reading=Reading(anonymous=anonymous, time_format=time_format).options(),
-        commit_seconds=parse_seconds("--commit-timeout", commit_timeout) or COMMIT_SECONDS,
     )
     with _stop_requests() as should_stop:
         worker = service.run(should_stop)
     _report(worker.shared.metrics, as_json)
-
-
-def _engine_maker(
-    learning: Learning,
-    joining: Joining,
-    policy: str | None,
-    arms: tuple[str, ...],
-    state: Path | None,
-) -> Callable[[], "Engine"]:
-    """A mistake in the settings shows now. The engine comes later: it may take long to compile."""
-    from streambandit.bandit import Bandit
-    from streambandit.stream.engine import Engine
-
-    settings, rules = learning.settings(policy, explore=LIVE_EXPLORE), joining.rules()
-    if not Bandit.from_settings(settings).can_save:
-        raise InputError(
-            f"The state of {settings.policy} cannot be saved, so it cannot run on Kafka. "
-            "Use the built-in clusterer."
-        )
-    if state is None:
-        return lambda: Engine(Bandit.from_settings(settings, arms), rules)
-
-    def load() -> Engine:
-        engine = Engine.load(state)
-        learning.check_matches(engine.bandit.settings, state, policy)
-        joining.apply_to(engine, state)
-        return engine
-
-    return load
 
 
 @contextmanager

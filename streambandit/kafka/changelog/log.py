@@ -14,6 +14,8 @@ import numpy as np
 from streambandit.bandit import Bandit
 from streambandit.errors import StateError
 from streambandit.kafka.changelog.payloads import Payload, pack
+from streambandit.kafka.errors import LostStateError
+from streambandit.kafka.names import Topics
 from streambandit.learning.jit.calls import bytes_of
 from streambandit.model.batch import EVENT, FORGET, Batch, blank_rows
 from streambandit.settings import JoinRules, Settings
@@ -75,6 +77,15 @@ class Manifest(msgspec.Struct, frozen=True):
     partitions: int
     settings: Settings
     rules: JoinRules
+    events_topic_id: str | None = None
+    """Version 1 has none, and takes that of the topic which its first new worker finds."""
+
+    def check_events_topic(self, topics: Topics) -> None:
+        if self.events_topic != topics.events:
+            raise StateError(
+                f"{topics.state} holds the state of {self.events_topic}, not of "
+                f"{topics.events}. Check --topics, or start a new --name."
+            )
 
 
 class _Journal(msgspec.Struct):
@@ -129,8 +140,12 @@ class Changelog:
         self._snapshot_due = min(self._snapshot_due, now + wait_seconds)
 
     def request_snapshot(self) -> None:
+        """Unless the last one is up to date."""
         if self._journal_cost or self._has_changed:
-            self._snapshot_due = -math.inf
+            self.require_snapshot()
+
+    def require_snapshot(self) -> None:
+        self._snapshot_due = -math.inf
 
     def wants_write(self, now: float) -> bool:
         return self.is_mid_snapshot or now >= self._snapshot_due
@@ -180,7 +195,7 @@ class Changelog:
             else:
                 self.engine.process(batch := step.batch())  # It refuses what it did the first time.
                 if (batch.rows["kind"] == FORGET).any():
-                    self._snapshot_due = -math.inf
+                    self.require_snapshot()
         self.next_offset = self._written_offset = journal.next_offset
         self._serial = payload.serial
         self._journal_cost += _cost(steps)
@@ -226,7 +241,7 @@ class Stored(NamedTuple):
                 journal.append(payload)
             elif payload.kind == "snapshot" and manifest:
                 whole = (manifest, payload)
-                journal = [each for each in journal if each.serial > payload.serial]
+                journal = [each for each in journal if each.offset > payload.offset]
         if not whole or any(
             each.serial != serial for serial, each in enumerate(journal, whole[1].serial + 1)
         ):
@@ -247,8 +262,5 @@ def read_manifest(payload: Payload) -> Manifest:
     return msgspec.msgpack.decode(payload.body, type=Manifest)
 
 
-def lost_records(source: str) -> StateError:
-    return StateError(
-        f"{source} has lost records, so its state cannot be restored. "
-        "Start a new --name, with --state if you have an exported one."
-    )
+def lost_records(source: str) -> LostStateError:
+    return LostStateError(f"{source} has lost records, so its state cannot be restored.")

@@ -9,6 +9,7 @@ import pyarrow
 
 from streambandit.errors import StateError
 from streambandit.kafka.clients.interface import Record
+from streambandit.kafka.errors import LostStateError
 
 FORMAT_VERSION = 2
 CHUNK_BYTES = 512 * 1024
@@ -92,8 +93,8 @@ class Assembler:
         body: bytes = pyarrow.Codec("zstd").decompress(data, chunks[0].body_bytes, asbytes=True)
         return body
 
-    def _damaged(self, offset: int) -> StateError:
-        return StateError(
+    def _damaged(self, offset: int) -> LostStateError:
+        return LostStateError(
             f"{self._source}, offset {offset}: the record is damaged, or streambandit did not "
-            "write it. Check --topics, or start a new --name from an exported state."
+            "write it. Check --topics. If that is right, the state is lost."
         )

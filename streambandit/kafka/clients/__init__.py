@@ -9,6 +9,8 @@ from streambandit.kafka.connection import Connection
 
 def connect(connection: Connection) -> Client:
     """Reach the cluster, or say within seconds why not."""
+    if connection.tokens:
+        connection.tokens.get()  # Inside a library, its failure would pass for the broker's.
     if connection.client == "kafka-python":
         from streambandit.kafka.clients.kafka_python import PythonClient
 

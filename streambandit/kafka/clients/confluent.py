@@ -1,8 +1,11 @@
 """The interface on confluent-kafka, which wraps librdkafka."""
 
 import logging
+import math
+import time
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from itertools import groupby, islice
 from operator import itemgetter
 from typing import Any
@@ -10,26 +13,34 @@ from typing import Any
 from confluent_kafka import (
     OFFSET_END,
     Consumer,
+    ConsumerGroupTopicPartitions,
     IsolationLevel,
     KafkaError,
     KafkaException,
     Message,
     Producer,
+    TopicCollection,
     TopicPartition,
 )
 from confluent_kafka.admin import AdminClient, ConfigResource, NewTopic, OffsetSpec, ResourceType
 
 from streambandit.errors import InputError
+from streambandit.kafka import errors
+from streambandit.kafka.client_settings import settings_for
 from streambandit.kafka.clients import interface
 from streambandit.kafka.clients.interface import (
     BEGINNING,
+    LONGEST_TRANSACTION_SECONDS,
     REQUEST_SECONDS,
+    TRANSACTION_SECONDS,
     Batch,
     Place,
     Progress,
     Record,
+    Topic,
 )
-from streambandit.kafka.connection import AccessError, BrokerError, Connection
+from streambandit.kafka.connection import Connection
+from streambandit.kafka.tokens import Tokens
 
 PRODUCER_TUNING = {
     "linger.ms": 5,
@@ -40,12 +51,14 @@ CONSUMER_TUNING = {
     "max.partition.fetch.bytes": 4 * 1024 * 1024,
     "fetch.queue.backoff.ms": 10,
 }
-_FORBIDDEN = {
-    KafkaError.CLUSTER_AUTHORIZATION_FAILED,
-    KafkaError.GROUP_AUTHORIZATION_FAILED,
-    KafkaError.POLICY_VIOLATION,
-    KafkaError.TOPIC_AUTHORIZATION_FAILED,
-    KafkaError.TRANSACTIONAL_ID_AUTHORIZATION_FAILED,
+# A new client that is asked nothing connects only at its next timer, up to a second later.
+_WARM_UP_SECONDS = 1.0
+_IN_TIME = {"request_timeout": REQUEST_SECONDS}
+# librdkafka's own codes, where the protocol has one for the same.
+_PROTOCOL_CODES = {
+    KafkaError._AUTO_OFFSET_RESET: errors.OFFSET_OUT_OF_RANGE,
+    KafkaError._BAD_COMPRESSION: errors.UNSUPPORTED_COMPRESSION_TYPE,
+    KafkaError._NOT_IMPLEMENTED: errors.UNSUPPORTED_COMPRESSION_TYPE,
 }
 
 # Without a logger of its own, librdkafka writes to standard error.
@@ -55,14 +68,19 @@ _silence.propagate = False
 
 
 @contextmanager
-def _our_errors() -> Iterator[None]:
+def _our_errors(topic: str | None = None) -> Iterator[None]:
     try:
         yield
     except KafkaException as exception:
-        error = exception.args[0]
-        if error.code() in _FORBIDDEN:
-            raise AccessError(error.str()) from exception
-        raise BrokerError(error.str()) from exception
+        raise errors.classify(codes_of(exception.args[0]), exception.args[0].str(), topic) from None
+
+
+def codes_of(error: Any) -> list[int]:
+    """A fatal error may give its cause only in words."""
+    if error.code() == KafkaError._UNSUPPORTED_FEATURE and error.fatal():
+        return [errors.UNSUPPORTED_VERSION]  # Otherwise the broker may just not have answered yet.
+    quoted = [code for code in errors.REFUSALS if KafkaError(code).str() in error.str()]
+    return [_PROTOCOL_CODES.get(error.code(), error.code()), *quoted]
 
 
 class ConfluentReader:
@@ -71,6 +89,9 @@ class ConfluentReader:
         self._starts: dict[Place, int] = {}
 
     def add(self, place: Place, offset: int = BEGINNING) -> None:
+        if all(topic != place[0] for topic, _ in self._starts):
+            with suppress(KafkaException):
+                self._consumer.list_topics(place[0], timeout=_WARM_UP_SECONDS)
         self._starts[place] = offset
         self._consumer.incremental_assign([TopicPartition(*place, offset)])
 
@@ -109,20 +130,22 @@ class ConfluentWriter:
     def __init__(self, producer: Any, client: "ConfluentClient") -> None:
         self._producer = producer
         self._client = client
+        self._offsets_sent_at = math.inf
 
     def write(self, batches: Sequence[Batch]) -> None:
-        failures = []
+        failures: dict[str, KafkaError] = {}
 
-        def note(error: KafkaError | None, _: object) -> None:
+        def note(error: KafkaError | None, message: Any) -> None:
             if error:
-                failures.append(error)
+                failures.setdefault(message.topic(), error)
 
+        for batch in batches:
+            self._send(batch, on_delivery=note)
         with _our_errors():
-            for batch in batches:
-                self._send(batch, on_delivery=note)
             self._producer.flush()
-            if failures:
-                raise KafkaException(failures[0])
+        for topic, error in failures.items():
+            with _our_errors(topic):
+                raise KafkaException(error)
 
     def commit(self, batches: Sequence[Batch], progress: Progress | None = None) -> dict[str, int]:
         first_offsets: dict[str, int] = {}
@@ -136,13 +159,20 @@ class ConfluentWriter:
                 self._send(Batch(topic, partition, records[:1]), on_delivery=note)
                 self._send(Batch(topic, partition, records[1:]))
             if progress:
+                self._offsets_sent_at = time.monotonic()
                 self._producer.send_offsets_to_transaction(
                     [TopicPartition(*progress.place, progress.offset)],
                     self._client.outsider_of(progress.group),
-                    interface.TRANSACTION_SECONDS,
+                    LONGEST_TRANSACTION_SECONDS,
                 )
-            self._producer.commit_transaction(interface.TRANSACTION_SECONDS)
+                self._offsets_sent_at = math.inf
+            self._producer.commit_transaction(LONGEST_TRANSACTION_SECONDS)
         return first_offsets
+
+    def is_stuck(self) -> bool:
+        """librdkafka waits for ever for a group coordinator that has left the cluster."""
+        is_overdue = time.monotonic() > self._offsets_sent_at + REQUEST_SECONDS
+        return is_overdue and not self._producer.flush(0)
 
     def _send(self, batch: Batch, on_delivery: object = None) -> None:
         produce, topic = self._producer.produce, batch.topic
@@ -152,7 +182,13 @@ class ConfluentWriter:
                 produce(topic, value, key, partition, on_delivery)
             except BufferError:
                 self._producer.flush()
-                produce(topic, value, key, partition, on_delivery)
+                self._send(Batch(topic, batch.partition, [(key, value)]), on_delivery)
+            except KafkaException as error:
+                if error.args[0].code() in (KafkaError._STATE, KafkaError._FATAL):
+                    with _our_errors():  # An earlier record failed, and this call says why.
+                        self._producer.begin_transaction()
+                with _our_errors(topic):
+                    raise
 
     def close(self) -> None:
         # The producer itself goes with its last reference, once no thread is inside it.
@@ -206,22 +242,24 @@ class ConfluentClient:
             raise connection.unreachable([each.str() for each in (*causes, *error.args)]) from error
         self._admin = self._open(AdminClient, {})
 
-    def _open(self, kind: Any, settings: Mapping[str, object]) -> Any:
+    def _open(self, kind: Any, settings: Mapping[str, object], is_member: bool = False) -> Any:
         connection = self._connection
+        passed = settings_for(connection.settings, is_member)
         try:
-            return kind({**_common_settings(connection), **settings, **connection.settings})
-        except KafkaException as error:
-            reason = connection.without_secrets(error.args[0].str())
+            return kind({**_common_settings(connection), **settings, **passed})
+        except (KafkaException, TypeError, ValueError) as error:
+            cause = error.args[0].str() if isinstance(error, KafkaException) else str(error)
+            reason = connection.without_secrets(cause)
             raise InputError(f"confluent-kafka refuses the client settings: {reason}") from None
 
-    def _consumer(self, group: str, settings: Mapping[str, object]) -> Any:
+    def _consumer(self, group: str, settings: Mapping[str, object], is_member: bool = False) -> Any:
         fixed = {
             "group.id": group,
             "isolation.level": "read_committed",
-            "auto.offset.reset": "earliest",
+            "auto.offset.reset": "latest" if is_member else "error",
             "enable.auto.commit": False,
         }
-        return self._open(Consumer, {**fixed, **settings})
+        return self._open(Consumer, {**fixed, **settings}, is_member)
 
     def reader(self, group: str) -> ConfluentReader:
         return ConfluentReader(self._consumer(group, CONSUMER_TUNING))
@@ -231,7 +269,7 @@ class ConfluentClient:
             "session.timeout.ms": int(interface.SESSION_SECONDS * 1000),
             "heartbeat.interval.ms": int(interface.HEARTBEAT_SECONDS * 1000),
         }
-        return ConfluentMember(self._consumer(group, timing), topic)
+        return ConfluentMember(self._consumer(group, timing, is_member=True), topic)
 
     def outsider_of(self, group: str) -> object:
         """Group metadata with no generation, so that a rebalance does not fail a commit."""
@@ -241,48 +279,55 @@ class ConfluentClient:
             consumer.close()
         return self._outsiders[group]
 
-    def writer(self, transactional_id: str | None = None) -> ConfluentWriter:
-        timeout_ms = int(interface.TRANSACTION_SECONDS * 1000)
+    def writer(
+        self, transactional_id: str | None = None, timeout_seconds: float = TRANSACTION_SECONDS
+    ) -> ConfluentWriter:
         settings = {"partitioner": "murmur2_random", "enable.idempotence": True, **PRODUCER_TUNING}
         if not transactional_id:
-            settings["message.timeout.ms"] = timeout_ms
+            settings["message.timeout.ms"] = int(LONGEST_TRANSACTION_SECONDS * 1000)
             return ConfluentWriter(self._open(Producer, settings), self)
-        settings |= {"transactional.id": transactional_id, "transaction.timeout.ms": timeout_ms}
+        settings["transactional.id"] = transactional_id
+        settings["transaction.timeout.ms"] = int(timeout_seconds * 1000)
         producer = self._open(Producer, settings)
+        with suppress(KafkaException):
+            producer.cluster_id(_WARM_UP_SECONDS)
         with _our_errors():
             producer.init_transactions(REQUEST_SECONDS)
         return ConfluentWriter(producer, self)
 
-    def partition_counts(self, topics: Collection[str]) -> dict[str, int]:
-        counts = {}
+    def find_topics(self, topics: Collection[str]) -> dict[str, Topic]:
+        found, wanted = {}, TopicCollection(list(topics))
+        # Only a controller describes topics for librdkafka, which would wait for a dead one.
         with _our_errors():
-            for name in topics:
-                topic = self._admin.list_topics(name, timeout=REQUEST_SECONDS).topics[name]
-                if topic.error is None:
-                    counts[name] = len(topic.partitions)
-                elif topic.error.code() != KafkaError.UNKNOWN_TOPIC_OR_PART:
-                    raise KafkaException(topic.error)
-        return counts
+            self._admin.list_topics(next(iter(topics)), timeout=REQUEST_SECONDS)
+        for name, answer in self._admin.describe_topics(wanted, **_IN_TIME).items():
+            error = answer.exception()
+            if not (error and error.args[0].code() == KafkaError.UNKNOWN_TOPIC_OR_PART):
+                with _our_errors(name):
+                    topic = answer.result()
+                found[name] = Topic(len(topic.partitions), _hex_of(topic.topic_id))
+        return found
 
     def create_topic(
         self, topic: str, partitions: int, replicas: int | None, settings: Mapping[str, str]
     ) -> None:
         wanted = NewTopic(topic, partitions, replicas or -1, config=dict(settings))
-        with _our_errors():
+        with _our_errors(topic):
             try:
-                self._admin.create_topics([wanted], request_timeout=REQUEST_SECONDS)[topic].result()
+                self._admin.create_topics([wanted], **_IN_TIME)[topic].result()
             except KafkaException as error:
                 if error.args[0].code() != KafkaError.TOPIC_ALREADY_EXISTS:
                     raise
 
-    def topic_settings(self, topic: str) -> dict[str, str]:
-        resource = ConfigResource(ResourceType.TOPIC, topic)
-        with _our_errors():
-            answers = self._admin.describe_configs([resource], request_timeout=REQUEST_SECONDS)
-            return {name: entry.value for name, entry in answers[resource].result().items()}
+    def topic_settings(self, topics: Collection[str]) -> dict[str, dict[str, str]]:
+        found, wanted = {}, [ConfigResource(ResourceType.TOPIC, topic) for topic in topics]
+        for topic, answer in self._admin.describe_configs(wanted, **_IN_TIME).items():
+            with _our_errors(topic.name):
+                found[topic.name] = {name: each.value for name, each in answer.result().items()}
+        return found
 
-    def first_offset(self, place: Place) -> int:
-        return self._offsets([place], OffsetSpec.earliest(), committed=False)[place]
+    def first_offsets(self, places: Collection[Place]) -> dict[Place, int]:
+        return self._offsets(places, OffsetSpec.earliest(), committed=False)
 
     def end_offsets(self, places: Collection[Place], committed: bool = False) -> dict[Place, int]:
         return self._offsets(places, OffsetSpec.latest(), committed)
@@ -291,21 +336,35 @@ class ConfluentClient:
         level = IsolationLevel.READ_COMMITTED if committed else IsolationLevel.READ_UNCOMMITTED
         wanted = {TopicPartition(*place): spec for place in places}
         with _our_errors():
-            answers = self._admin.list_offsets(
-                wanted, isolation_level=level, request_timeout=REQUEST_SECONDS
-            )
+            answers = self._admin.list_offsets(wanted, isolation_level=level, **_IN_TIME)
             return {
                 (at.topic, at.partition): found.result().offset for at, found in answers.items()
             }
 
+    def group_offsets(self, group: str) -> dict[Place, int]:
+        wanted = [ConsumerGroupTopicPartitions(group)]
+        with _our_errors():
+            answer = self._admin.list_consumer_group_offsets(wanted, **_IN_TIME)[group].result()
+        return {(at.topic, at.partition): at.offset for at in answer.topic_partitions}
+
     def delete_before(self, place: Place, offset: int) -> None:
         wanted = [TopicPartition(*place, offset)]
-        with _our_errors():
-            (answer,) = self._admin.delete_records(wanted, request_timeout=REQUEST_SECONDS).values()
+        with _our_errors(place[0]):
+            (answer,) = self._admin.delete_records(wanted, **_IN_TIME).values()
             answer.result()
 
     def close(self) -> None:
         """librdkafka closes with its last reference."""
+
+
+def _hex_of(uuid: Any) -> str | None:
+    high, low = uuid.get_most_significant_bits(), uuid.get_least_significant_bits()
+    return f"{high % 2**64:016x}{low % 2**64:016x}" if high or low else None
+
+
+def _token_and_expiry(tokens: Tokens, _: object) -> tuple[str, float]:
+    """librdkafka asks again shortly before the expiry that it is told."""
+    return tokens.get(), max(tokens.refresh_at, time.time()) + 1
 
 
 def _common_settings(connection: Connection) -> dict[str, object]:
@@ -321,8 +380,9 @@ def _common_settings(connection: Connection) -> dict[str, object]:
         "ssl.ca.location": connection.tls_ca and str(connection.tls_ca),
         "ssl.certificate.location": connection.tls_certificate and str(connection.tls_certificate),
         "ssl.key.location": connection.tls_key and str(connection.tls_key),
-        "sasl.mechanism": connection.sasl_user and connection.sasl_mechanism,
+        "sasl.mechanism": connection.mechanism,
         "sasl.username": connection.sasl_user,
         "sasl.password": connection.sasl_password,
+        "oauth_cb": connection.tokens and partial(_token_and_expiry, connection.tokens),
     }
     return {name: value for name, value in settings.items() if value is not None}

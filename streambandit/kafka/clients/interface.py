@@ -1,4 +1,4 @@
-"""What we need of a client library. Its failures come out as BrokerError or AccessError."""
+"""What we need of a client library. Its failures come out as those of `kafka/errors.py`."""
 
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple, Protocol
@@ -7,8 +7,10 @@ import msgspec
 
 CONNECT_SECONDS = 5.0
 REQUEST_SECONDS = 10.0
-TRANSACTION_SECONDS = 900.0
-"""The most that brokers allow by default. Nobody waits this long: a new owner ends it at once."""
+TRANSACTION_SECONDS = 60.0
+"""A dead worker's open transaction hides all later records of its partitions for this long."""
+LONGEST_TRANSACTION_SECONDS = 900.0
+"""The most that brokers allow by default."""
 POLL_RECORDS = 5000
 SESSION_SECONDS = 10.0
 HEARTBEAT_SECONDS = 0.5
@@ -17,6 +19,12 @@ BEGINNING = -2
 
 Place = tuple[str, int]
 """A topic and one of its partitions."""
+
+
+class Topic(NamedTuple):
+    partitions: int
+    id: str | None
+    """A topic that is made anew gets another. None if the broker keeps no ids."""
 
 
 class Record(msgspec.Struct, gc=False):
@@ -50,7 +58,7 @@ class Reader(Protocol):
     def remove(self, place: Place) -> None: ...
 
     def poll(self, seconds: float) -> dict[Place, list[Record]]:
-        """Whatever has come, as soon as anything has."""
+        """Whatever has come, as soon as anything has. It never skips a gap: OutOfRangeError."""
 
     def position(self, place: Place) -> int | None:
         """The next offset to read, past any transaction markers; None if not yet known."""
@@ -66,6 +74,9 @@ class Writer(Protocol):
 
     def commit(self, batches: Sequence[Batch], progress: Progress | None = None) -> dict[str, int]:
         """Write all or nothing, and give the first offset written to each topic. It may hang."""
+
+    def is_stuck(self) -> bool:
+        """For another thread: whether a commit has hung in a way that waiting will not mend."""
 
     def close(self) -> None:
         """Drop whatever is unsent. Another thread may call this to abandon a commit."""
@@ -88,12 +99,14 @@ class Client(Protocol):
     def reader(self, group: str) -> Reader:
         """It does not join `group`, but librdkafka wants one named."""
 
-    def writer(self, transactional_id: str | None = None) -> Writer:
+    def writer(
+        self, transactional_id: str | None = None, timeout_seconds: float = TRANSACTION_SECONDS
+    ) -> Writer:
         """Fences every earlier writer with this id, and settles its last transaction."""
 
     def member(self, group: str, topic: str) -> Member: ...
 
-    def partition_counts(self, topics: Collection[str]) -> dict[str, int]:
+    def find_topics(self, topics: Collection[str]) -> dict[str, Topic]:
         """Topics that do not exist are left out."""
 
     def create_topic(
@@ -101,12 +114,15 @@ class Client(Protocol):
     ) -> None:
         """Does nothing if it exists."""
 
-    def topic_settings(self, topic: str) -> dict[str, str]: ...
+    def topic_settings(self, topics: Collection[str]) -> dict[str, dict[str, str]]: ...
 
-    def first_offset(self, place: Place) -> int: ...
+    def first_offsets(self, places: Collection[Place]) -> dict[Place, int]: ...
 
     def end_offsets(self, places: Collection[Place], committed: bool = False) -> dict[Place, int]:
         """Where each ends; with `committed`, where its first open transaction starts."""
+
+    def group_offsets(self, group: str) -> dict[Place, int]:
+        """Those that the group has committed."""
 
     def delete_before(self, place: Place, offset: int) -> None: ...
 

@@ -1,23 +1,36 @@
 """The interface on kafka-python."""
 
 import logging
+import re
+import time
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from typing import Any
 
-import msgspec
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition, errors
 from kafka.admin import ConfigResource, ConfigResourceType, OffsetSpec
 from kafka.consumer.subscription_state import ConsumerRebalanceListener
 from kafka.net.compat import KafkaNetClient
 from kafka.structs import OffsetAndMetadata
 
-from streambandit.errors import InputError, quoted, suggestion
+from streambandit.errors import InputError
+from streambandit.kafka.client_settings import settings_for
 from streambandit.kafka.clients import interface
-from streambandit.kafka.clients.interface import BEGINNING, Batch, Place, Progress, Record
-from streambandit.kafka.connection import AccessError, BrokerError, Connection
+from streambandit.kafka.clients.interface import (
+    BEGINNING,
+    LONGEST_TRANSACTION_SECONDS,
+    TRANSACTION_SECONDS,
+    Batch,
+    Place,
+    Progress,
+    Record,
+    Topic,
+)
+from streambandit.kafka.clients.kafka_python_settings import common_settings, passed_settings
+from streambandit.kafka.connection import Connection
+from streambandit.kafka.errors import REFUSALS, UNSUPPORTED_COMPRESSION_TYPE, BrokerError, classify
 
-_REQUEST_MS = int(interface.REQUEST_SECONDS * 1000)
+_RETRY_MS = 50
 _MAX_UNSENT = 20_000  # The library itself has no limit.
 PRODUCER_TUNING = {
     "linger_ms": 5,
@@ -57,19 +70,51 @@ _library_log.addHandler(logging.NullHandler())
 _library_log.propagate = False
 
 
+class _Network(KafkaNetClient):  # type: ignore[misc]
+    """The library's connections, mended to outlive a broker and a token."""
+
+    def __init__(self, **settings: object) -> None:
+        super().__init__(**settings)
+        self._manager.maybe_raise_auth_failure = self._raise_login_failure_once
+
+    def await_ready(self, node_id: object, timeout_ms: float) -> bool:
+        """The producer expects False. On an error, it drops the request that it was to send."""
+        try:
+            return bool(super().await_ready(node_id, timeout_ms))
+        except errors.KafkaError:
+            self.poll(timeout_ms=_RETRY_MS)
+            return False
+
+    def _raise_login_failure_once(self, node_id: object) -> None:
+        """The library would never try that broker again, not even with a new token."""
+        if failure := self._manager._auth_failures.pop(node_id, None):
+            raise failure
+
+
 @contextmanager
-def _our_errors() -> Iterator[None]:
+def _our_errors(topic: str | None = None) -> Iterator[None]:
     try:
         yield
-    except (errors.AuthorizationError, errors.PolicyViolationError) as error:
-        raise AccessError(_describe(error)) from error
-    # A client that another thread has closed raises RuntimeError.
-    except (errors.KafkaError, OSError, RuntimeError) as error:
-        raise BrokerError(_describe(error)) from error
+    # A client that another thread has closed raises RuntimeError, and a lost partition ValueError.
+    except (errors.KafkaError, OSError, RuntimeError, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
+        raise classify(codes_of(error), _describe(error), topic) from None
+
+
+def codes_of(error: Exception) -> list[int]:
+    """The producer gives the cause of a failed transaction only in words."""
+    if isinstance(error, errors.UnsupportedCodecError):
+        return [UNSUPPORTED_COMPRESSION_TYPE]
+    kinds = [type(error), *(getattr(errors, w, None) for w in re.findall(r"\w+Error", str(error)))]
+    return [code for kind in kinds if isinstance(code := getattr(kind, "errno", None), int)]
 
 
 def _describe(error: Exception) -> str:
-    return str(error).partition("Request '")[0].rstrip(": ")
+    """Without the whole request and response, but with the broker's own words."""
+    start, _, exchange = str(error).partition("Request '")
+    words = re.findall(r"error_message=(['\"])(.+?)\1[,)]", exchange)
+    return ": ".join([start.rstrip(": "), *(text for _, text in words[:1])])
 
 
 class PythonReader:
@@ -79,7 +124,9 @@ class PythonReader:
     def add(self, place: Place, offset: int = BEGINNING) -> None:
         partition = TopicPartition(*place)
         self._consumer.assign([*self._consumer.assignment(), partition])
-        if offset != BEGINNING:
+        if offset == BEGINNING:
+            self._consumer.seek_to_beginning(partition)
+        else:
             self._consumer.seek(partition, offset)
 
     def remove(self, place: Place) -> None:
@@ -122,29 +169,53 @@ class PythonWriter:
             self._producer.commit_transaction()
         return first_offsets
 
+    def is_stuck(self) -> bool:
+        return False
+
     def _deliver(self, batches: Sequence[Batch]) -> dict[str, int]:
         send = self._producer.send
         first_receipts: dict[str, Any] = {}
-        receipts = []
-        for topic, partition, records in batches:
-            for key, value in records:
-                receipts.append(send(topic, value, key, partition=partition))
-                first_receipts.setdefault(topic, receipts[-1])
-                if len(receipts) == _MAX_UNSENT:
-                    self._settle(receipts)
-        self._settle(receipts)
+        unsettled: dict[str, list[Any]] = {}
+        try:
+            for topic, partition, records in batches:
+                receipts = unsettled.setdefault(topic, [])
+                for key, value in records:
+                    receipts.append(send(topic, value, key, partition=partition))
+                    first_receipts.setdefault(topic, receipts[-1])
+                    if len(receipts) == _MAX_UNSENT:
+                        self._settle(unsettled)
+        except errors.KafkaError:
+            _raise_first_failure(unsettled)
+            with _our_errors(topic):
+                raise
+        self._settle(unsettled)
         return {topic: receipt.value.offset for topic, receipt in first_receipts.items()}
 
-    def _settle(self, receipts: list[Any]) -> None:
+    def _settle(self, unsettled: dict[str, list[Any]]) -> None:
         self._producer.flush()
         # Neither flush nor commit can be trusted to raise when a record was refused.
-        for receipt in receipts:
-            if not receipt.succeeded():
-                receipt.get(timeout=interface.REQUEST_SECONDS)
-        receipts.clear()
+        for receipts in unsettled.values():
+            for receipt in receipts:
+                if not receipt.succeeded():
+                    _raise_first_failure(unsettled)
+                    receipt.get(timeout=interface.REQUEST_SECONDS)
+            receipts.clear()
 
     def close(self) -> None:
         _close_producer(self._producer)
+
+
+def _raise_first_failure(unsettled: Mapping[str, list[Any]]) -> None:
+    """One refusal fails every record that is still unsent, so it may be any of these topics'."""
+    failures = [
+        (topic, each.exception)
+        for topic, receipts in unsettled.items()
+        for each in receipts
+        if each.failed()
+    ]
+    if failures:
+        with _our_errors(" or ".join(dict(failures))):
+            raise next((error for _, error in failures if codes_of(error)), failures[0][1])
 
 
 def _close_producer(producer: Any) -> None:
@@ -157,7 +228,16 @@ class PythonMember(ConsumerRebalanceListener):  # type: ignore[misc]
     def __init__(self, consumer: Any, topic: str) -> None:
         self.share: frozenset[int] | None = None
         self._consumer = consumer
+        self._topic = topic
+        self._heartbeat_code = 0
+        self._handle_heartbeat = consumer._coordinator._handle_heartbeat_response
+        consumer._coordinator._handle_heartbeat_response = self._note_heartbeat
         consumer.subscribe([topic], listener=self)
+
+    def _note_heartbeat(self, response: Any, sent_at: float) -> None:
+        """The library only logs that it was fenced, and keeps its share."""
+        self._heartbeat_code = response.error_code
+        self._handle_heartbeat(response, sent_at)
 
     def on_partitions_assigned(self, assigned: Iterable[Any]) -> None:
         for partition in assigned:
@@ -172,7 +252,14 @@ class PythonMember(ConsumerRebalanceListener):  # type: ignore[misc]
         self.share = frozenset()
 
     def poll(self, seconds: float) -> None:
+        # The library may miss its first look at the topic, and then deal out no partitions at all.
+        if self.share is None and not self._consumer._cluster.partitions_for_topic(self._topic):
+            self._consumer._cluster.request_update()
+            time.sleep(_RETRY_MS / 1000)
+            return
         with _our_errors():
+            if self._heartbeat_code in REFUSALS:
+                raise errors.for_code(self._heartbeat_code)()
             self._consumer.poll(timeout_ms=seconds * 1000)
 
     def close(self) -> None:
@@ -182,9 +269,7 @@ class PythonMember(ConsumerRebalanceListener):  # type: ignore[misc]
 
 class PythonClient:
     def __init__(self, connection: Connection) -> None:
-        self._passed = {name.replace(".", "_"): text for name, text in connection.settings.items()}
-        _check_names(self._passed)
-        self._common = _common_settings(connection)
+        self._connection = connection
         _library_log.addHandler(complaints := _Complaints())
         try:
             self._admin = self._open(KafkaAdminClient)
@@ -194,20 +279,19 @@ class PythonClient:
             _library_log.removeHandler(complaints)
 
     def _open(self, kind: Any, **settings: object) -> Any:
-        passed = {
-            name: _parse(name, text, kind.DEFAULT_CONFIG[name])
-            for name, text in self._passed.items()
-            if name in kind.DEFAULT_CONFIG
-        }
+        connection = self._connection
+        passed = passed_settings(settings_for(connection.settings, "group_id" in settings), kind)
         with _our_errors(), ExitStack() as on_failure:
             # A client that fails to start would leave its thread and sockets behind.
             def open_network(**network_settings: object) -> Any:
-                return on_failure.enter_context(closing(KafkaNetClient(**network_settings)))
+                return on_failure.enter_context(closing(_Network(**network_settings)))
 
+            settings = common_settings(connection) | settings | passed
             try:
-                opened = kind(**self._common | settings | passed, kafka_client=open_network)
+                opened = kind(**settings, kafka_client=open_network)
             except (errors.KafkaConfigurationError, TypeError, ValueError) as error:
-                raise InputError(f"kafka-python refuses the client settings: {error}") from error
+                reason = connection.without_secrets(str(error))
+                raise InputError(f"kafka-python refuses the client settings: {reason}") from None
             on_failure.pop_all()
         return opened
 
@@ -215,14 +299,13 @@ class PythonClient:
         return self._open(
             KafkaConsumer,
             isolation_level="read_committed",
-            auto_offset_reset="earliest",
             enable_auto_commit=False,
             allow_auto_create_topics=False,
             **CONSUMER_TUNING | settings,
         )
 
     def reader(self, group: str) -> PythonReader:
-        return PythonReader(self._consumer())
+        return PythonReader(self._consumer(auto_offset_reset="none"))
 
     def member(self, group: str, topic: str) -> PythonMember:
         consumer = self._consumer(
@@ -232,13 +315,15 @@ class PythonClient:
         )
         return PythonMember(consumer, topic)
 
-    def writer(self, transactional_id: str | None = None) -> PythonWriter:
+    def writer(
+        self, transactional_id: str | None = None, timeout_seconds: float = TRANSACTION_SECONDS
+    ) -> PythonWriter:
         producer = self._open(
             KafkaProducer,
             transactional_id=transactional_id,
-            transaction_timeout_ms=int(interface.TRANSACTION_SECONDS * 1000),
-            delivery_timeout_ms=int(interface.TRANSACTION_SECONDS * 1000),
-            max_block_ms=_REQUEST_MS,
+            transaction_timeout_ms=int(timeout_seconds * 1000),
+            delivery_timeout_ms=int(LONGEST_TRANSACTION_SECONDS * 1000),
+            max_block_ms=int(interface.REQUEST_SECONDS * 1000),
             allow_auto_create_topics=False,
             **PRODUCER_TUNING,
         )
@@ -251,32 +336,43 @@ class PythonClient:
                     raise
         return PythonWriter(producer)
 
-    def partition_counts(self, topics: Collection[str]) -> dict[str, int]:
-        counts = {}
+    def find_topics(self, topics: Collection[str]) -> dict[str, Topic]:
         with _our_errors():
-            for topic in self._admin.describe_topics(list(topics)):
-                error = errors.for_code(topic["error_code"])
-                if error is errors.NoError:
-                    counts[topic["name"]] = len(topic["partitions"])
-                elif error is not errors.UnknownTopicOrPartitionError:
-                    raise error(topic["name"])
-        return counts
+            described = self._admin.describe_topics(list(topics))
+        found = {}
+        for topic in described:
+            error = errors.for_code(topic["error_code"])
+            if error is errors.NoError:
+                digits = str(topic.get("topic_id") or "").replace("-", "")
+                topic_id = digits if digits.strip("0") else None
+                found[topic["name"]] = Topic(len(topic["partitions"]), topic_id)
+            elif error is not errors.UnknownTopicOrPartitionError:
+                with _our_errors(topic["name"]):
+                    raise error()
+        return found
 
     def create_topic(
         self, topic: str, partitions: int, replicas: int | None, settings: Mapping[str, str]
     ) -> None:
         shape = {"num_partitions": partitions, "replication_factor": replicas or -1}
-        with _our_errors(), suppress(errors.TopicAlreadyExistsError):
+        with _our_errors(topic), suppress(errors.TopicAlreadyExistsError):
             self._admin.create_topics({topic: shape | {"configs": dict(settings)}})
 
-    def topic_settings(self, topic: str) -> dict[str, str]:
-        resource = ConfigResource(ConfigResourceType.TOPIC, topic)
+    def topic_settings(self, topics: Collection[str]) -> dict[str, dict[str, str]]:
+        # describe_configs passes over errors, so a login without the right would see no settings.
+        wanted = [ConfigResource(ConfigResourceType.TOPIC, topic) for topic in topics]
+        manager, found = self._admin._manager, {}
         with _our_errors():
-            described = self._admin.describe_configs([resource], config_filter="all")
-        return {name: entry["value"] for name, entry in described["topic"][topic].items()}
+            response = manager.run(manager.send, self._admin._describe_configs_request(wanted))
+        for topic in response.results:
+            if topic.error_code:
+                with _our_errors(topic.resource_name):
+                    raise errors.for_code(topic.error_code)()
+            found[topic.resource_name] = {each.name: each.value for each in topic.configs}
+        return found
 
-    def first_offset(self, place: Place) -> int:
-        return self._offsets([place], OffsetSpec.EARLIEST, committed=False)[place]
+    def first_offsets(self, places: Collection[Place]) -> dict[Place, int]:
+        return self._offsets(places, OffsetSpec.EARLIEST, committed=False)
 
     def end_offsets(self, places: Collection[Place], committed: bool = False) -> dict[Place, int]:
         return self._offsets(places, OffsetSpec.LATEST, committed)
@@ -287,49 +383,14 @@ class PythonClient:
             found = self._admin.list_partition_offsets(wanted, isolation_level=int(committed))
         return {place: found[place].offset for place in places}
 
-    def delete_before(self, place: Place, offset: int) -> None:
+    def group_offsets(self, group: str) -> dict[Place, int]:
         with _our_errors():
+            found = self._admin.list_group_offsets(group)[group]
+        return {place: each.offset for place, each in found.items()}
+
+    def delete_before(self, place: Place, offset: int) -> None:
+        with _our_errors(place[0]):
             self._admin.delete_records({TopicPartition(*place): offset})
 
     def close(self) -> None:
         self._admin.close()
-
-
-def _common_settings(connection: Connection) -> dict[str, object]:
-    settings = {
-        "bootstrap_servers": connection.addresses,
-        "client_id": "streambandit",
-        "bootstrap_timeout_ms": int(interface.CONNECT_SECONDS * 1000),
-        "request_timeout_ms": _REQUEST_MS,
-        "reconnect_backoff_max_ms": 1000,
-        "security_protocol": connection.security_protocol,
-        "ssl_cafile": connection.tls_ca and str(connection.tls_ca),
-        "ssl_certfile": connection.tls_certificate and str(connection.tls_certificate),
-        "ssl_keyfile": connection.tls_key and str(connection.tls_key),
-        "sasl_mechanism": connection.sasl_user and connection.sasl_mechanism,
-        "sasl_plain_username": connection.sasl_user,
-        "sasl_plain_password": connection.sasl_password,
-    }
-    return {name: value for name, value in settings.items() if value is not None}
-
-
-def _check_names(names: Iterable[str]) -> None:
-    kinds = (KafkaAdminClient, KafkaConsumer, KafkaProducer)
-    known = {name.replace("_", ".") for kind in kinds for name in kind.DEFAULT_CONFIG}
-    for name in (name.replace("_", ".") for name in names):
-        if name not in known:
-            raise InputError(
-                f"kafka-python has no setting {quoted(name)}. {suggestion(name, known)}"
-            )
-
-
-def _parse(name: str, text: str, default: object) -> object:
-    """A setting's text as the type that the library wants."""
-    if isinstance(default, bool | int | float) or name.endswith("_bytes"):
-        try:
-            return msgspec.json.decode(text.lower(), type=bool | int | float)
-        except msgspec.DecodeError:
-            raise InputError(
-                f"The client setting {name} is {quoted(text)}. Give a number, true or false."
-            ) from None
-    return text

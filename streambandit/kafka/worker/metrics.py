@@ -20,6 +20,7 @@ class Metrics:
         self.lock = Lock()
         self.counts = Counts()
         self.records = self.rerouted = self.commits = self.failures = self.drift_alarms = 0
+        self.skipped = self.future_times = 0
         self.restore_seconds = 0.0
         self.rejected: Counter[str] = Counter()
         self.rewards_by_arm: dict[str, tuple[int, float]] = {}
@@ -35,6 +36,8 @@ class Metrics:
             self.counts += results.counts
             self.records += results.records
             self.rerouted += len(results.rerouted)
+            self.skipped += sum(map(len, results.gaps))
+            self.future_times += len(results.future_offsets)
             self.drift_alarms += results.drift_alarms
             self.rejected.update(rejected.reason for _, rejected in results.rejected)
             self.latency_counts += np.bincount(buckets, minlength=len(self.latency_counts))

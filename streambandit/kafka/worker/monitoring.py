@@ -44,7 +44,7 @@ class WorkerMonitor:
             replace(summary, users=sum(each.users for each in statuses)),
             title=f"{worker.shared.deployment.names.group}: worker status",
             facts=facts,
-            warnings=list(filter(None, [status.why_not_ready(worker)])),
+            warnings=(status.why_not_ready(worker) or "").splitlines(),
             reward_range=manifest.rules.reward_range,
             refresh_seconds=REFRESH_SECONDS,
         )

@@ -7,30 +7,27 @@ from dataclasses import dataclass, field
 import msgspec
 import numpy as np
 
-from streambandit.errors import InputError
 from streambandit.kafka.changelog.log import Advance, Changelog, ChangelogWrite, Events
 from streambandit.kafka.changelog.payloads import pack
 from streambandit.kafka.clients import interface
 from streambandit.kafka.clients.interface import Record
 from streambandit.kafka.names import Topics
-from streambandit.kafka.topics import MAX_EVENT_BYTES
+from streambandit.kafka.worker.decoding import decode_events
 from streambandit.kafka.worker.routing import Rejected, key_hash
-from streambandit.learning.state import Ints
+from streambandit.learning.state import Flags, Ints
 from streambandit.limits import MAX_ID_CHARACTERS
 from streambandit.logs.options import ReadOptions
 from streambandit.model.batch import FORGET, REWARD, Batch
+from streambandit.model.clock import MAX_SKEW_SECONDS, correct_future_times
 from streambandit.model.text.spans import NOT_UTF8, Texts
 from streambandit.stream import results as engine_results
-from streambandit.stream.bulk_decoding import decode_records
 from streambandit.stream.columns import events_of
 from streambandit.stream.counts import Counts
-from streambandit.stream.decoding import decode_event
 from streambandit.stream.encoding import json_lines, result_columns
 from streambandit.stream.events import DecisionEvent, Event, Outcome
 
 MAX_IDLE_STEP_SECONDS = 2.0
 """A longer gap between two checks that find a partition empty was an outage, not idleness."""
-MAX_CLOCK_SKEW_SECONDS = 60.0
 MAX_UNWRITTEN_STEPS = 120
 # Sums go out as often as each reader can afford to take in every partition's.
 SUMS_PER_SECOND = 200
@@ -51,6 +48,10 @@ class Results:
     rerouted: list[tuple[int, bytes | None, Event]] = field(default_factory=list)
     arrival_times_ms: list[int] = field(default_factory=list)
     """The record time of each decision's arrival."""
+    gaps: list[range] = field(default_factory=list)
+    """Offsets that were deleted before we read them."""
+    future_offsets: list[int] = field(default_factory=list)
+    """Of the events whose times were corrected."""
     records: int = 0
     counts: Counts = field(default_factory=Counts)
     drift_alarms: int = 0
@@ -72,11 +73,13 @@ class Partition:
         topics: Topics,
         partition_counts: Mapping[str, int],
         reading: ReadOptions,
+        max_skew_seconds: float = MAX_SKEW_SECONDS,
     ) -> None:
         self.log = log
         self._engine = log.engine
         self._number = number
         self._reading = reading
+        self._max_skew_seconds = max_skew_seconds
         self._topics = topics
         self._partition_counts = partition_counts
         self._partitions = log.manifest.partitions
@@ -88,21 +91,14 @@ class Partition:
         self._sums_are_stale = self._partitions > 1
         self._sums_due = 0.0
 
-    def handle(self, records: Sequence[Record], now: float) -> None:
+    def handle(self, records: Sequence[Record], now: float, epoch_seconds: float) -> None:
         """Take the next records of the events topic."""
         self.log.next_offset = records[-1].offset + 1
         self._results.records += len(records)
-        values = [record.value or b"" for record in records]
-        anonymous, time_format = self._reading.anonymous, self._reading.time_format
-        lengths = np.fromiter(map(len, values), np.int64, len(values))
-        data, ends = b"\n".join([*values, b""]), (lengths + 1).cumsum() - 1
-        are_small = bool(lengths.max() <= MAX_EVENT_BYTES)
-        batch, sources, errors = decode_records(
-            data, ends, self._decode, anonymous, time_format, may_be_plain=are_small
-        )
+        batch, sources, errors = decode_events(records, self._reading)
         times_ms = np.array([record.timestamp_ms for record in records])
-        times = batch.rows["time"]
-        batch.rows["time"] = np.where(np.isnan(times), times_ms[sources] / 1000, times)
+        futures = sources[self._set_times(batch, times_ms[sources], epoch_seconds)]
+        self._results.future_offsets += [records[source].offset for source in futures.tolist()]
         faults = [(source, "invalid", str(error)) for source, error in errors]
         if self._partitions > 1:
             homes = self._route(batch, [records[source] for source in sources.tolist()])
@@ -121,13 +117,13 @@ class Partition:
             self.log.note_forget(now)
             key_hash.cache_clear()
 
-    def _decode(self, value: bytes) -> Event:
-        if len(value) > MAX_EVENT_BYTES:
-            raise InputError(f"the record is over {MAX_EVENT_BYTES:,} bytes. Drop unused fields.")
-        event = decode_event(value, self._reading.anonymous, self._reading.time_format)
-        if event is None:
-            raise InputError(f"a decision is not input. Read them from {self._topics.decisions}.")
-        return event
+    def _set_times(self, batch: Batch, record_times_ms: Ints, epoch_seconds: float) -> Flags:
+        """No event happens after its record is written, or read. Says which claim to."""
+        written = np.where(record_times_ms > 0, record_times_ms / 1000, epoch_seconds)
+        times = batch.rows["time"]
+        np.copyto(times, written, where=np.isnan(times))
+        received, latest = np.minimum(written, epoch_seconds), self._event_time(epoch_seconds)
+        return correct_future_times(times, received, latest, self._max_skew_seconds)
 
     def _route(self, batch: Batch, records: list[Record]) -> Ints:
         """Each row's partition, or -1 if it has none. Another partition's row is sent on to it."""
@@ -158,6 +154,16 @@ class Partition:
         rejected = Rejected.of_record(reason, message, (self._topics.events, self._number), record)
         self._results.rejected.append((record.key and record.key[:_MAX_KEY_BYTES], rejected))
 
+    def skip(self, gaps: Sequence[range], next_offset: int) -> None:
+        """Move past offsets with no record to read: deleted ones, and transactions' markers."""
+        self._results.gaps += gaps
+        self.log.next_offset = max(self.log.next_offset, next_offset, *(gap.stop for gap in gaps))
+
+    def renew_snapshot(self) -> None:
+        """Write all that the internal topics must hold, since they may have lost it."""
+        self.log.require_snapshot()
+        self._sums_are_stale = self._partitions > 1
+
     def note_caught_up(self, now: float, epoch_seconds: float) -> None:
         """The broker held nothing unread at `now`. While that lasts, event time runs by itself."""
         then, clock_then = self._last_caught_up
@@ -172,7 +178,7 @@ class Partition:
         clock, unconfirmed = self._engine.bandit.times
         if unconfirmed is None:
             return clock
-        is_present = abs(unconfirmed - epoch_seconds) < MAX_CLOCK_SKEW_SECONDS
+        is_present = abs(unconfirmed - epoch_seconds) < self._max_skew_seconds
         return (
             unconfirmed if is_present or (clock is None and unconfirmed < epoch_seconds) else clock
         )
@@ -186,7 +192,7 @@ class Partition:
     def take_transaction(self, now: float) -> Transaction | None:
         """All that there is to write, or None. If it does not commit, discard this partition."""
         results = self._results
-        has_news = bool(results.records or results.outcomes or results.rejected)
+        has_news = bool(results.records or results.outcomes or results.rejected or results.gaps)
         self._sums_are_stale |= has_news and self._partitions > 1
         sums = self._take_sums(now) if self._sums_are_stale and now >= self._sums_due else []
         has_steps = len(self.log.steps) >= MAX_UNWRITTEN_STEPS

@@ -13,9 +13,10 @@ from prometheus_client.core import (
 )
 from prometheus_client.registry import Collector
 
+from streambandit.kafka.worker import status
 from streambandit.kafka.worker.metrics import LATENCY_BOUNDS_SECONDS, Metrics
 from streambandit.kafka.worker.polling import Worker
-from streambandit.kafka.worker.status import model_summary, partition_statuses, why_not_ready
+from streambandit.kafka.worker.routing import REASONS
 
 
 def registry_of(worker: Worker) -> CollectorRegistry:
@@ -33,7 +34,7 @@ class _WorkerCollector(Collector):
         metrics = self._worker.shared.metrics
         with metrics.lock:
             committed = [*_counters(metrics), _rewards(metrics), _latency(metrics)]
-        return [*committed, *_gauges(self._worker)]
+        return [*committed, *_gauges(self._worker), _stalls(self._worker)]
 
 
 def _counters(metrics: Metrics) -> Iterator[Metric]:
@@ -53,14 +54,16 @@ def _counters(metrics: Metrics) -> Iterator[Metric]:
         ("rerouted", "Events sent on to their user's partition.", metrics.rerouted),
         ("forgotten_users", "Users forgotten on request.", counts.forgotten_users),
         ("time_jumps", "Times far ahead that did not move the clock.", counts.time_jumps),
+        ("future_times", "Events dated in the future, and corrected.", metrics.future_times),
+        ("skipped_offsets", "Offsets deleted before they were read.", metrics.skipped),
         ("drift_alarms", "Times a cluster's rewards left its predictions.", metrics.drift_alarms),
         ("commits", "Transactions committed.", metrics.commits),
         ("partition_failures", "Times a partition stopped, to be restored.", metrics.failures),
     ]:
         yield CounterMetricFamily(f"streambandit_{name}", meaning, value)
     rejected = CounterMetricFamily("streambandit_rejected", "Records rejected.", labels=["reason"])
-    for reason, count in sorted(metrics.rejected.items()):
-        rejected.add_metric([reason], count)
+    for reason in REASONS:
+        rejected.add_metric([reason], metrics.rejected[reason])
     yield rejected
 
 
@@ -82,20 +85,36 @@ def _latency(metrics: Metrics) -> Metric:
 
 
 def _gauges(worker: Worker) -> Iterator[Metric]:
-    is_ready, restore_seconds = not why_not_ready(worker), worker.shared.metrics.restore_seconds
-    yield GaugeMetricFamily("streambandit_ready", "1 while /readyz answers 200.", is_ready)
-    yield GaugeMetricFamily("streambandit_restore_seconds", "The last restore.", restore_seconds)
-    statuses = partition_statuses(worker)
+    for name, meaning, value in [
+        ("ready", "1 while /readyz answers 200.", not status.why_not_ready(worker)),
+        ("restore_seconds", "The last restore.", worker.shared.metrics.restore_seconds),
+        ("misconfigured_topics", "Topics that could lose records.", len(status.complaints(worker))),
+    ]:
+        yield GaugeMetricFamily(f"streambandit_{name}", meaning, value)
+    statuses = status.partition_statuses(worker)
     for name, meaning in [
         ("lag", "Offsets of the events topic not yet handled."),
         ("pending", "Decisions that wait for their rewards."),
         ("users", "Users in memory."),
     ]:
-        values = {status.number: getattr(status, name) for status in statuses}
+        values = {each.number: getattr(each, name) for each in statuses}
         yield _gauge(name, meaning, "partition", values)
-    summary = model_summary(worker)
+    summary = status.model_summary(worker)
     sizes = {cluster.number: cluster.size for cluster in summary.clusters} if summary else {}
     yield _gauge("cluster_size", "Users by cluster, over all partitions.", "cluster", sizes)
+
+
+def _stalls(worker: Worker) -> Metric:
+    family = GaugeMetricFamily(
+        "streambandit_stalled_seconds",
+        "For how long a partition has made no progress, by the reason.",
+        labels=["partition", "reason"],
+    )
+    for number, stall in status.stalls(worker).items():
+        for reason in status.STALL_REASONS:
+            seconds = stall.seconds if stall and stall.reason == reason else 0
+            family.add_metric([str(number), reason], seconds)
+    return family
 
 
 def _gauge(name: str, meaning: str, label: str, values: Mapping[int, float]) -> Metric:

@@ -14,6 +14,7 @@ _WHY_DROPPED = {
     "unmatched": "no arrival with this id and user came within the reward window.",
     "other-user": "the arrival with this id was another user's. Give each arrival its own id.",
 }
+REASONS = ("invalid", "no-user", *_WHY_DROPPED)
 
 
 @lru_cache(maxsize=1 << 17)

@@ -2,12 +2,16 @@
 
 import time
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from streambandit.kafka.worker.polling import Worker
 from streambandit.stream.counts import Counts
 from streambandit.summary import ModelSummary
 
 STUCK_SECONDS = 60.0
+STALLED_SECONDS = 15.0
+"""A commit or a read that takes less is merely slow."""
+STALL_REASONS = ("failing", "unreachable", "restoring", "committing", "reading")
 _ENGINE_WAIT_SECONDS = 2.0
 
 
@@ -21,6 +25,14 @@ class PartitionStatus:
     """Since the deployment began."""
 
 
+class Stall(NamedTuple):
+    """Why a partition makes no progress."""
+
+    reason: str
+    seconds: float
+    detail: str
+
+
 def why_unhealthy(worker: Worker) -> str | None:
     """Only what a restart would mend. An outage is not that."""
     seconds = time.monotonic() - worker.looped_at
@@ -28,25 +40,60 @@ def why_unhealthy(worker: Worker) -> str | None:
 
 
 def why_not_ready(worker: Worker) -> str | None:
+    """A line for each cause."""
     coordinator = worker.coordinator
     if coordinator and coordinator.trouble:
-        return f"Kafka does not answer: {coordinator.trouble}"
-    share = coordinator.share if coordinator else None
-    if share is None:
+        return f"Kafka does not answer: {coordinator.trouble.cause}"
+    if not coordinator or coordinator.share is None:
         return "The worker is joining its group."
-    runners = worker.runners.copy()
-    restoring = [str(n) for n in sorted(share) if n not in runners or not runners[n].partition]
-    return f"Restoring partitions: {', '.join(restoring)}." if restoring else None
+    stalled = [
+        f"Partition {number} has been {stall.reason} for {stall.seconds:.0f} s: {stall.detail}"
+        for number, stall in stalls(worker).items()
+        if stall
+    ]
+    return "\n".join([*complaints(worker), *stalled]) or None
+
+
+def complaints(worker: Worker) -> list[str]:
+    return worker.coordinator.inspection.complaints if worker.coordinator else []
+
+
+def stalls(worker: Worker) -> dict[int, Stall | None]:
+    """For each of our partitions."""
+    share = worker.coordinator.share if worker.coordinator else None
+    numbers = {*(share or ()), *worker.runners.copy(), *worker.failures.copy()}
+    return {number: _stall(worker, number) for number in sorted(numbers)}
+
+
+def _stall(worker: Worker, number: int) -> Stall | None:
+    now, runner = time.monotonic(), worker.runners.get(number)
+    if failure := worker.failures.get(number):
+        return Stall("failing", now - failure.since, failure.cause)
+    if trouble := worker.coordinator.trouble if worker.coordinator else None:
+        return Stall("unreachable", now - trouble.since, trouble.cause)
+    if not (runner and runner.partition):
+        return Stall("restoring", now - runner.started_at if runner else 0, "it reads its state.")
+    if (seconds := now - (runner.committing_since or now)) > STALLED_SECONDS:
+        return Stall("committing", seconds, "Kafka has not confirmed its transaction.")
+    backlog = worker.backlogs.get(number)
+    if backlog and backlog.unread and now > backlog.since + STALLED_SECONDS:
+        detail = (
+            f"nothing comes from offset {backlog.position} on. "
+            "A producer may have left a transaction open on the events topic."
+        )
+        return Stall("reading", now - backlog.since, detail)
+    return None
 
 
 def partition_statuses(worker: Worker) -> list[PartitionStatus]:
     """Plain numbers are safe to read while their runner works."""
+    backlogs = worker.backlogs
     return [
         PartitionStatus(
             number=number,
             users=engine.bandit.user_count,
             pending=engine.pending,
-            lag=worker.lags.get(number, 0),
+            lag=runner.waiting + (backlog.unread if (backlog := backlogs.get(number)) else 0),
             counts=engine.counts,
         )
         for number, runner in sorted(worker.runners.copy().items())

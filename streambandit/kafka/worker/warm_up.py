@@ -24,7 +24,8 @@ def warm_up(settings: Settings) -> None:
     engine, topics = Engine(Bandit.from_settings(settings)), Names.of("warm-up").topics
     log = Changelog(Manifest(topics.events, 1, settings, engine.rules), engine)
     partition = Partition(0, log, topics, dict.fromkeys(astuple(topics), 1), ReadOptions())
-    partition.handle([Record(b"u", each % settings.reward_range[1], 0, 0) for each in _EVENTS], 0)
+    records = [Record(b"u", each % settings.reward_range[1], 0, 0) for each in _EVENTS]
+    partition.handle(records, 0.0, 0.0)
     partition.take_transaction(0.0)
     engine.advance(1.0)
     Engine.from_bytes(engine.to_bytes()).bandit.absorb_sums("other", engine.bandit.export_sums())

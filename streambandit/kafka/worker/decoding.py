@@ -1,0 +1,88 @@
+"""Records of the events topic as a batch, with a message in Kafka's terms for each bad one."""
+
+import re
+from collections.abc import Sequence
+
+import msgspec
+import numpy as np
+
+from streambandit.errors import InputError
+from streambandit.kafka.clients.interface import Record
+from streambandit.logs.options import ReadOptions
+from streambandit.stream.bulk_decoding import Decoded, decode_records
+from streambandit.stream.decoding import decode_event
+from streambandit.stream.events import Event
+from streambandit.stream.parsing import marked_encoding
+
+MAX_EVENT_BYTES = 900_000
+"""As it came and as we write it, so that its outcome fits the broker's usual megabyte."""
+_SURELY_FITS_BYTES = MAX_EVENT_BYTES // 10
+
+# A schema registry's serializers write a zero and the schema's id first.
+_PREFIX_BYTES = 5
+_PREFIXED_JSON = re.compile(rb"\0.{4}\s*\{", re.DOTALL)
+_BINARY = re.compile(rb"[\0-\x08\x0e-\x1f]")
+_SEND_JSON = "Send JSON in UTF-8, with or without a schema registry's prefix."
+# Advice that is meant for files.
+_REWORDINGS = {
+    r"Give --date-order .*": "Write it in ISO 8601.",
+    r"Give --decimal .*": "Write it as a JSON number.",
+    r"Save it as UTF-8, .*--encoding\.": _SEND_JSON,
+    r"object a line(\.|, as .*)$": "object a record.",
+}
+
+
+def decode_events(records: Sequence[Record], reading: ReadOptions) -> Decoded:
+    def decode_one(value: bytes) -> Event:
+        _check_size(value)
+        event = decode_event(value, reading.anonymous, reading.time_format)
+        if event is None:
+            raise InputError("a decision is not input. Send only arrivals, rewards and forgets.")
+        if len(value) > _SURELY_FITS_BYTES:
+            _check_size(msgspec.json.encode(event), " as JSON in UTF-8")
+        return event
+
+    values = [record.value or b"" for record in records]
+    data = b"\n".join([*values, b""])
+    if b"\0" in data:
+        values = [each[_PREFIX_BYTES:] if _PREFIXED_JSON.match(each) else each for each in values]
+        data = b"\n".join([*values, b""])
+    lengths = np.fromiter(map(len, values), np.int64, len(values))
+    decoded = decode_records(
+        data,
+        (lengths + 1).cumsum() - 1,
+        decode_one,
+        reading.anonymous,
+        reading.time_format,
+        may_be_plain=bool(lengths.max() <= _SURELY_FITS_BYTES),
+    )
+    errors = [(at, InputError(_explain(records[at].value, why))) for at, why in decoded.errors]
+    return decoded._replace(errors=errors)
+
+
+def _check_size(value: bytes, form: str = "") -> None:
+    if len(value) > MAX_EVENT_BYTES:
+        raise InputError(
+            f"the record is over {MAX_EVENT_BYTES:,} bytes{form}. "
+            "Drop unused fields, or offer fewer arms."
+        )
+
+
+def _explain(value: bytes | None, error: InputError) -> str:
+    if value is None:
+        return "the record is a tombstone: it has no value. To remove a user, send a forget event."
+    if not value.strip():
+        return f"the record is empty. {_SEND_JSON}"
+    is_text = marked_encoding(value) or _PREFIXED_JSON.match(value) or value.lstrip()[0] in b"{["
+    if not is_text and len(value) <= MAX_EVENT_BYTES:
+        if value[0] == 0 and len(value) >= _PREFIX_BYTES:
+            return (
+                "the record has a schema registry's prefix, for schema "
+                f"{int.from_bytes(value[1:_PREFIX_BYTES])}, and is Avro or Protobuf. {_SEND_JSON}"
+            )
+        if _BINARY.search(value):
+            return f"the record is binary, as Avro and Protobuf are. {_SEND_JSON}"
+    message = str(error)
+    for advice, ours in _REWORDINGS.items():
+        message = re.sub(advice, ours, message)
+    return message
