@@ -46,11 +46,9 @@ TimeFormat = Annotated[
     str | None,
     text_option("--time-format", "epoch|date", "How to read a time such as 20251220."),
 ]
-Context = Annotated[
+Categories = Annotated[
     str | None,
-    text_option(
-        "--context", "all|A,B", "The columns, or the keys of an arrival's context, to use."
-    ),
+    text_option("--categories", "A,B", "The columns of features whose numbers are labels."),
 ]
 ArmFeatures = Annotated[
     Path | None,
@@ -192,11 +190,13 @@ class Reading:
             "and user=none makes every row anonymous.",
         ),
     ] = None
-    context: Context = None
-    categories: Annotated[
+    context: Annotated[
         str | None,
-        text_option("--categories", "A,B", "The columns of features whose numbers are labels."),
+        text_option(
+            "--context", "all|A,B", "The columns, or the keys of an arrival's context, to use."
+        ),
     ] = None
+    categories: Categories = None
     arm_features: ArmFeatures = None
     no_header: Annotated[
         bool, Option("--no-header", help="The first row is data. --columns counts from 1.")

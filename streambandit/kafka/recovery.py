@@ -22,6 +22,7 @@ from streambandit.logs.options import ReadOptions
 from streambandit.logs.reading import open_log
 from streambandit.logs.replaying import Replay
 from streambandit.model.batch import FORGET
+from streambandit.settings import ALL_KEYS
 from streambandit.stream.engine import Engine
 
 _TIME_DIGITS = 16
@@ -105,7 +106,10 @@ class Recovery:
             self._download(topic, path)
             if path.stat().st_size:
                 reading = ReadOptions(
-                    anonymous=True, time_format="epoch", reward_range=engine.rules.reward_range
+                    anonymous=True,
+                    time_format="epoch",
+                    context=[ALL_KEYS],
+                    reward_range=engine.rules.reward_range,
                 )
                 try:
                     with open_log(path, reading) as log:

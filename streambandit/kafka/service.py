@@ -43,7 +43,7 @@ class Service:
             shape = (self.partitions, self.replicas, self.options.accept_retention)
             found = prepare_topics(deployment.client, self.names, *shape)
             manifest = self._open(deployment, found)
-            warm_up(manifest.settings)
+            warm_up(manifest.settings, bool(self.options.reading.context))
             worker = Worker(Shared(deployment, found, self.options))
             if server:
                 stack.enter_context(server.answering(WorkerMonitor(worker, manifest)))

@@ -73,9 +73,14 @@ class Bench:
 
 def write_sample():
     """It has every kind of entry, and every kind of step."""
-    bench = Bench(new_engine(), partitions=4)
-    bench.partition.log.change_arms(ArmChange(added=("d",), retired=("c",)))
-    arrivals = [Arrival(f"e{number}", user, START) for number, user in enumerate("aaab")]
+    bench = Bench(new_engine(), partitions=4, context=["all"])
+    bench.partition.log.change_arms(
+        ArmChange(added=("d",), retired=("c",), features={"d": {"k": "v"}})
+    )
+    arrivals = [
+        Arrival(f"e{number}", user, START, context={"k": number})
+        for number, user in enumerate("aaab")
+    ]
     rewards = [Reward(id=f"e{number}", user="a", time=START, reward=number) for number in (0, 1)]
     bench.feed([*arrivals, *rewards])
     bench.idle(1, 1)

@@ -43,6 +43,8 @@ def produce(
         raise InputError(f"--rate is {rate}. Give a number above 0, or leave it out.")
     if seed < 0:
         raise InputError(f"--seed is {seed}. Give a whole number from 0 up.")
+    if reading.arm_features:
+        raise InputError("--arm-features describes arms to the workers. Give it to serve.")
     path = Path(source)
     if path.suffix.lower() != ".toml" and (source == "-" or path.suffix or path.is_file()):
         return _send_log(source, cluster, reading, rate, as_json)
@@ -84,6 +86,8 @@ def _send_log(
         )
     if reading.anonymous or reading.options().has_no_users:
         note("Workers take anonymous arrivals only if they run with serve --anonymous.")
+    if reading.context:
+        note("Workers read contexts only if they run with serve --context.")
     if as_json:
         show_json({"events": sender.sent, "rejected": log.rejected})
     else:

@@ -16,7 +16,9 @@ from streambandit.cli.kafka_options import (
     engine_maker,
 )
 from streambandit.cli.options import (
+    ArmFeatures,
     Arms,
+    Categories,
     Joining,
     Json,
     Learning,
@@ -69,6 +71,11 @@ def serve(
         bool, Option("--anonymous", help="An arrival with no user is an anonymous visitor.")
     ] = False,
     time_format: TimeFormat = None,
+    context: Annotated[
+        str | None, text_option("--context", "all|A,B", "The keys of an arrival's context to use.")
+    ] = None,
+    arm_features: ArmFeatures = None,
+    categories: Categories = None,
     as_json: Json = False,
 ) -> None:
     """Read arrivals and rewards from Kafka, and write decisions, exactly once.
@@ -86,7 +93,15 @@ def serve(
     from streambandit.kafka.worker.task import WorkerOptions
     from streambandit.model.clock import MAX_SKEW_SECONDS
 
-    change = ArmChange(tuple(parse_names("--arms", arms)), tuple(parse_names("--retire", retire)))
+    reading = Reading(
+        context=context,
+        categories=categories,
+        arm_features=arm_features,
+        anonymous=anonymous,
+        time_format=time_format,
+    )
+    added, retired = parse_names("--arms", arms), parse_names("--retire", retire)
+    change = ArmChange(tuple(added), tuple(retired), reading.features())
     if both := set(change.added) & set(change.retired):
         raise InputError(f"{quoted(min(both))} is in both --arms and --retire. Keep one.")
     check_count("--partitions", partitions)
@@ -94,7 +109,7 @@ def serve(
     skew_seconds = parse_seconds("--max-clock-skew", max_clock_skew)
     options = WorkerOptions(
         arm_change=change,
-        reading=Reading(anonymous=anonymous, time_format=time_format).options(),
+        reading=reading.options(),
         commit_seconds=parse_seconds("--commit-timeout", commit_timeout) or COMMIT_SECONDS,
         max_skew_seconds=MAX_SKEW_SECONDS if skew_seconds is None else skew_seconds,
         accept_retention=accept_retention,

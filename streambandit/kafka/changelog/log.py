@@ -6,7 +6,7 @@ transactions, so that none is large; once it is whole, all that came before it c
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
@@ -39,12 +39,14 @@ class Advance(msgspec.Struct, tag="advance"):
 
 
 class ArmChange(msgspec.Struct, tag="arms", frozen=True):
-    """What a worker's --arms and --retire ask for."""
+    """What a worker's --arms, --retire and --arm-features ask for."""
 
     added: tuple[str, ...] = ()
     retired: tuple[str, ...] = ()
+    features: dict[str, dict[str, Any]] = {}
 
     def apply(self, bandit: Bandit) -> None:
+        bandit.describe_arms(self.features)
         bandit.add_arms(self.added)
         bandit.retire(*self.retired)
 
@@ -131,7 +133,7 @@ class Changelog:
         return bool(self.steps) or self.next_offset != self._written_offset
 
     def change_arms(self, change: ArmChange) -> None:
-        if change.added or change.retired:
+        if change != ArmChange():
             change.apply(self.engine.bandit)
             self.steps.append(change)
 

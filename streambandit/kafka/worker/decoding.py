@@ -2,13 +2,17 @@
 
 import re
 from collections.abc import Sequence
+from itertools import chain
 
 import msgspec
 import numpy as np
 
+from streambandit.bandit import Bandit
 from streambandit.errors import InputError
 from streambandit.kafka.clients.interface import Record
+from streambandit.learning.state import Flags
 from streambandit.logs.options import ReadOptions
+from streambandit.model.batch import Batch, unpacked
 from streambandit.stream.bulk_decoding import Decoded, decode_records
 from streambandit.stream.decoding import decode_event
 from streambandit.stream.events import Event
@@ -35,7 +39,7 @@ _REWORDINGS = {
 def decode_events(records: Sequence[Record], reading: ReadOptions) -> Decoded:
     def decode_one(value: bytes) -> Event:
         _check_size(value)
-        event = decode_event(value, reading.anonymous, reading.time_format)
+        event = decode_event(value, reading.anonymous, reading.time_format, reading.context)
         if event is None:
             raise InputError("a decision is not input. Send only arrivals, rewards and forgets.")
         if len(value) > _SURELY_FITS_BYTES:
@@ -54,10 +58,23 @@ def decode_events(records: Sequence[Record], reading: ReadOptions) -> Decoded:
         decode_one,
         reading.anonymous,
         reading.time_format,
+        reading.context,
         may_be_plain=bool(lengths.max() <= _SURELY_FITS_BYTES),
     )
     errors = [(at, InputError(_explain(records[at].value, why))) for at, why in decoded.errors]
     return decoded._replace(errors=errors)
+
+
+def too_large_to_list(batch: Batch, bandit: Bandit) -> Flags:
+    """Arrivals that exclude some of all the arms, where their outcomes could not list the rest."""
+    lists_the_rest = (batch.rows["exclude"] > 0) & (batch.rows["arms"] == 0)
+    if not lists_the_rest.any():
+        return np.zeros(len(batch), np.bool_)
+    offered = chain(*filter(None, unpacked(batch.texts("arms"))))
+    arms = {*bandit.arms, *offered, *batch.texts("arm").to_list()}
+    # JSON may spend six bytes on one.
+    sizes = len(msgspec.json.encode(arms)) + 6 * batch.texts("context").lengths
+    return np.asarray(lists_the_rest & (sizes > MAX_EVENT_BYTES))
 
 
 def _check_size(value: bytes, form: str = "") -> None:

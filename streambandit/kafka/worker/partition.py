@@ -12,7 +12,7 @@ from streambandit.kafka.changelog.payloads import pack
 from streambandit.kafka.clients import interface
 from streambandit.kafka.clients.interface import Record
 from streambandit.kafka.names import Topics
-from streambandit.kafka.worker.decoding import decode_events
+from streambandit.kafka.worker.decoding import decode_events, too_large_to_list
 from streambandit.kafka.worker.routing import Rejected, key_hash
 from streambandit.learning.state import Flags, Ints
 from streambandit.limits import MAX_ID_CHARACTERS
@@ -35,6 +35,10 @@ SUMS_BYTES_PER_SECOND = 4_000_000
 
 _MAX_KEY_BYTES = 4 * MAX_ID_CHARACTERS
 _NO_USER = "the reward names no user, so its arrival cannot be found. Add the user."
+_TOO_MANY_LEFT = (
+    "the arms that `exclude` leaves would not fit in the outcome's record. "
+    "List those on offer in `arms`."
+)
 _encode = msgspec.json.Encoder().encode
 
 
@@ -105,6 +109,11 @@ class Partition:
             faults += [(source, "no-user", _NO_USER) for source in sources[homes < 0].tolist()]
             ours = homes == self._number
             batch, sources = batch.take(ours), sources[ours]
+        if (too_large := too_large_to_list(batch, self._engine.bandit)).any():
+            faults += [
+                (source, "invalid", _TOO_MANY_LEFT) for source in sources[too_large].tolist()
+            ]
+            batch, sources = batch.take(~too_large), sources[~too_large]
         results = self._engine.process(batch)
         faults += [(int(sources[each.row]), "invalid", str(each)) for each in results.refusals]
         for source, reason, message in sorted(faults):
@@ -221,7 +230,7 @@ class Partition:
         topics = self._topics
         outputs: dict[str, Sequence[tuple[bytes | None, bytes]]] = {
             topics.decisions: _keyed(results.decisions, DecisionEvent),
-            topics.outcomes: _keyed(results.outcomes, Outcome),
+            topics.outcomes: _keyed(results.outcomes, Outcome, bool(self._reading.context)),
             topics.rejected: [(key, _encode(each)) for key, each in results.rejected],
         }
         rerouted = defaultdict(list)
@@ -248,13 +257,18 @@ def _with_decisions(batch: Batch, decisions: Batch) -> Batch:
     return batch.with_columns(decided=arms)
 
 
-def _keyed(batches: list[Batch], kind: type[msgspec.Struct]) -> list[tuple[bytes, bytes]]:
+def _keyed(
+    batches: list[Batch], kind: type[msgspec.Struct], reads_context: bool = False
+) -> list[tuple[bytes, bytes]]:
     """Records of JSON, each keyed by its user, or else by its id."""
     records: list[tuple[bytes, bytes]] = []
     for batch in batches:
         users = batch.rows["user"]
         keys = _split(Texts(batch.text, np.where(users, users, batch.rows["id"])))
-        lines = b"".join(json_lines(each, kind) for each in result_columns(batch, kind))
+        # A window may have been opened by a worker that read contexts.
+        with_context = reads_context or bool(batch.rows["context"].any())
+        slices = result_columns(batch, kind, with_context=with_context)
+        lines = b"".join(json_lines(each, kind) for each in slices)
         records += zip(keys, lines.split(b"\n"), strict=False)
     return records
 

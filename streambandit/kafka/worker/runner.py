@@ -124,6 +124,8 @@ class Runner:
             "Serving partition %d from offset %d: %d users restored in %.3f s.",
             *(self.number, log.next_offset, log.engine.bandit.user_count, seconds),
         )
+        if log.engine.bandit.has_seen_context and not self._shared.options.reading.context:
+            _log.warning("The state learned with contexts, and gets none. Give --context.")
         self.partition, self.next_offset = partition, log.next_offset
 
     def _work(self, partition: Partition) -> None:

@@ -7,29 +7,33 @@ from streambandit.kafka.changelog.log import Changelog, Manifest
 from streambandit.kafka.clients.interface import Record
 from streambandit.kafka.names import Names
 from streambandit.kafka.worker.partition import Partition
+from streambandit.learning.regression.tastes import DIRECTIONS
 from streambandit.logs.options import ReadOptions
-from streambandit.settings import Settings
+from streambandit.settings import ALL_KEYS, Settings
 from streambandit.stream.engine import Engine
 
 _EVENTS = [
     b'{"type": "reward", "id": "early", "user": "u", "reward": %r}',
     b'{"type": "arrival", "id": "e1", "user": "other", "arms": ["a"], "unused": %r}',
     b'{"type": "forget", "user": "other", "unused": %r}',
-    b'{"type": "arrival", "id": "e2", "user": "u", "unused": %r}',
+    b'{"type": "arrival", "id": "e2", "user": "u", "context": {"k": 2}, "unused": %r}',
     b'{"type": "reward", "id": "e2", "user": "u", "reward": %r}',
 ]
 
 
-def warm_up(settings: Settings) -> None:
-    engine, topics = Engine(Bandit.from_settings(settings)), Names.of("warm-up").topics
+def warm_up(settings: Settings, with_context: bool) -> None:
+    arms = map(str, range(DIRECTIONS))  # With one more, tastes are learned.
+    engine, topics = Engine(Bandit.from_settings(settings, arms)), Names.of("warm-up").topics
+    reading = ReadOptions(context=[ALL_KEYS] * with_context)
     log = Changelog(Manifest(topics.events, 1, settings, engine.rules), engine)
-    partition = Partition(0, log, topics, dict.fromkeys(astuple(topics), 1), ReadOptions())
+    partition = Partition(0, log, topics, dict.fromkeys(astuple(topics), 1), reading)
     records = [Record(b"u", each % settings.reward_range[1], 0, 0) for each in _EVENTS]
     partition.handle(records, 0.0, 0.0)
     partition.take_transaction(0.0)
     engine.advance(1.0)
+    engine.advance(2.0 + (settings.half_life or 0.0))
     Engine.from_bytes(engine.to_bytes()).bandit.absorb_sums("other", engine.bandit.export_sums())
 
 
 if __name__ == "__main__":
-    warm_up(Settings())
+    warm_up(Settings(), with_context=True)

@@ -1,0 +1,66 @@
+"""Contexts, arm features and exclusions on Kafka."""
+
+import pytest
+
+from streambandit.kafka.changelog.log import ArmChange
+from streambandit.stream.events import Arrival, Reward
+from tests.kafka.bench import TOPICS, Bench
+from tests.kafka.events import START, new_engine
+
+LIKED = {"phone": "a", "desk": "b"}
+
+
+def logged_visits(count):
+    """Anonymous, and shown each arm in turn. Each device likes one."""
+    for visit in range(count):
+        device, arm = ("phone", "desk")[visit % 2], "abc"[visit % 3]
+        yield Arrival(f"e{visit}", None, shown=arm, context={"device": device, "n": visit % 7})
+        yield Reward(id=f"e{visit}", reward=float(arm == LIKED[device]))
+
+
+def favourites(bandit):
+    return {device: bandit.choose(None, context={"device": device}).arm for device in LIKED}
+
+
+def test_partitions_learn_contexts_and_a_rebuilt_state_has_them_too(quick_rig, cli, tmp_path):
+    rig = quick_rig
+    (tmp_path / "arms.csv").write_text("arm,zone\na,1\nb,2\n")
+    rig.create_topics(2)
+    rig.send(logged_visits(300))
+    flags = ["--arms", "a,b,c", "--explore", 0, "--anonymous", "--context", "device"]
+    worker = rig.start_worker(
+        *flags, "--arm-features", tmp_path / "arms.csv", "--categories", "zone"
+    )
+    outcomes = rig.read(rig.topics.outcomes, 300)
+    worker.drain()
+    assert {(each["version"], *each["context"]) for each in outcomes} == {(2, "device")}
+    bandit = rig.state().bandit
+    assert favourites(bandit) == LIKED and bandit.driver.arms.features["b"] == {"zone": "2"}
+    assert cli("recover", *rig.flags, "--from-outcomes", "--force", "--explore", 0).status == 0
+    assert favourites(rig.state().bandit) == LIKED
+
+
+def test_a_context_is_read_only_when_asked_for_and_outlives_the_flag():
+    bench = Bench(new_engine(), anonymous=True, context=["all"])
+    arrival, reward, *later = logged_visits(2)
+    bench.partition.log.change_arms(ArmChange(features={"a": {"k": "v"}}))
+    bench.feed([arrival])
+    bench.reading = Bench(new_engine(), anonymous=True).reading
+    bench.crash()
+    bench.feed([reward])
+    bench.feed(later)
+    first, second = bench.read(TOPICS.outcomes)
+    assert first["context"] == arrival.context and "context" not in second
+    assert bench.engine.bandit.driver.arms.features == {"a": {"k": "v"}}
+
+
+@pytest.mark.parametrize("in_service", [True, False])
+def test_an_exclusion_whose_outcome_could_not_fit_is_rejected(in_service):
+    arms = [f"{number:01000}" for number in range(950)]
+    bench = Bench(new_engine(arms=arms if in_service else arms[:500]))
+    offers = [Arrival("offer", "u", START, arms[500:]), Arrival("fits", "u", START, arms[:9])]
+    offers[1].exclude = arms[:1]
+    bench.feed([*offers, Arrival("too-large", "u", START, exclude=arms[:1])])
+    assert [each["id"] for each in bench.read(TOPICS.decisions)] == ["offer", "fits"]
+    [rejected] = bench.read(TOPICS.rejected)
+    assert rejected["offset"] == 2 and "List those on offer" in rejected["message"]
