@@ -9,7 +9,8 @@ from pathlib import Path
 
 POM = Path(__file__).with_name("pom.xml")
 TOPIC_POLICY = Path(__file__).with_name("HostedTopicPolicy.java")
-KAFKA_VERSION = os.environ.get("STREAMBANDIT_TEST_KAFKA_VERSION", "4.4.0")
+# 4.3.0 and 4.4.0 can leave a transaction hanging when a broker restarts: KAFKA-20734.
+KAFKA_VERSION = os.environ.get("STREAMBANDIT_TEST_KAFKA_VERSION", "4.2.1")
 INSTALL_HINT = (
     "The local broker needs Java 17 or later, Maven and OpenSSL. "
     "On Debian or Ubuntu: apt-get install default-jre-headless maven openssl"

@@ -131,7 +131,10 @@ class Deployment:
                 if (reached := reader.position(place) or 0) > position:
                     position, moved_at = reached, time.monotonic()
                 elif time.monotonic() > moved_at + 2 * REQUEST_SECONDS:
-                    raise BrokerError(f"Reading {describe(place)} stalled at offset {position}.")
+                    raise BrokerError(
+                        f"Reading {describe(place)} stalled at offset {position}. If this recurs, "
+                        "the broker has left a transaction hanging: see docs/kafka.md."
+                    )
 
 
 def describe(place: Place) -> str:

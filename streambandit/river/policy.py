@@ -51,13 +51,13 @@ class ClusteredPolicy(ContextualPolicy):
         clusters: int | None = None,
         explore: float = 0.0,
         seed: int | None = None,
-        context: str | Sequence[Hashable] = (),
+        context: str | Sequence[Hashable] | None = None,
         show_once: bool = False,
     ) -> None:
         super().__init__()
         self.user_key, self.policy, self.clusters = user_key, policy, clusters
         self.explore, self.seed = explore, seed
-        self.context, self.show_once = context, show_once
+        self.context, self.show_once = context or None, show_once  # River cannot clone ().
         self.bandit = Bandit((), policy, clusters, explore, seed or 0, show_once=show_once)
 
     def _pull(self, arm_ids: list[ArmID], context: Context) -> ArmID:  # type: ignore[override]

@@ -26,7 +26,7 @@ def test_old_topics_are_taken_over_and_old_workers_then_shut_out(address, tmp_pa
             rig.delete(topics.events)
         rig.create_topics(2)
         with rig.writer() as writer:
-            for name, records in json.loads((SAMPLES / "deployment-v1.json").read_text()).items():
+            for name, records in json.loads((SAMPLES / "deployment-0.1.json").read_text()).items():
                 role, number = name.split()
                 pairs = [b64decode(each).split(b" ", 1) for each in records]
                 writer.write([Batch(getattr(topics, role), int(number), pairs)])

@@ -54,7 +54,7 @@ def _written(path, kind, write):
 @example(records=[Outcome("e", "u", 1766188800.25, "a\n\ufeffb", 0.0, None)])
 def test_outcomes_read_back_unchanged_however_they_are_written(tmp_path_factory, suffix, records):
     path = tmp_path_factory.getbasetemp() / f"outcomes{suffix}"
-    ids, users, times, arms, rewards, chances, offered, _ = map(
+    ids, users, times, arms, rewards, chances, offered, *_ = map(
         list, zip(*map(msgspec.structs.astuple, records), strict=True)
     )
     rows = table(
@@ -87,7 +87,7 @@ def test_version_1_is_still_written_and_read(tmp_path, saved, suffix):
     assert _written(path, Outcome, lambda writer: writer.write(OUTCOMES)) == sample.read_bytes()
     decisions = _written(path, DecisionEvent, lambda writer: writer.write([DECISION]))
     assert decisions == (SAMPLES / f"decisions-v1{suffix}").read_bytes()
-    newer = sample.read_text().replace("1}\n", "2}\n").replace(",1\n", ",2\n")
+    newer = sample.read_text().replace("1}\n", "3}\n").replace(",1\n", ",3\n")
     with pytest.raises(InputError, match="Upgrade streambandit"):
         rows_of(saved(newer))
 

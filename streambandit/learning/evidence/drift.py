@@ -86,7 +86,7 @@ class DriftDetector(State):
 
     def note_shock(self) -> None:
         """Decay is mending a sharp change, and may do so before ADWIN has seen enough of it."""
-        if self._checks_since_warning >= _QUIET_CHECKS:
+        if self._checks_since_warning >= _QUIET_CHECKS and abs(self.queued_error()) > _LEAST_ERROR:
             self._raise_alarm(int(self.queued_clusters[abs(self.queued_errors).argmax()]))
 
     def restart(self, cluster: int) -> None:
