@@ -15,17 +15,22 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
         wheel.extractall(tmp_path / "site")
     assert (tmp_path / "site/streambandit/py.typed").exists()
 
-    def run(*words):
-        environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
-        command = [sys.executable, "-m", "streambandit", *words, "--policy", "uniform", "--json"]
+    # .ci/smoke compiles an installed package.
+    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site"), "NUMBA_DISABLE_JIT": "1"}
+
+    def python(*words):
+        command = [sys.executable, *words]
         done = subprocess.run(
             command, cwd=tmp_path, env=environment, capture_output=True, text=True
         )
         assert done.returncode == 0, done.stderr
-        return json.loads(done.stdout), done.stderr
+        return done.stdout
 
-    _, notes = run("simulate", "paper", "--users", "20", "--runs", "1", "--write-log", "log.csv")
-    assert "Compiling" in notes
-    assert run("replay", "log.csv")[0]["decisions"] == 2000
-    assert run("evaluate", "log.csv", "--report", "report.html")[0]["rows"] == 2000
+    def run(*words):
+        return json.loads(python("-m", "streambandit", *words, "--policy", "uniform", "--json"))
+
+    assert str(tmp_path) in python("-c", "import streambandit; print(streambandit.__file__)")
+    run("simulate", "paper", "--users", "5", "--runs", "1", "--write-log", "log.csv")
+    assert run("replay", "log.csv")["decisions"] == 500
+    assert run("evaluate", "log.csv", "--report", "report.html")["rows"] == 500
     assert "<html" in (tmp_path / "report.html").read_text()

@@ -16,7 +16,7 @@ from streambandit.cli.main import run
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.registry import INFORMED_POLICIES
 from streambandit.learning.state import ShortFloats, State, array
-from tests.visits import ARMS, EVERY_POLICY
+from tests.visits import ARMS, CLUSTERING_POLICIES, EVERY_POLICY
 
 ROOT = Path(__file__).parents[2]
 SCENARIO = f"""
@@ -25,6 +25,7 @@ visits = 25
 arms = {ARMS}
 types = [[0.9, 0.1, 0.2, 0.1], [0.1, 0.8, 0.1, 0.3]]
 """
+POLICIES = [*EVERY_POLICY, *INFORMED_POLICIES]
 TENTH = 0.1
 
 
@@ -70,6 +71,8 @@ def decisions(policy, folder):
     found += written_by(
         "replay", f"{folder}/log.csv", "--half-life=200", "--user-limit=15", "--out"
     )
+    if policy not in CLUSTERING_POLICIES:  # The rest is slow, and its code is shared.
+        return found
     found += written_by("replay", f"{folder}/log.jsonl", "--reward-window=20", "--out")
     estimators = ["--estimator=dr", "--estimator=dr-ns", "--estimator=replay"]
     return found + leaves(
@@ -107,13 +110,18 @@ def folder(tmp_path_factory):
     return str(folder)
 
 
-@pytest.mark.parametrize("policy", [*EVERY_POLICY, *INFORMED_POLICIES])
-def test_every_command_decides_as_compiled_code_does(policy, folder):
-    expected = [
+@pytest.fixture(scope="module")
+def interpreted(folder):
+    return as_python(f"{{policy: decisions(policy, {folder!r}) for policy in POLICIES}}")
+
+
+@pytest.mark.xdist_group("interpreted")
+@pytest.mark.parametrize("policy", POLICIES)
+def test_every_command_decides_as_compiled_code_does(policy, folder, interpreted):
+    assert interpreted[policy] == [
         pytest.approx(each, rel=1e-9) if isinstance(each, float) else each
         for each in decisions(policy, folder)
     ]
-    assert as_python(f"decisions({policy!r}, {folder!r})") == expected
 
 
 def test_arithmetic_is_that_of_compiled_code():

@@ -131,7 +131,7 @@ print(model.sums.successes.sum())
 """
     assert float(python(simulate)[0]) > 0
     for source in (tmp_path / "streambandit").rglob("*.py"):
-        if source.name not in ("binding.py", "calls.py", "raw.py"):
+        if source.name not in ("binding.py", "callees.py", "calls.py", "raw.py"):
             source.write_text(source.read_text() + "\nUNUSED = 1\n")
     assert python(simulate)[1] == ""
     world = tmp_path / Path(inspect.getfile(reward_of)).relative_to(ROOT)

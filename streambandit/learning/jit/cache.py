@@ -117,6 +117,7 @@ class _KernelCache:
     def _file(self, signature: Any, codegen: Any) -> Any:
         function = self._dispatcher.py_func
         options = [getattr(numba.config, name, None) for name in _OPTIONS]
+        options.append(self._dispatcher.targetoptions)
         key = (function.__module__, str(signature), codegen.magic_tuple(), TOOLCHAIN, options)
         digest = hashlib.sha256(repr(key).encode()).hexdigest()
         name = f"{function.__qualname__}-{digest[:24]}"

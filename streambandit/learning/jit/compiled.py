@@ -10,6 +10,7 @@ import numba
 
 from streambandit.learning.jit.annotations import element_type, evaluated
 from streambandit.learning.jit.cache import cache_on_disk
+from streambandit.learning.jit.callees import Kernel
 from streambandit.learning.jit.calls import PYTHON_OBJECT
 from streambandit.learning.jit.interpreted import interpreted
 
@@ -28,10 +29,11 @@ def kernel(function: Function) -> Function:
     # numba lets a function return a view only where it counts references.
     returned = evaluated(inspect.get_annotations(function).get("return"), function.__module__)
     counted = element_type(returned) is not None
-    dispatcher = numba.njit(function, _nrt=counted, error_model="numpy", no_cfunc_wrapper=True)
+    options = {"nopython": True, "_nrt": counted, "error_model": "numpy", "no_cfunc_wrapper": True}
     # A generator loaded from the cache cannot be iterated by a kernel that is compiled later.
-    if not inspect.isgeneratorfunction(function):
-        cache_on_disk(dispatcher)
+    if inspect.isgeneratorfunction(function):
+        return cast(Function, numba.jit(function, **options))
+    cache_on_disk(dispatcher := Kernel(function, targetoptions=options))
     return cast(Function, dispatcher)
 
 

@@ -20,13 +20,16 @@ import llvmlite
 import numba
 import numpy as np
 
-from streambandit.learning.jit import binding, calls, raw
+from streambandit.learning.jit import binding
 
 _LOAD_GLOBAL = dis.opmap["LOAD_GLOBAL"]
 _LIBRARIES = ("numba", "numpy")
 """Their versions stand for their code."""
 TOOLCHAIN = (sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, np.__version__)
-_BINDING = b"".join(Path(module.__file__ or "").read_bytes() for module in (binding, calls, raw))
+_BINDING = b"".join(
+    Path(__file__).with_name(f"{name}.py").read_bytes()
+    for name in ("binding", "callees", "calls", "raw")
+)
 
 
 def fingerprint(dispatcher: Any, argument_types: Any, *, afresh: bool = False) -> bytes:
