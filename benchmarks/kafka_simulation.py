@@ -278,7 +278,7 @@ def small_snapshots() -> Iterator[None]:
     """So that they come often, and span several transactions."""
     with (
         patch.object(payloads, "CHUNK_BYTES", 1500),
-        patch.object(log, "MIN_STEPS_BETWEEN_SNAPSHOTS", 200),
+        patch.object(log, "MIN_STEPS_BETWEEN_SNAPSHOTS", 1000),
         patch.object(log, "SNAPSHOT_BYTES_PER_STEP", 10**6),
     ):
         yield

@@ -46,7 +46,7 @@ def score_user_by_ucb(policy: Policy, user: int) -> None:
 def score_cluster_by_ucb(policy: Policy, cluster: int) -> None:
     """Fill the menu's scores from the evidence of all the cluster's members."""
     sums, menu = policy.sums, policy.menu
-    share = (sums.sizes[cluster] + 1.0) / (sums.sizes.sum() + 1.0)
+    share = (sums.sizes[cluster] + 1.0) / (sums.total_size() + 1.0)
     rounds = 1.0
     for arm in menu.in_service[: menu.in_service_count]:
         rounds += max(sums.pulls[arm, cluster], 0.0) + share * policy.pending.by_arm[arm]

@@ -43,8 +43,8 @@ class Handler(State):
         raise NotImplementedError
 
     @kernel
-    def prefetch(self, row: Row, text: Bytes) -> None:
-        """The row is next but one. Waiting for memory is much of an event's time."""
+    def prefetch(self, near: Row, far: Row, text: Bytes) -> None:
+        """They are two and four rows ahead. Waiting for memory is much of an event's time."""
 
 
 class Driver(State):
@@ -98,7 +98,7 @@ class Driver(State):
     def _loop(self, handler: Handler, rows: NDArray[Any], text: Bytes) -> None:
         while self.row < len(rows):
             if self.row + 6 < len(rows):
-                handler.prefetch(rows[self.row + 2], text)
+                handler.prefetch(rows[self.row + 2], rows[self.row + 4], text)
                 self.users.prefetch(rows, self.row, text)
             handler.handle(self, rows[self.row], text)
             self.row += 1

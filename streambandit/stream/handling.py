@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from streambandit.learning.jit.calls import callback
 from streambandit.learning.jit.compiled import kernel
-from streambandit.learning.jit.raw import is_same
+from streambandit.learning.jit.raw import is_same, prefetch
 from streambandit.learning.state import Bytes
 from streambandit.model.batch import ARRIVAL, FORGET, REWARD, Row, request_in
 from streambandit.model.driver import Driver, Handler
@@ -51,10 +51,18 @@ class EventHandler(Handler):
         return None
 
     @kernel
-    def prefetch(self, row: Row, text: Bytes) -> None:
-        if row.id:
-            self.joiner.windows.ids.prefetch(text_at(text, row.id))
-            self.joiner.closed.ids.prefetch(text_at(text, row.id))
+    def prefetch(self, near: Row, far: Row, text: Bytes) -> None:
+        windows = self.joiner.windows
+        if far.id:
+            windows.ids.prefetch(text_at(text, far.id))
+        if far.id and far.kind != REWARD:
+            self.joiner.closed.ids.prefetch(text_at(text, far.id))
+        if far.kind == ARRIVAL:
+            windows.texts.ids.prefetch(text_at(text, far.user))
+        if near.kind == REWARD:
+            prefetch(windows.records, windows.ids.likely_slot(text_at(text, near.id)))
+        elif near.kind == ARRIVAL:
+            prefetch(windows.texts.holders, windows.texts.ids.likely_slot(text_at(text, near.user)))
 
     @kernel
     def _is_repeat(self, row: Row, text: Bytes) -> bool:

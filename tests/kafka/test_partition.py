@@ -24,7 +24,7 @@ from tests.visits import table
 def frequent_snapshots_in_many_pieces():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(payloads, "CHUNK_BYTES", 500)
-        patch.setattr(state_log, "MIN_STEPS_BETWEEN_SNAPSHOTS", 300)
+        patch.setattr(state_log, "MIN_STEPS_BETWEEN_SNAPSHOTS", 1000)
         yield
 
 

@@ -27,7 +27,7 @@ from tests.kafka.events import START, new_engine, users_in_clusters, visits
 
 def test_restarts_change_no_decision(rig, monkeypatch):
     monkeypatch.setattr(payloads, "CHUNK_BYTES", 2000)
-    monkeypatch.setattr(state_log, "MIN_STEPS_BETWEEN_SNAPSHOTS", 300)
+    monkeypatch.setattr(state_log, "MIN_STEPS_BETWEEN_SNAPSHOTS", 1000)
     events, reference = visits(900), new_engine()
     outputs = [output for event in events for output in reference.handle(event)]
     rig.create_topics(1)

@@ -25,9 +25,9 @@ from streambandit.stream.events import Arrival, DecisionEvent, Forget, Reward
 
 SNAPSHOT_CHUNKS_PER_TRANSACTION = 2
 # A snapshot is due when replaying the journal would cost a few times more than loading it.
-MIN_STEPS_BETWEEN_SNAPSHOTS = 100_000
-SNAPSHOT_BYTES_PER_STEP = 100
-STEPS_PER_PAYLOAD = 30
+MIN_STEPS_BETWEEN_SNAPSHOTS = 500_000
+SNAPSHOT_BYTES_PER_STEP = 30
+STEPS_PER_PAYLOAD = 150
 # A forgotten user waits a second, and a second for each of these, for a snapshot without them.
 FORGET_BYTES_PER_SECOND = 4_000_000
 

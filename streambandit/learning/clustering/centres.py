@@ -64,7 +64,7 @@ class Centres(State):
                 successes += sums.successes[arm, cluster]
         self.total_pulls = max(pulls, 0.0)
         self.pulls_per_arm = self.total_pulls / max(len(arms), 1)
-        users = max(sums.sizes.sum(), 0.0)
+        users = max(sums.total_size(), 0.0)
         self.prior_pulls = min(2.0 + _PRIOR_PULLS_PER_USER * users, _MOST_PRIOR_PULLS)
         self.overall_mean = (min(max(successes, 0.0), self.total_pulls) + 1) / (
             self.total_pulls + 2

@@ -32,7 +32,7 @@ class ClusterUCB(Policy):
     @kernel
     def weigh(self, user: int) -> int:
         cluster = self.current_cluster(user)
-        if self.sums.sizes.sum() + (not self.users.first[user]) < self.threshold:
+        if self.sums.total_size() + (not self.users.first[user]) < self.threshold:
             score_user_by_ucb(self, user)
         else:
             score_cluster_by_ucb(self, cluster)

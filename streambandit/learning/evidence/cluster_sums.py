@@ -29,6 +29,13 @@ class ClusterSums(State):
         shrink(self.pulls, factor)
         shrink(self.successes, factor)
 
+    @kernel
+    def total_size(self) -> float:
+        total = 0.0
+        for size in self.sizes:  # numba's `sum` would import scipy.linalg at every start.
+            total += size
+        return total
+
 
 def merge_columns(values: NDArray[Any], numbers: list[int]) -> None:
     """Move what stands under cluster k, on the last axis, to cluster `numbers[k]`."""

@@ -14,6 +14,11 @@ ABSENT = -1
 _SLOT_MASK = 0xFFFFFFFF
 
 
+def grown(length: int) -> int:
+    """A small array doubles. A large one grows by an eighth, since its spare room counts."""
+    return length + max(length // 8, min(length, 65_536)) + 16
+
+
 class IdIndex(State):
     """Hands out the lowest free slot, so that arrays stay dense and a reload changes nothing.
 
@@ -137,7 +142,7 @@ class IdIndex(State):
     @callback
     def grow(self, slot: int, length: int) -> None:
         if slot >= len(self.spans):
-            self.resize("slot", slot * 9 // 8 + 16)
+            self.resize("slot", grown(slot))
         if self.count >= self.crowded_at:
             entries, self.buckets = self.buckets, np.zeros(2 * len(self.buckets), np.int64)
             self._rehash(entries)

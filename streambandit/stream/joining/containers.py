@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 
 from streambandit.learning.jit.calls import callback
 from streambandit.learning.jit.compiled import kernel
+from streambandit.learning.jit.raw import prefetch
 from streambandit.learning.state import Bytes, ShortInts, State, array
-from streambandit.model.text.id_index import ABSENT, IdIndex
+from streambandit.model.text.id_index import ABSENT, IdIndex, grown
 
 
 class IdQueue(State):
@@ -89,6 +90,11 @@ class TextPool(State):
         """It holds until a text is added."""
         return self.ids.text_of(key - 1) if key else self.ids.texts.data[:0]
 
+    @kernel
+    def prefetch(self, key: int) -> None:
+        prefetch(self.holders, key - 1)
+        prefetch(self.ids.spans, key - 1)
+
     @callback
     def grow(self) -> None:
         self.resize("held", len(self.ids.spans))
@@ -161,4 +167,4 @@ class RewardLists(State):
 
     @callback
     def grow(self) -> None:
-        self.resize("reward", self.used * 9 // 8 + 64)
+        self.resize("reward", grown(self.used))

@@ -187,6 +187,7 @@ class Joiner(State):
         windows.remove(slot)
         if windows.oldest != ABSENT:
             self.closed.ids.prefetch(windows.ids.text_of(windows.oldest))
+            windows.texts.prefetch(windows.records[windows.oldest].user)
 
     @kernel
     def remove_user(self, user: Bytes) -> bool:
