@@ -135,6 +135,8 @@ def wrong_settings(
         wrong = {
             name: each for name, each in needed.items() if (settings.get(name) or each) != each
         }
+        if topic == topics.decisions:  # An application may want only each user's latest.
+            wrong.clear()
         is_capped = "retention.ms" in wrong and int(settings["retention.ms"]) >= MIN_RETENTION_MS
         if is_capped and accept_retention:
             del wrong["retention.ms"]

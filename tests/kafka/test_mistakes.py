@@ -68,6 +68,7 @@ def test_topics_that_would_lose_or_refuse_records_are_refused_at_the_start(rig):
         rig.topics.state: ("retention.ms", "1000", "-1"),
         rig.topics.sums: ("retention.bytes", "1000", "-1"),
     }
+    rig.client.create_topic(rig.topics.decisions, 1, None, {"cleanup.policy": "compact"})
     for topic, (name, value, _) in mistakes.items():
         rig.client.create_topic(topic, 1, None, {"retention.ms": "-1", name: value})
     with pytest.raises(StateError) as caught:
