@@ -70,7 +70,7 @@ def _create(
 ) -> Topic:
     """Hosted brokers refuse some settings. Those that we can best do without are last."""
     try:
-        client.create_topic(topic, partitions, replicas, settings)
+        retry(lambda: client.create_topic(topic, partitions, replicas, settings))
     except PolicyError:
         if not settings:
             raise
