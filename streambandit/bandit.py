@@ -274,8 +274,8 @@ class Bandit:
         self.lock.acquire()
         try:
             learn = self._learn  # Python looks this up faster than it would for a call.
-            if learn(user, arm, reward, seen, False) == UNCHECKED:
-                self._learn(checked_user(user), checked_name("arm", arm), reward, seen, True)
+            if learn(user, arm, reward, seen, user is None) == UNCHECKED:
+                self._learn(checked_user(user), checked_name("arm", arm), reward, seen, 2)
         finally:
             self.lock.release()
 
@@ -316,7 +316,7 @@ class Bandit:
             store.add(offers[0] or ())
         else:
             visits.check_arm_limit(store, offers, chain(*filter(None, offers)))
-        batch.with_columns(arms=texts_of(offers))
+        batch.with_columns(arms=None if arms is None else texts_of(offers))
         if not (len(batch) and batch.rows["arms"][0]):
             store.refuse_if_none()
         made = visits.Choosing()
@@ -696,7 +696,7 @@ class Bandit:
         return self._decide(*arguments)
 
     def _compile_learn(self, *arguments: Any) -> Any:
-        self._learn = direct_call(visits.learn_one, self.driver, "", "", 0.0, b"", False)
+        self._learn = direct_call(visits.learn_one, self.driver, "", "", 0.0, b"", 0)
         return self._learn(*arguments)
 
 

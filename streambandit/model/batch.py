@@ -96,7 +96,7 @@ class Batch:
                 buffers.append(column.data)
             elif column is not None:
                 self.rows[name] = column
-        self.text = np.concatenate(buffers)
+        self.text = np.concatenate(buffers) if buffers[1:] else self.text
         return self
 
     @classmethod

@@ -48,6 +48,7 @@ def _arms_put_back(driver: Driver) -> Iterator[None]:
     finally:
         for name, value in fields.items():
             driver.assign(name, value)
+        driver.contexts.last_parsed.end = 0  # Its values are among those arrays.
         arms.retired, arms.retired_pending = retired, pending
         arms.ids.unpack(names)
         arms.list_names()

@@ -54,13 +54,14 @@ def decide_one(
 
 @kernel
 def learn_one(
-    driver: Driver, user: object, arm: object, reward: float, context: bytes, is_checked: bool
+    driver: Driver, user: object, arm: object, reward: float, context: bytes, checked: int
 ) -> int:
+    """`checked` counts the arguments that Python has checked: the user, and then the arm."""
     name, slot = utf8_of(user), driver.arms.ids.find(utf8_of(arm))
-    if not (is_checked or (0 < len(name) <= MAX_ID_CHARACTERS and slot != ABSENT)):
+    if not (checked or 0 < len(name) <= MAX_ID_CHARACTERS) or (slot == ABSENT and checked < 2):
         return UNCHECKED
     driver.contexts.admit(bytes_of(context))
-    slot = driver.arms.admit_shown(utf8_of(arm)) if is_checked else slot
+    slot = driver.arms.admit_shown(utf8_of(arm)) if slot == ABSENT else slot
     driver.learn_in_slot(name, slot, reward, bytes_of(context))
     return 0
 

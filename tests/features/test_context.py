@@ -178,6 +178,16 @@ def test_a_question_with_a_context_changes_nothing():
     assert bandit.to_bytes() == before
 
 
+def test_a_question_about_a_new_arm_leaves_no_stale_context():
+    bandit, asked = Bandit(ARMS), {"n": 1.0}
+    for visit in range(200):
+        bandit.learn(None, ARMS[0], visit % 2, {"n": visit % 2})
+    expected = bandit.predict(None, context=asked)
+    bandit.predict(None, context={"n": 0.0})
+    bandit.predict(None, ["new"], asked)
+    assert bandit.predict(None, context=asked) == expected
+
+
 def test_a_late_reward_is_learned_in_its_context_and_its_outcome_carries_it():
     engine, random = Engine(Bandit(ARMS)), np.random.default_rng(0)
     for start in range(0, 900, 30):

@@ -9,28 +9,31 @@ import numpy as np
 from streambandit.errors import InputError, quoted
 from streambandit.learning.jit.calls import bytes_of, callback, virtual
 from streambandit.learning.jit.compiled import kernel
+from streambandit.learning.jit.raw import is_same
 from streambandit.learning.policy import Policy
 from streambandit.learning.state import Bytes, Dispatching, Ints, linked
 from streambandit.limits import MAX_NUMBER_KEYS
 from streambandit.model.features.profiles import Profiles
 from streambandit.model.features.reading import features_in
 from streambandit.model.text.id_index import ABSENT, IdIndex
-from streambandit.model.text.spans import hash_of
+from streambandit.model.text.spans import TextBuffer, hash_of
 
 
 class ContextStore(Dispatching):
     policy: Policy = linked()
     keys: IdIndex = linked()
     profiles: Profiles
+    last_parsed: TextBuffer = linked()
+    """One visit's context is admitted and loaded twice: to decide, and to learn."""
 
     def __init__(self, policy: Policy) -> None:
-        super().__init__(policy=policy, keys=IdIndex())
+        super().__init__(policy=policy, keys=IdIndex(), last_parsed=TextBuffer())
         self.profiles.context = policy.context
 
     @kernel
     def admit(self, packed: Bytes) -> None:
         """Give slots to a context's new keys, or else refuse it and change nothing."""
-        if len(packed) and self.has_news(packed):
+        if len(packed) and self.parse(packed):
             self.add_packed(packed)
 
     @kernel
@@ -43,17 +46,12 @@ class ContextStore(Dispatching):
 
     @virtual
     @kernel
-    def has_news(self, packed: Bytes) -> bool:
-        is_new = not self.policy.context.is_used
-        for feature in features_in(packed):
-            is_new |= not math.isnan(feature.number) and self.keys.find(feature.key) == ABSENT
-        return is_new
-
-    @virtual
-    @kernel
-    def read(self, packed: Bytes) -> None:
-        context = self.policy.context
-        context.category_count = 0
+    def parse(self, packed: Bytes) -> bool:
+        """Fill in the context's raw values. Says whether it is the first, or has a new key."""
+        context, last = self.policy.context, self.last_parsed
+        if is_same(packed, last.data[: last.end]):
+            return False
+        context.category_count, last.end, is_new = 0, 0, not context.is_used
         for slot in range(len(context.raw)):
             context.raw[slot] = math.nan
         for feature in features_in(packed):
@@ -61,9 +59,20 @@ class ContextStore(Dispatching):
                 context.categories[context.category_count] = feature.code
                 context.category_keys[context.category_count] = feature.key_code
                 context.category_count += 1
-            elif self.keys.find(feature.key) != ABSENT:
-                context.raw[self.keys.find(feature.key)] = feature.number
-        context.standardise()
+            else:
+                slot = self.keys.find(feature.key)
+                is_new |= slot == ABSENT
+                if slot != ABSENT:
+                    context.raw[slot] = feature.number
+        if not is_new:
+            last.add(packed)
+        return is_new
+
+    @virtual
+    @kernel
+    def read(self, packed: Bytes) -> None:
+        self.parse(packed)
+        self.policy.context.standardise()
 
     @virtual
     @kernel
@@ -89,7 +98,7 @@ class ContextStore(Dispatching):
 
     def add(self, new: list[str]) -> None:
         context = self.policy.context
-        context.is_used = True
+        context.is_used, self.last_parsed.end = True, 0
         context.resize("number", self.keys.count + len(new))
         for key in (bytes_of(each.encode()) for each in new):
             context.number_keys[self.keys.add(key)] = hash_of(key, 0)

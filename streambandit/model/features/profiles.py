@@ -83,14 +83,8 @@ class Profiles(State):
         visit, numbers = self.visit, self.context.scores
         for trait in range(len(visit)):
             visit[trait] = numbers[trait - 1 - _NAMED] if trait > _NAMED else 0.0
-        for feature in features_in(packed):
-            if math.isnan(feature.number):
-                candidate = self.candidates[feature.code % _CANDIDATES]
-                if _vote(candidate, feature.code, user):
-                    text = text_at(packed, max(feature.text, 0))
-                    candidate[_TRAIT] = self.name(feature.key, text, feature.text == -2)
-                if candidate[_CODE] == feature.code:
-                    visit[candidate[_TRAIT]] = 1.0
+        if self.context.category_count:
+            self._note_categories(packed, user)
         visit[0] = 1.0
         if cluster >= len(self.by_cluster):
             self.watch(cluster)
@@ -98,6 +92,17 @@ class Profiles(State):
             _add(self.by_cluster[cluster], 1.0, visit)
         _add(self.by_arm[arm], reward, visit)
         _add(self.overall, 1.0, visit)
+
+    @kernel
+    def _note_categories(self, packed: Bytes, user: int) -> None:
+        for feature in features_in(packed):
+            if math.isnan(feature.number):
+                candidate = self.candidates[feature.code % _CANDIDATES]
+                if _vote(candidate, feature.code, user):
+                    text = text_at(packed, max(feature.text, 0))
+                    candidate[_TRAIT] = self.name(feature.key, text, feature.text == -2)
+                if candidate[_CODE] == feature.code:
+                    self.visit[candidate[_TRAIT]] = 1.0
 
     @callback
     def watch(self, cluster: int) -> None:

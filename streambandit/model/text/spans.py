@@ -108,4 +108,4 @@ class Texts(NamedTuple):
 
 def moved(spans: Ints, offset: int) -> Ints:
     """The spans, once their buffer stands `offset` bytes into another."""
-    return np.where(spans, spans + (offset << LENGTH_BITS), 0)
+    return np.where(spans, spans + (offset << LENGTH_BITS), 0) if offset else spans
