@@ -15,8 +15,8 @@ _SLOT_MASK = 0xFFFFFFFF
 
 
 def grown(length: int) -> int:
-    """A small array doubles. A large one grows by an eighth, since its spare room counts."""
-    return length + max(length // 8, min(length, 65_536)) + 16
+    """A small array doubles. A large one grows by a sixteenth, since its spare room counts."""
+    return length + max(length // 16, min(length, 32_768)) + 16
 
 
 class IdIndex(State):
