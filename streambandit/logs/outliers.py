@@ -1,5 +1,6 @@
 """Rows dated far ahead of the rest of a log. Sorted by time, they are its last few."""
 
+import math
 import time
 from collections import deque
 from collections.abc import Iterable, Iterator
@@ -27,8 +28,10 @@ def mark_outliers(
     chunks: Iterable[Chunk], clock: float | None, window_seconds: float
 ) -> Iterator[Part]:
     """The same rows in the same order. `clock` is the latest time before the log."""
-    held: deque[Chunk] = deque()
+    held, start = deque[Chunk](), math.inf if clock is None else clock
     for chunk in chunks:
+        if chunk.times is not None:  # The very first times may be wrong too.
+            start = min(start, chunk.times[int(MAX_SHARE * len(chunk))])
         held.append(chunk)
         while held and (held[0].times is None or sum(map(len, islice(held, 1, None))) > _HELD_ROWS):
             yield Part(held.popleft())
@@ -37,7 +40,7 @@ def mark_outliers(
     if clock is not None and rows <= _HELD_ROWS:
         last = np.append(clock, last)
     last = np.maximum.accumulate(last)
-    count = _count_outliers(last, max(MIN_PAUSE_SECONDS, window_seconds))
+    count = _count_outliers(last, start, max(MIN_PAUSE_SECONDS, window_seconds))
     for chunk in held:
         rows -= len(chunk)
         usual = len(chunk) - min(len(chunk), max(0, count - rows))
@@ -47,14 +50,13 @@ def mark_outliers(
             yield Part(chunk.take(np.array([row])), float(last[-count - 1]))
 
 
-def _count_outliers(times: Floats, min_pause_seconds: float) -> int:
-    """They follow a long pause that leads into the future, or is out of keeping with the log."""
+def _count_outliers(times: Floats, start: float, min_pause_seconds: float) -> int:
+    """They follow a long pause that leads into the future, or outlasts all the log before it."""
     if len(times) < 2:
         return 0
     pauses, rows_after, now = np.diff(times), np.arange(len(times) - 1, 0, -1), time.time()
     is_future = (times[:-1] <= now + min_pause_seconds) & (times[1:] > now + min_pause_seconds)
-    is_unusual = pauses > 10 * np.quantile(pauses, 1 - MAX_SHARE, method="lower")
-    is_unusual &= rows_after <= MAX_SHARE * len(times)
+    is_unusual = (pauses > times[:-1] - start) & (rows_after <= MAX_SHARE * len(times))
     is_start = (
         (pauses > min_pause_seconds) & (rows_after <= MAX_OUTLIERS) & (is_future | is_unusual)
     )

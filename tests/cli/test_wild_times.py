@@ -50,8 +50,9 @@ def test_a_small_part_of_a_log_cannot_carry_its_state_into_the_future(cli, tmp_p
         [0, 1, 2, 40 * DAY, 40 * DAY + 1],
         range(0, 400 * DAY, 2 * DAY),
         range(4_000_000_000, 4_000_000_500),
+        [*range(0, 10 * DAY, 600), 14 * DAY, 14 * DAY + 5, 17 * DAY, 17 * DAY + 5],
     ],
-    ids=["many rows after a pause", "a small log", "a sparse log", "all in the future"],
+    ids=["many rows after a pause", "a small log", "a sparse log", "all in the future", "a tail"],
 )
 def test_true_pauses_move_the_clock(cli, tmp_path, times):
     result = cli("replay", write_log(tmp_path / "log", times), *FLAGS)
