@@ -144,7 +144,7 @@ class Sharing:
         arrays = {name: _unpacked(values) for name, values in sums.arrays.items()}
         positions = {"number": numbers} | self._policy.positions(numbers, arrays)
         for name, spec, ours in self._shared_arrays():
-            if not positions.keys().isdisjoint(spec.axes):
+            if any(axis in positions for axis in spec.axes):
                 values = arrays[name]
                 for axis, (label, length) in enumerate(zip(spec.axes, ours.shape, strict=True)):
                     if isinstance(label, str) and label in positions:

@@ -171,7 +171,7 @@ class SoftKMeansUCB(Policy):
         if not (len(counts) and self.reads_context):
             return {}
         coordinates, kmeans = self.after(HASHED_COORDINATES, numbers), self.effects.kmeans
-        totals = np.zeros((max(coordinates.max() + 1, len(kmeans.totals)), len(counts)))
+        totals = np.zeros((max(int(coordinates.max()) + 1, len(kmeans.totals)), len(counts)))
         totals[coordinates] = sums["effects.kmeans.totals"]
         centres = kmeans.matched(totals[: len(kmeans.totals)], counts)
         terms = self.after(1, np.append(centres, len(centres) + numbers))
