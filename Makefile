@@ -24,8 +24,9 @@ demo: $(ENV) ## Replay the simulated shop's log, and estimate what its context i
 	$(BIN)/streambandit evaluate replay_data/shop-table.csv --context all --estimator replay \
 		--policy soft-kmeans-ucb --policy soft-kmeans-ucb:context=false
 
+# Three processes fill two cores, since the one with the Kafka tests mostly waits.
 test: $(ENV) ## Run the tests
-	$(BIN)/python -m pytest -q -rs --numprocesses=2 --dist=loadgroup
+	$(BIN)/python -m pytest -q -rs --numprocesses=3 --dist=loadgroup
 
 check: $(ENV) ## Lint, check the formatting and check the types
 	$(BIN)/ruff check
