@@ -145,7 +145,9 @@ def rewards_in(engine: Engine, users: set[str]) -> Counter[tuple[str, str]]:
     """By user and arm: those learned, and those that are held until their windows close."""
     windows = msgspec.msgpack.decode(engine.own_sections()["by-user:windows"])
     counted = Counter(
-        (user, shown) for user, *_, shown, _, _, _, held, _, _ in windows if held is not None
+        (user, shown)
+        for user, *_, shown, _, _, _, held, _, _ in (each[:13] for each in windows)
+        if held is not None
     )
     for user in users:
         pulls = engine.bandit.describe_user(user).pulls

@@ -27,6 +27,7 @@ from streambandit.model.arguments import (
     checked_exclusion,
     checked_name,
     checked_offer,
+    checked_position,
     checked_reward,
     checked_time,
     checked_user,
@@ -242,7 +243,59 @@ class Bandit:
         finally:
             self.lock.release()
 
-    def learn(self, user: Name | None, arm: Name, reward: float, context: Context = None) -> None:
+    @synchronized
+    def rank(
+        self,
+        user: Name | None,
+        count: int,
+        arms: Names = None,
+        context: Context = None,
+        exclude: Names = None,
+    ) -> list[Decision]:
+        """Pick an arm for each of several positions, best first, and no arm twice.
+
+        A decision's probability is that of its arm in its position. `learn` from each, clicked or
+        not, with its `position`.
+
+        Parameters
+        ----------
+        count
+            How many positions to fill, up to 100. With fewer arms on offer, the list is shorter.
+        user, arms, context, exclude
+            As for `choose`.
+
+        Examples
+        --------
+        >>> bandit = Bandit(["a", "b", "c"], policy="fixed:b")
+        >>> first, second = bandit.rank("u7", 2)
+        >>> first.arm, second.probability
+        ('b', 0.5)
+        >>> bandit.learn("u7", second.arm, 1.0, position=2)
+        """
+        batch = Batch.of_columns(
+            1,
+            user=texts_of([checked_user(user)]),
+            arms=texts_of([offered := None if arms is None else checked_offer(arms)]),
+            exclude=texts_of([barred := checked_exclusion(exclude)]),
+            context=visits.context_column(self.driver.contexts, [context], 1),
+            count=checked_position("count", count),
+        )
+        if barred:
+            visits.exclusions_by_row(barred, [offered], self.arms)
+        self.driver.arms.add(offered or ())
+        self.driver.arms.refuse_if_none()
+        cluster, ranker = self._choose_all(batch)[0].cluster, self.driver.ranker
+        ranked = zip(ranker.arms[: ranker.length], ranker.probabilities.tolist(), strict=False)
+        return [Decision(self._arm_names[arm], each, cluster) for arm, each in ranked]
+
+    def learn(
+        self,
+        user: Name | None,
+        arm: Name,
+        reward: float,
+        context: Context = None,
+        position: int | None = None,
+    ) -> None:
         """Learn from a reward that is final. For late or missing ones, use an `Engine`.
 
         Parameters
@@ -255,6 +308,9 @@ class Bandit:
             A number within `reward_range`.
         context
             The one that the arm was chosen in.
+        position
+            Where it stood in a ranking, from 1. The less a position is seen, the less its silence
+            counts against an arm.
 
         Examples
         --------
@@ -263,6 +319,8 @@ class Bandit:
         >>> bandit.describe_user("u7").successes
         {'sale': 0.25}
         """
+        if position is not None:
+            return self.learn_many([user], [arm], [reward], [context], [position])
         try:
             is_scaled = self._has_unit_range and 0.0 <= reward <= 1.0
         except (TypeError, ValueError, ArithmeticError):
@@ -278,6 +336,7 @@ class Bandit:
                 self._learn(checked_user(user), checked_name("arm", arm), reward, seen, 2)
         finally:
             self.lock.release()
+        return None
 
     @synchronized
     def choose_many(
@@ -319,6 +378,9 @@ class Bandit:
         batch.with_columns(arms=None if arms is None else texts_of(offers))
         if not (len(batch) and batch.rows["arms"][0]):
             store.refuse_if_none()
+        return self._choose_all(batch)
+
+    def _choose_all(self, batch: Batch) -> Decisions:
         made = visits.Choosing()
         made.resize("row", len(batch))
         self.driver.run(made, batch)
@@ -326,12 +388,19 @@ class Bandit:
         return Decisions(names, made.probabilities, made.clusters)
 
     @synchronized
-    def learn_many(self, users: Column, arms: Column, rewards: Column, context: Any = None) -> None:
+    def learn_many(
+        self,
+        users: Column,
+        arms: Column,
+        rewards: Column,
+        context: Any = None,
+        positions: Column | None = None,
+    ) -> None:
         """`learn` from each visit in turn, faster.
 
         Parameters
         ----------
-        users, arms, rewards : shape (visits,) or (visits, 1)
+        users, arms, rewards, positions : shape (visits,) or (visits, 1)
             Each is a list, an array, a generator, or a pandas, polars or Arrow column.
         context : shape (visits, keys)
             A dict for each visit, or a pandas, polars or Arrow table.
@@ -357,11 +426,17 @@ class Bandit:
             visits.check_arm_limit(self.driver.arms, zip(named), named)
         seen = visits.context_column(self.driver.contexts, context, len(shares))
         batch = Batch.of_columns(len(shares), user=names, arm=shown, reward=shares, context=seen)
+        batch.with_columns(position=visits.position_column(positions, len(batch)))
         self.driver.run(visits.Learning(), batch)
 
     @synchronized
     def probabilities(
-        self, user: Name | None, arms: Names = None, context: Context = None, exclude: Names = None
+        self,
+        user: Name | None,
+        arms: Names = None,
+        context: Context = None,
+        exclude: Names = None,
+        position: int = 1,
     ) -> dict[str, float]:
         """Each arm's probability in the user's next decision. It changes nothing.
 
@@ -369,17 +444,24 @@ class Bandit:
         ----------
         user, arms, context, exclude
             As for `choose`, but no user or arm is added.
+        position
+            In a ranking.
 
         Examples
         --------
         >>> Bandit(["a", "b"]).probabilities("u7")
         {'a': 0.5, 'b': 0.5}
         """
-        menu = self.policy.menu
-        with self._asking(user, arms, context, exclude) as slot:
+        menu, position = self.policy.menu, checked_position("position", position)
+        offered, barred = None if arms is None else checked_offer(arms), checked_exclusion(exclude)
+        with self._asking(user, offered, context, barred) as slot:
             if self.settings.show_once:
                 self.driver.arms.exclude_shown(slot)
-            self.policy.run_weigh(slot)
+            packed = (bytes_of(_pack(each) if each else b"") for each in (offered, barred))
+            if position == 1:
+                self.policy.run_weigh(slot)
+            elif not self.driver.ranker.weigh(slot, position, *packed):
+                return {}
             return {self._arm_names[arm]: menu.probability_of(arm) for arm in menu.offered()}
 
     @synchronized
@@ -505,6 +587,12 @@ class Bandit:
     def user_count(self) -> int:
         """How many users it holds."""
         return self.driver.users.ids.count
+
+    @property
+    @synchronized
+    def position_bias(self) -> list[float]:
+        """The learned chance that each position of a ranking is seen, where the first's is 1."""
+        return list(self.driver.position_bias.chances.tolist() or [1.0])
 
     @property
     def drift_alarms(self) -> int:

@@ -7,9 +7,15 @@ MAX_ARMS = 10_000
 MAX_RETIRED_ARMS = 100_000
 MAX_REWARDS_PER_DECISION = 1000
 MAX_CLUSTERS = 256
+MAX_POSITIONS = 100
 MAX_PENDING = 5_000_000
 MAX_FEATURE_VALUES = 256
 """Numbers and categories in one context, or in one arm's features."""
 MAX_NUMBER_KEYS = 128
 """The keys that hold numbers, over all contexts. Categories are hashed, and have no such limit."""
 MAX_DESCRIBED_ARMS = 100_000
+MAX_BODY_BYTES = 128 * 1024
+MAX_WAITING = 1000
+"""Requests to the API at once, by default."""
+MAX_GROUP = 256
+"""Requests in one commit of the journal, or one write to Kafka."""

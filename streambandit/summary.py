@@ -36,6 +36,8 @@ class ModelSummary(msgspec.Struct, frozen=True):
     clusters: list[ClusterSummary]
     arm_traits: dict[str, list[Trait]] = {}
     """Of the visits on which an arm earned its rewards, for the arms where those stand out."""
+    position_bias: list[float] = []
+    """The chance that each position is seen, if it has learned from rankings."""
 
 
 class UserSummary(msgspec.Struct, frozen=True):

@@ -22,6 +22,7 @@ COMMANDS: list[str] = [
     "replay",
     "evaluate",
     "simulate",
+    "api",
     "serve",
     "produce",
     "recover",
@@ -122,7 +123,7 @@ def _program(
         typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
-    """Learn which option to show each user, from a log or live on Kafka.
+    """Learn which option to show each user, from a log, over HTTP or live on Kafka.
 
     \b
     Example:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from streambandit.cli.values import parse_columns, parse_names, parse_range, parse_seconds
-from streambandit.errors import StateError
+from streambandit.errors import InputError, StateError
 
 if TYPE_CHECKING:
     from streambandit.logs.options import ReadOptions
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from streambandit.stream.engine import Engine
 
 LIVE_EXPLORE = 0.02
-"""The default of `replay` and `serve`, so that what they write can be evaluated later."""
+"""The default of `replay`, `serve` and `api`, so that what they write can be evaluated later."""
 
 
 def text_option(flag: str, metavar: str, purpose: str) -> Any:
@@ -42,6 +42,7 @@ Policies = Annotated[
 Arms = Annotated[
     str | None, text_option("--arms", "A,B,C", "The arms, where the input does not name them all.")
 ]
+Retire = Annotated[str | None, text_option("--retire", "A,B", "Take these arms out of service.")]
 TimeFormat = Annotated[
     str | None,
     text_option("--time-format", "epoch|date", "How to read a time such as 20251220."),
@@ -53,6 +54,10 @@ Categories = Annotated[
 ArmFeatures = Annotated[
     Path | None,
     text_option("--arm-features", "FILE", "CSV or JSON Lines: a row for each arm, with features."),
+]
+Positions = Annotated[
+    int | None,
+    text_option("--positions", "N", "Rankings of N arms: the default and the limit of `count`."),
 ]
 RewardRange = Annotated[
     str | None,
@@ -73,7 +78,7 @@ class Learning:
         text_option(
             "--explore",
             "SHARE",
-            f"The share of uniform choices.  [default: {LIVE_EXPLORE} in replay and serve, else 0]",
+            f"The share of uniform choices.  [default: {LIVE_EXPLORE}; 0 in evaluate and simulate]",
         ),
     ] = None
     seed: Annotated[int | None, text_option("--seed", "N", "The random seed.  [default: 0]")] = None
@@ -196,6 +201,7 @@ class Reading:
             "--context", "all|A,B", "The columns, or the keys of an arrival's context, to use."
         ),
     ] = None
+    positions: Positions = None
     categories: Categories = None
     arm_features: ArmFeatures = None
     no_header: Annotated[
@@ -238,6 +244,7 @@ class Reading:
             anonymous=self.anonymous,
             context=parse_names("--context", self.context),
             categories=parse_names("--categories", self.categories),
+            positions=self.positions,
             reward_range=reward_range,
         )
 
@@ -246,6 +253,29 @@ class Reading:
         from streambandit.logs.arm_features import read_arm_features
 
         return read_arm_features(self.arm_features, self.options()) if self.arm_features else {}
+
+
+def open_engine(
+    state: Path | None, policy: str | None, arms: list[str], learning: Learning, joining: Joining
+) -> "Engine":
+    """The one in `state` if that exists, or else a new one."""
+    from streambandit.bandit import Bandit
+    from streambandit.stream.engine import Engine
+
+    if state and state.exists():
+        engine = Engine.load(state)
+        learning.check_matches(engine.bandit.settings, state, policy)
+        joining.apply_to(engine, state)
+        engine.bandit.add_arms(arms)
+        return engine
+    settings = learning.settings(policy, explore=LIVE_EXPLORE)
+    engine = Engine(Bandit.from_settings(settings, arms), joining.rules())
+    if state and not engine.bandit.can_save:
+        raise InputError(
+            f"The state of {settings.policy} cannot be saved. "
+            "Use the built-in clusterer, or replay with no --state."
+        )
+    return engine
 
 
 def _not_none(**values: Any) -> dict[str, Any]:

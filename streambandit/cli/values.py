@@ -60,6 +60,13 @@ def parse_names(flag: str, text: str | None) -> list[str]:
     return names
 
 
+def parse_retired(retire: str | None, arms: str | None) -> list[str]:
+    names = parse_names("--retire", retire)
+    if both := set(names) & set(parse_names("--arms", arms)):
+        raise InputError(f"{quoted(min(both))} is in both --arms and --retire. Keep one.")
+    return names
+
+
 def parse_columns(text: str | None) -> dict[str, str]:
     """Which of a log's columns holds each field, from FIELD=COLUMN,..."""
     columns: dict[str, str] = {}

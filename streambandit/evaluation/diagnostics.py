@@ -167,7 +167,7 @@ def visits_per_user(validation: ProgressiveValidation | None, log: CodedLog) -> 
         if validation
         else log.rows - log.anonymous_rows
     )
-    return rows / max(log.users, 1)
+    return rows * log.visits / log.rows / max(log.users, 1)
 
 
 def range_warning(estimator: str, value: float, log: CodedLog) -> Diagnostic:

@@ -50,6 +50,7 @@ class Findings:
             users=log.users,
             anonymous_rows=log.anonymous_rows,
             arms=int((~log.never_shown).sum()),
+            positions=log.positions,
             probabilities=source,
             reward_range=log.reward_range,
             logged_value=self._reward(logged.value),

@@ -1,4 +1,4 @@
-"""What an evaluation found. Rewards are per visit, in the log's own units; intervals are 95%."""
+"""What an evaluation found. Rewards are per row, in the log's own units; intervals are 95%."""
 
 from typing import Literal
 
@@ -62,6 +62,8 @@ class Evaluation(msgspec.Struct, frozen=True, kw_only=True):
     anonymous_rows: int = 0
     """These are among `rows`, and add nothing to `users`."""
     arms: int
+    positions: int = 0
+    """How long the log's rankings are. A row is then one position of a visit."""
     probabilities: ProbabilitySource
     reward_range: tuple[float, float]
     logged_value: float
@@ -70,6 +72,11 @@ class Evaluation(msgspec.Struct, frozen=True, kw_only=True):
     logged_curve: list[float | None]
     results: list[Result]
     comparisons: list[Comparison]
+
+    @property
+    def unit(self) -> str:
+        """What a row stands for."""
+        return "position" if self.positions > 1 else "visit"
 
     def by_question(self) -> dict[str, list[Result]]:
         """The results under the question that each answers."""

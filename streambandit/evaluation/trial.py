@@ -68,7 +68,7 @@ class Trial:
             self._model = (
                 ContextRewardModel(log)
                 if log.has_context
-                else RewardModel(log.users, len(log.arms))
+                else RewardModel(log.users, len(log.arms), log.positions)
             )
 
     def take(self, block: Block) -> None:
@@ -80,7 +80,9 @@ class Trial:
             for pairing in self.pairings
         ]
         logged = Scores(block.rewards, np.ones(len(block)))
-        self.accumulator.add(block.users, [logged, *scores], block.sample_weights)
+        self.accumulator.add(
+            block.users, [logged, *scores], block.sample_weights, block.visit_starts
+        )
 
     def _scored_rows(
         self, block: Block, validation: ProgressiveValidation, predictions: Floats | None

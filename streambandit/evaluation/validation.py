@@ -1,8 +1,10 @@
 """Progressive validation: a policy is scored on each row of a log before it may learn from it."""
 
 import math
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from streambandit.bandit import Bandit
 from streambandit.evaluation.estimators import UpdateRule
@@ -12,18 +14,38 @@ from streambandit.evaluation.statistics.weights import Weights
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.state import Bytes, Floats, Ints, array, linked
 from streambandit.limits import MAX_ARMS
-from streambandit.model.batch import Row, request_in
+from streambandit.model.batch import EVENT, Row, request_in
 from streambandit.model.driver import Driver, Handler
 from streambandit.model.text.id_index import IdIndex
 from streambandit.model.text.spans import text_at
 from streambandit.settings import JoinRules
 
 
-class Steps(Handler):
+class Progressive(Handler):
+    """Takes a block's rows, and learns from each visit once its last row is scored."""
+
+    rows: NDArray[Any] = array("row", dtype=EVENT)
+    rewards: Floats = array("row")
+    learn_from: Ints = array("row")
+
+    def run(self, bandit: Bandit, block: Block) -> None:
+        self.rows, self.learn_from = block.batch.rows, block.learn_from
+        self.rewards = block.rewards.copy()
+        for refusal in bandit.driver.run(self, block.batch):
+            raise refusal
+
+    @kernel
+    def learn(self, driver: Driver, text: Bytes) -> None:
+        for at in range(self.learn_from[driver.row], driver.row + 1):
+            row = self.rows[at]
+            user, context = text_at(text, row.user), text_at(text, row.context)
+            driver.learn(user, text_at(text, row.arm), self.rewards[at], context, int(row.position))
+
+
+class Steps(Progressive):
     """Scores a block's rows. As in `replay`, an arm shown unannounced is met afterwards."""
 
     arms: Ints = array("row")
-    rewards: Floats = array("row")
     logged_probabilities: Floats = array("row")
     probabilities: Floats = array("row", "code")
     weights: Floats = array("row")
@@ -45,7 +67,7 @@ class Steps(Handler):
             driver.observe_time(row.time, self.longest_step)
         driver.admit_features(row, text)
         # A frozen model evicts no one to make room.
-        for slot in driver.weigh(request, self.learns, self.by_slot):
+        for slot in driver.weigh(request, int(row.position), self.learns, self.by_slot):
             if self.coded_at[slot] != driver.arm_changes():
                 self.code_of_slot[slot] = self.arm_codes.find(driver.arm_name(slot))
                 self.coded_at[slot] = driver.arm_changes()
@@ -54,13 +76,10 @@ class Steps(Handler):
             self.probabilities[at, self.arms[at]] / self.logged_probabilities[at]
         )
         self.kept[at] = self.sampler.sample(weight) if self.samples else 1.0
+        if not self.kept[at]:
+            self.rewards[at] = math.nan
         if self.learns:
-            driver.learn(
-                request.user,
-                text_at(text, row.arm),
-                self.rewards[at] if self.kept[at] else math.nan,
-                request.context,
-            )
+            self.learn(driver, text)
 
 
 class ProgressiveValidation:
@@ -90,12 +109,10 @@ class ProgressiveValidation:
 
     def take(self, block: Block) -> None:
         steps = self.steps
-        steps.arms, steps.rewards = block.arms, block.rewards
-        steps.logged_probabilities = block.probabilities
+        steps.arms, steps.logged_probabilities = block.arms, block.probabilities
         steps.probabilities = np.zeros(block.offered.shape)
         steps.weights, steps.kept = np.zeros((2, len(block)))
-        for refusal in self.bandit.driver.run(steps, block.batch):
-            raise refusal
+        steps.run(self.bandit, block)
         self.weights.add(steps.weights, block.sample_weights)
         self.kept.add(steps.kept, block.sample_weights)
         self.kept_rows += int(np.count_nonzero(steps.kept))

@@ -46,7 +46,7 @@ def overall_verdict(evaluation: Evaluation) -> str:
         )
     winners = [result for result in trusted if result.verdict == "better"]
     best = max(winners or trusted, key=lambda result: result.difference or 0.0)
-    sentences = [_about(best, Figures(evaluation), alone=len(trusted) == 1)]
+    sentences = [_about(best, evaluation, alone=len(trusted) == 1)]
     if best.caveat:
         sentences.append(best.caveat)
     if winners and len(first) > 2:
@@ -60,12 +60,18 @@ def overall_verdict(evaluation: Evaluation) -> str:
         sentences.append(
             f"This holds only if the probabilities, which were {probabilities}, are right."
         )
+    if evaluation.positions > 1:
+        sentences.append(
+            "This assumes that a position's reward depends on its arm and not on the arms beside "
+            "it, and that each logged probability is of that arm in that position."
+        )
     return " ".join(sentences)
 
 
-def _about(best: Result, figures: Figures, *, alone: bool) -> str:
+def _about(best: Result, evaluation: Evaluation, *, alone: bool) -> str:
+    figures = Figures(evaluation)
     gap = (
-        f"{figures.value(best.difference, '+')} a visit "
+        f"{figures.value(best.difference, '+')} a {evaluation.unit} "
         f"(95% interval {figures.span(best.difference_low, best.difference_high, '+')})"
     )
     if best.verdict == "better":

@@ -161,10 +161,10 @@ def read_deployment(connection: Connection, names: Names) -> Engine:
                 "Check --name, and that `streambandit serve` has run."
             )
         numbers = range(manifest.partitions)
-        return merge_engines([_read_live(deployment, number) for number in numbers])
+        return merge_engines([read_partition(deployment, number) for number in numbers])
 
 
-def _read_live(deployment: Deployment, number: int) -> Engine:
+def read_partition(deployment: Deployment, number: int) -> Engine:
     for _ in range(1, ATTEMPTS):
         # Its worker may delete an old snapshot while we read it.
         with suppress(LostStateError, OutOfRangeError):

@@ -17,6 +17,7 @@ from streambandit.kafka.worker.polling import Worker
 from streambandit.kafka.worker.task import Shared, WorkerOptions
 from streambandit.kafka.worker.warm_up import warm_up
 from streambandit.stream.engine import Engine
+from streambandit.web.app import build_app
 from streambandit.web.server import Server
 
 _log = logging.getLogger("streambandit")
@@ -38,15 +39,15 @@ class Service:
     def run(self, should_stop: Callable[[], bool]) -> Worker:
         """Gives the worker once it has drained."""
         with ExitStack() as stack:
-            server = stack.enter_context(Server(self.http)) if self.http else None
+            server = stack.enter_context(Server(self.http, "--http")) if self.http else None
             deployment = stack.enter_context(open_deployment(self.connection, self.names))
             shape = (self.partitions, self.replicas, self.options.accept_retention)
             found = prepare_topics(deployment.client, self.names, *shape)
             manifest = self._open(deployment, found)
-            warm_up(manifest.settings, bool(self.options.reading.context))
+            warm_up(manifest.settings, self.options.reading)
             worker = Worker(Shared(deployment, found, self.options))
             if server:
-                stack.enter_context(server.answering(WorkerMonitor(worker, manifest)))
+                stack.enter_context(server.answering(build_app(WorkerMonitor(worker, manifest))))
                 _log.info("The status page is at %s", server.url)
             worker.run(should_stop)
         return worker

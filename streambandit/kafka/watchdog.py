@@ -51,6 +51,10 @@ class Watched(Generic[T]):
         except Exception as error:
             self._outcome.set_exception(error)
 
+    @property
+    def has_ended(self) -> bool:
+        return self._outcome.done()
+
     def result(self, is_stuck: Callable[[], bool] = lambda: False) -> T:
         """After a BrokerError a commit may yet happen: the next writer with its id settles it."""
         started = time.monotonic()

@@ -75,7 +75,10 @@ class Menu(State):
     @kernel
     def probability_of(self, arm: int) -> float:
         """The probability that `draw` gives this arm, which must be on offer."""
-        probability: float = self.probabilities[arm]
+        return self.with_exploration(self.probabilities[arm])
+
+    @kernel
+    def with_exploration(self, probability: float) -> float:
         if self.explore:
             return (1.0 - self.explore) * probability + self.explore / len(self.offered())
         return probability

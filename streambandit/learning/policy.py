@@ -108,6 +108,13 @@ class Policy(Dispatching):
         self.update_cluster(0, user, arm, reward)
 
     @kernel
+    def update_lower(self, user: int, arm: int, reward: float, position: int, seen: float) -> None:
+        """Learn from a ranking's second position or lower, where the arm was `seen` with this
+        chance. As it stands, `update` is called with that chance, so any policy is fair to it."""
+        if self.menu.rng.uniform() < seen:
+            self.update(user, arm, reward / seen)
+
+    @kernel
     def count_user(self, user: int, sign: float) -> None:
         """Add all the user's evidence to the shared arrays (sign 1), or take it out (-1)."""
         self.count_user_in(0, user, sign)
@@ -148,7 +155,7 @@ class Policy(Dispatching):
     def widen_context(self) -> None:
         """Called at the first context, and whenever `context` has gained slots for numbers."""
 
-    def positions(self, numbers: Ints, sums: dict[str, Floats]) -> dict[str, Ints]:
+    def alignment(self, numbers: Ints, sums: dict[str, Floats]) -> dict[str, Ints]:
         """Where the cells of another partition's `sums` belong in ours, for each axis on which the
         two may differ. `numbers` are our slots for its contexts' numbers."""
         return {}
@@ -208,6 +215,19 @@ class Policy(Dispatching):
     def run_update(self, user: int, arm: int, reward: float) -> None:
         self.catch_up(user)
         self.update(user, arm, reward)
+        self._end_update(user)
+
+    @virtual
+    @kernel
+    def run_update_lower(
+        self, user: int, arm: int, reward: float, position: int, seen: float
+    ) -> None:
+        self.catch_up(user)
+        self.update_lower(user, arm, reward, position, seen)
+        self._end_update(user)
+
+    @kernel
+    def _end_update(self, user: int) -> None:
         if user == ANONYMOUS:  # As a user of one visit who is then evicted.
             self.users.remove_user(user)
             clear_slot(self, user)
@@ -246,7 +266,7 @@ class Policy(Dispatching):
 
     @staticmethod
     def after(count: int, positions: Ints) -> Ints:
-        """For `positions`: so many cells that stay where they are, and then these."""
+        """For `alignment`: so many cells that stay where they are, and then these."""
         return np.append(np.arange(count), count + positions)
 
     @kernel

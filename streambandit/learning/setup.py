@@ -17,6 +17,8 @@ class Truth:
     """Each user's type, with users in the order in which the Bandit first meets them."""
     clue_accuracy: float | None = None
     """If given, a context's first number is the user's type with this chance, or else another."""
+    position_bias: Floats | None = None
+    """The chance that each position of a ranking is seen."""
 
 
 @dataclass(frozen=True)

@@ -44,6 +44,9 @@ def find_layout(header: Sequence[str], options: ReadOptions) -> Layout:
     keys, columns = [plain(name) for name in header], options.columns
     if is_open_bandit := {"itemid", "click", "propensityscore", "userfeature0"} <= set(keys):
         columns = {**_OPEN_BANDIT, **columns}
+    named, is_ours = columns, set(keys) >= _OUR_COLUMNS and bool({"arms", "cluster"} & set(keys))
+    if not (options.positions or is_ours):
+        columns = {**columns, "position": "none"}
     layout: Layout = {}
     missing = []
     for field in FIELDS:
@@ -56,8 +59,8 @@ def find_layout(header: Sequence[str], options: ReadOptions) -> Layout:
         elif field in columns or field in _REQUIRED:
             missing.append(field)
     if missing:
-        raise InputError(_explain_missing(missing, header, columns))
-    if set(keys) >= _OUR_COLUMNS and {"arms", "cluster"} & set(keys):
+        raise InputError(_explain_missing(missing, header, named))
+    if is_ours:
         layout["version"] = [keys.index("version")]
     layout = _without_clashes(layout, columns)
     if ALL_KEYS not in options.context:
@@ -66,7 +69,9 @@ def find_layout(header: Sequence[str], options: ReadOptions) -> Layout:
     taken = {
         at for field in layout if field != "user" or not is_open_bandit for at in layout[field]
     }
-    unwanted = ["position"] * is_open_bandit + ["type", "cluster"] * ("version" in layout)
+    unwanted = ["position"] * is_open_bandit + ["type", "cluster", "ranking"] * (
+        "version" in layout
+    )
     return layout | {
         CONTEXT + name: _positions(name, header, keys) or []
         for at, name in enumerate(header)

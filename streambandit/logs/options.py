@@ -5,9 +5,10 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from streambandit.errors import InputError, quoted, suggestion
+from streambandit.model.arguments import checked_position
 from streambandit.settings import ALL_KEYS
 
-FIELDS = ("user", "arm", "reward", "id", "time", "probability", "arms")
+FIELDS = ("user", "arm", "reward", "id", "time", "probability", "arms", "position")
 FORMATS = ("csv", "tsv", "jsonl", "parquet", "vw", "dsjson")
 
 
@@ -28,6 +29,8 @@ class ReadOptions:
     """The columns, or an event's keys, to read as the context; or just "all"."""
     categories: Sequence[str] = ()
     """Those of a table's columns of features whose numbers are only labels."""
+    positions: int | None = None
+    """The length of a ranking: the default and the limit of `count`, and of `position`."""
     reward_range: tuple[float, float] | None = None
     """A table row whose reward lies outside this is bad. None allows any finite reward."""
 
@@ -40,6 +43,10 @@ class ReadOptions:
             object.__setattr__(self, flag, tuple(str(name).strip() for name in names))
         if ALL_KEYS in self.context and len(self.context) > 1:
             raise InputError("--context has both all and names. Give one or the other.")
+        if self.positions is not None:
+            checked_position("--positions", self.positions)
+        elif self.columns.get("position", "none") != "none":
+            raise InputError("--columns names a position. Give their number too: --positions N.")
         for name in self.columns:
             _check_choice("--columns field", name, FIELDS)
         _check_choice("--format", self.format, FORMATS)

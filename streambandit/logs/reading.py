@@ -45,7 +45,7 @@ class Log:
         """How many bad rows have been set aside."""
         self.size: int | None = None
         """What `position` will reach, if that is known."""
-        self._options = options
+        self._options, self.positions = options, options.positions
         self.rejects = rejects
         self._origin = Origin("the rows", "row")
         self._text: Source | None = None
@@ -96,7 +96,7 @@ class Log:
         event, *reward = map(msgspec.to_builtins, events_of(batch))
         if reward:  # A table's row, which has its own names for the fields.
             fields = event | {"type": None, "id": batch.texts("id").to_list()[0], "shown": None}
-            fields |= {"arm": event["shown"], "reward": reward[0]["reward"]}
+            fields |= {"arm": event["shown"], "reward": reward[0]["reward"], "count": None}
             event = {name: value for name, value in fields.items() if value is not None}
         text = msgspec.json.encode(event).decode()
         self._refuse(BadRow(int(chunk.lines[row]), InputError(str(error)), text))
@@ -110,16 +110,23 @@ class Log:
         self.rejects.write([RejectedRow(name, bad_row.line, reason, text)])
 
     def _checked_for_gaps(self, chunks: Iterator[Chunk]) -> Iterator[Chunk]:
-        """`--anonymous` must not hide that the users are under another name, nor `--context`
-        that there is none."""
+        """`--anonymous` must not hide that the users are under another name, nor `--context` and
+        `--positions` that there are none."""
         lacks_users, has_rows = self._options.anonymous and not self._options.has_no_users, False
         lacks_context = bool(self._options.context)
+        lacks_positions = self.is_table and (self._options.positions or 0) > 1
         for chunk in chunks:
+            lacks_positions = lacks_positions and not chunk.batch.rows["position"].any()
             lacks_context = lacks_context and not chunk.batch.rows["context"].any()
             lacks_users, has_rows = lacks_users and not chunk.batch.rows["user"].any(), True
             yield chunk
         if lacks_context and has_rows:
             self._warn("has no context that --context selects. Check the names, and their case.")
+        if lacks_positions and has_rows:
+            self._warn(
+                "has no positions, so every row is taken for a first. If it has them, say where "
+                "with --columns position=NAME."
+            )
         if lacks_users and has_rows:
             self._warn(
                 "names no user, so every row was anonymous. If it has users, say where with "
@@ -183,7 +190,8 @@ class Log:
             runs = (parse_lines(block, decode_object) for block in blocks)
         if kind != "jsonl":  # Vowpal Wabbit's readers have found the fields among the features.
             anonymous, context = options.anonymous or options.has_no_users, ["context"]
-            options = ReadOptions(anonymous=anonymous, context=context if options.context else ())
+            wanted = context if options.context else ()
+            options = ReadOptions(anonymous=anonymous, context=wanted, positions=options.positions)
         self._cells = record_cells(runs, origin, options)
 
 

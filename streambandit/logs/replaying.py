@@ -5,6 +5,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from itertools import chain
 
 import numpy as np
 
@@ -37,7 +38,7 @@ class Replay:
     """Whether the logger dropped some visits, so that the two figures above are weighted."""
     outliers: list[str] = field(default_factory=list)
     """The places of the rows whose times, far ahead of the rest, did not move the clock."""
-    _untimed: OrderedDict[str, Outcome | None] = field(default_factory=OrderedDict)
+    _untimed: OrderedDict[str, list[Outcome | None]] = field(default_factory=OrderedDict)
     """Outcomes with no time wait for earlier arrivals', since only their order dates them."""
 
     def run(self, report_position: Callable[[int], None], *, keep_windows_open: bool) -> None:
@@ -60,7 +61,7 @@ class Replay:
         if not keep_windows_open:
             self._write(self.engine.close_windows(None))
         if self.outcomes:
-            self.outcomes.write(filter(None, self._untimed.values()))
+            self.outcomes.write(filter(None, chain.from_iterable(self._untimed.values())))
 
     def _find_arms(self, chunk: Chunk) -> None:
         """If the first arrival names no arms, give it those that the events after it name."""
@@ -93,6 +94,11 @@ class Replay:
             self.decisions.write_columns(results.decisions, results.first_number)
         if not self.outcomes:
             return
+        if "position" not in self.outcomes.extras and (outcomes["code"] > 1).any():
+            raise InputError(
+                f"{self.log.name} or the state holds rankings, and --outcomes would lose their "
+                "positions. Give their number, with --positions N."
+            )
         if not self.log.is_table and (
             self._untimed or np.isnan(results.decisions.rows["time"]).any()
         ):
@@ -104,18 +110,17 @@ class Replay:
         untimed = self._untimed
         for each in outputs:
             if isinstance(each, DecisionEvent) and each.time is None:
-                untimed[each.id] = None
+                untimed[each.id] = [None] * len(each.ranked())
             elif isinstance(each, Outcome) and each.id in untimed:
-                untimed[each.id] = each
+                places = untimed[each.id]
+                places[min(each.position or 1, len(places)) - 1] = each
             elif isinstance(each, Outcome):
                 yield each
         while untimed:
-            event_id, outcome = next(iter(untimed.items()))
-            if outcome is None and self.engine.is_open(event_id):
+            event_id, outcomes = next(iter(untimed.items()))
+            if not all(outcomes) and self.engine.is_open(event_id):
                 return
-            del untimed[event_id]
-            if outcome:
-                yield outcome
+            yield from filter(None, untimed.pop(event_id))
 
     def _warn_if_behind(self, chunk: Chunk) -> None:
         clock = self.engine.clock

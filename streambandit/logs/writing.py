@@ -4,7 +4,7 @@ import gzip
 import os
 import stat
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any, cast
@@ -13,7 +13,7 @@ import msgspec
 
 from streambandit.errors import InputError
 from streambandit.model.storage.files import replacing, unwritable
-from streambandit.stream.events import Outcome, in_version
+from streambandit.stream.events import DecisionEvent, Outcome, in_version
 
 if TYPE_CHECKING:
     from streambandit.model.batch import Batch
@@ -29,10 +29,10 @@ class Writer:
     """Takes records, or results in columns. Both ways give the same bytes."""
 
     def __init__(
-        self, file: IO[bytes], path: str, kind: type[msgspec.Struct], with_context: bool
+        self, file: IO[bytes], path: str, kind: type[msgspec.Struct], extras: Collection[str]
     ) -> None:
         self._path = path
-        self._with_context = with_context
+        self.extras = extras
         self._kind = kind
         self._delimiter = _delimiter_of(path)
         self._file = self._stream = file
@@ -42,7 +42,7 @@ class Writer:
             # With no name and no time inside, the same records give the same file.
             self._stream = cast(IO[bytes], gzip.GzipFile("", "wb", 4, file, mtime=0))
         if self._delimiter:
-            names = in_version(dict.fromkeys(kind.__struct_fields__), with_context)
+            names = in_version(dict.fromkeys(kind.__struct_fields__), extras)
             self._put(f"{self._delimiter.join(names)}\n".encode())
 
     def write(self, records: Iterable[msgspec.Struct]) -> None:
@@ -55,7 +55,7 @@ class Writer:
         from streambandit.stream.encoding import result_columns
 
         self._put_waiting()
-        for columns in result_columns(results, self._kind, first_number, self._with_context):
+        for columns in result_columns(results, self._kind, first_number, self.extras):
             self._put_columns(columns)
 
     def finish(self) -> None:
@@ -74,10 +74,12 @@ class Writer:
 
     def _put_waiting(self) -> None:
         records, self._waiting = self._waiting, []
-        if records and (self._delimiter or self._kind is Outcome):
+        if records and (self._delimiter or self._kind in (DecisionEvent, Outcome)):
             fields = self._kind.__struct_fields__
             columns = {name: [getattr(each, name) for each in records] for name in fields}
-            self._put_columns(in_version(columns, self._with_context))
+            if "position" in columns:
+                columns["position"] = [each or 1 for each in columns["position"]]
+            self._put_columns(in_version(columns, self.extras))
         elif records:
             self._put(_encode_lines(records))
 
@@ -98,7 +100,7 @@ class Writer:
 
 @contextmanager
 def open_writer(
-    path: str | os.PathLike[str], kind: type[msgspec.Struct], with_context: bool = False
+    path: str | os.PathLike[str], kind: type[msgspec.Struct], extras: Collection[str] = ()
 ) -> Iterator[Writer]:
     """A writer of `kind` records, to a path or to "-" for standard output.
 
@@ -112,7 +114,7 @@ def open_writer(
     with ExitStack() as stack:
         with _explained(name):
             file = _open_output(name, stack)
-        writer = Writer(file, name, kind, with_context)
+        writer = Writer(file, name, kind, extras)
         try:
             yield writer
         except BaseException as error:

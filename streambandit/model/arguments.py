@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from streambandit.errors import InputError, quoted
-from streambandit.limits import MAX_ID_CHARACTERS
+from streambandit.limits import MAX_ID_CHARACTERS, MAX_POSITIONS
 
 _SURROGATE = re.compile("[\ud800-\udfff]")
 _NULLS = ("None", "nan", "NaN", "sNaN", "<NA>", "NaT")
@@ -84,6 +84,13 @@ def checked_reward(reward: Any, reward_range: tuple[float, float]) -> float:
         f"The reward {quoted(reward)} is not a number from {low:g} to {high:g}. "
         "For other units, make the Bandit with reward_range=(lowest, highest)."
     )
+
+
+def checked_position(kind: str, number: object, most: int = MAX_POSITIONS) -> int:
+    """A ranking's length, or a place in it."""
+    if isinstance(number, Real) and not isinstance(number, bool) and number in range(1, most + 1):
+        return int(float(number))
+    raise InputError(f"{kind} is {quoted(number)}. Give a whole number from 1 to {most}.")
 
 
 def checked_time(time: Any) -> float:

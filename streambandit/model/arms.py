@@ -10,7 +10,7 @@ from streambandit.errors import InputError, quoted
 from streambandit.learning.jit.calls import bytes_of, callback
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.policy import Policy
-from streambandit.learning.state import Bytes, Flags, Floats, State, array, linked, scratch
+from streambandit.learning.state import Bytes, Flags, Floats, Ints, State, array, linked, scratch
 from streambandit.limits import MAX_ARMS, MAX_DESCRIBED_ARMS, MAX_RETIRED_ARMS
 from streambandit.model.clock import Clock
 from streambandit.model.features.checks import Features
@@ -97,6 +97,14 @@ class ArmStore(State):
         for entry in self.policy.pending.shown.of(user):
             self.is_offered[entry.arm] = False
         self._offer_marked()
+
+    @kernel
+    def exclude_slots(self, arms: Ints) -> bool:
+        """The same for these arms. Says whether any is left."""
+        self._mark_offered()
+        for arm in arms:
+            self.is_offered[arm] = False
+        return self._offer_marked()
 
     @kernel
     def _mark_offered(self) -> None:

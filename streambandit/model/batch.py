@@ -18,14 +18,18 @@ VISIT, ARRIVAL, REWARD, FORGET = range(4)
 """A visit is a row of a table: an arrival together with its reward."""
 TEXT_FIELDS = ("id", "user", "arm", "arms", "decided", "context", "exclude", "arm_features")
 NUMBER_FIELDS = ("time", "reward", "probability")
+RANKING_FIELDS = ("count", "position")
 EVENT = np.dtype(
     [
         ("kind", "<i8"),
         *((name, "<f8") for name in NUMBER_FIELDS),
         *((name, "<i8") for name in TEXT_FIELDS),
+        *((name, "<i4") for name in RANKING_FIELDS),
     ]
 )
-_BLANK = np.array((VISIT, *[np.nan] * len(NUMBER_FIELDS), *[0] * len(TEXT_FIELDS)), EVENT).tobytes()
+_BLANK = np.array(
+    (VISIT, *[np.nan] * len(NUMBER_FIELDS), *[0] * len(TEXT_FIELDS + RANKING_FIELDS)), EVENT
+).tobytes()
 
 
 class Row(Protocol):
@@ -42,11 +46,16 @@ class Row(Protocol):
     arms: int
     """The arms on offer, as a list in MessagePack."""
     decided: int
-    """Our arm, where an arrival is replayed from a changelog."""
+    """The answer, if it has been given: by a changelog, or as the API's fallback. It is an arm, or
+    with `count` a ranking in MessagePack."""
     context: int
     exclude: int
     arm_features: int
     """These three are in MessagePack too: a map, a list, and a map of maps."""
+    count: int
+    """The positions to fill, or 0 for one arm and no ranking."""
+    position: int
+    """Where `arm` was shown, from 1; or 0 if not in a ranking."""
 
 
 class Request(NamedTuple):
@@ -59,12 +68,14 @@ class Request(NamedTuple):
     exclude: Bytes
     context: Bytes
     positions: int
+    """0 for one arm and no ranking."""
 
 
 @kernel
 def request_in(row: Row, text: Bytes) -> Request:
     user, arms = text_at(text, row.user), text_at(text, row.arms)
-    return Request(user, arms, text_at(text, row.exclude), text_at(text, row.context), 1)
+    exclude, context = text_at(text, row.exclude), text_at(text, row.context)
+    return Request(user, arms, exclude, context, int(row.count))
 
 
 class Batch:
@@ -118,6 +129,14 @@ class Batch:
             name: self.texts(name).compacted() for name in TEXT_FIELDS if self.rows[name].any()
         }
         return type(self)(self.rows.copy(), self.text[:0]).with_columns(**columns)
+
+    def ranked_by_default(self, positions: int | None) -> Self:
+        """Give each undecided arrival or visit that has no `count` this one, in place."""
+        if positions:
+            rows = self.rows
+            is_open = (rows["kind"] <= ARRIVAL) & (rows["count"] == 0) & (rows["decided"] == 0)
+            rows["count"][is_open] = positions
+        return self
 
     def texts(self, field: str) -> Texts:
         return Texts(self.text, self.rows[field])

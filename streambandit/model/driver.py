@@ -18,14 +18,17 @@ from streambandit.learning.evidence.pending import Pending
 from streambandit.learning.jit.calls import callback
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.policy import Policy
+from streambandit.learning.position_bias import PositionBias
 from streambandit.learning.state import Bytes, Floats, Ints, State, scratch
 from streambandit.limits import MAX_ARMS
 from streambandit.model.arms import ArmStore
 from streambandit.model.batch import Batch, Request, Row
 from streambandit.model.clock import Clock
 from streambandit.model.features.contexts import ContextStore
+from streambandit.model.ranker import Ranker
 from streambandit.model.text.id_index import ABSENT
-from streambandit.model.text.spans import text_at
+from streambandit.model.text.packing import read_item
+from streambandit.model.text.spans import TextBuffer, text_at
 from streambandit.model.users import UserStore
 from streambandit.settings import Settings
 
@@ -55,6 +58,8 @@ class Driver(State):
     users: UserStore
     arms: ArmStore
     contexts: ContextStore
+    ranker: Ranker
+    position_bias: PositionBias
     shows_once: bool = scratch()
     decayed_steps: float
     """The steps of decay that the clock has called for."""
@@ -64,13 +69,16 @@ class Driver(State):
 
     def __init__(self, policy: Policy, settings: Settings) -> None:
         policy.pending, clock, contexts = Pending(), Clock(), ContextStore(policy)
+        arms = ArmStore(policy, clock, contexts.profiles)
         super().__init__(
             policy=policy,
             pending=policy.pending,
             clock=clock,
             users=UserStore(policy, clock, settings.user_limit),
-            arms=ArmStore(policy, clock, contexts.profiles),
+            arms=arms,
             contexts=contexts,
+            ranker=Ranker(policy=policy, store=arms, packed=TextBuffer()),
+            position_bias=PositionBias(policy=policy),
         )
         policy.on_cluster_reset, self.shows_once = self._restart_cluster, settings.show_once
         self._idle_seconds = (settings.user_idle_seconds, settings.arm_idle_seconds)
@@ -107,7 +115,7 @@ class Driver(State):
 
     @kernel
     def decide(self, request: Request) -> tuple[int, float, int]:
-        """An arm's slot, its probability and the user's cluster."""
+        """An arm's slot, its probability and the user's cluster. `ranker` holds any ranking."""
         self.arms.offer(request.arms)
         return self.decide_as_offered(request)
 
@@ -117,9 +125,12 @@ class Driver(State):
             self.arms.exclude(request.exclude)
         user, menu = self.users.admit(request.user), self.policy.menu
         self.prepare(user, request.context)
+        self.users.touch(user)
+        if request.positions:
+            cluster = self.ranker.rank(user, request.positions, request.arms, request.exclude)
+            return self.ranker.arms[0], self.ranker.probabilities[0], cluster
         cluster = self.policy.run_weigh(user)
         arm = menu.draw()
-        self.users.touch(user)
         return arm, menu.probability_of(arm), cluster
 
     @kernel
@@ -132,14 +143,19 @@ class Driver(State):
         self.contexts.load(context)
 
     @kernel
-    def weigh(self, request: Request, admits_user: bool, probabilities: Floats) -> Ints:
+    def weigh(
+        self, request: Request, position: int, admits_user: bool, probabilities: Floats
+    ) -> Ints:
         """Returns the slots on offer, and gives each its probability. No number is drawn."""
         self.arms.offer(request.arms)
         user = self.users.admit(request.user) if admits_user else self.users.find(request.user)
         menu = self.policy.menu
         if len(menu.offered()):
             self.prepare(user, request.context)
-            self.policy.run_weigh(user)
+            if position <= 1:
+                self.policy.run_weigh(user)
+            elif not self.ranker.weigh(user, position, request.arms, request.exclude):
+                return menu.offered()[:0]
         for arm in menu.offered():
             probabilities[arm] = menu.probability_of(arm)
         return menu.offered()
@@ -190,11 +206,14 @@ class Driver(State):
         return self.drift.alarms
 
     @kernel
-    def add_arm(self, name: Bytes) -> int:
-        """The arm's slot. It is put in service if it is new or retired."""
-        if self.arms.ids.find(name) == ABSENT:
-            self.arms.add_one(name)
-        return self.arms.ids.find(name)
+    def ranking(self) -> Bytes:
+        """Of the request that was just decided, packed. It holds until the next is."""
+        self.ranker.pack()
+        return self.ranker.packed.data[: self.ranker.packed.end]
+
+    @kernel
+    def count_offered(self, packed: Bytes) -> int:
+        return int(read_item(packed, 0).number) if len(packed) else self.arms.ids.count
 
     @kernel
     def check_arms(self, offered: Bytes, shown: Bytes) -> None:
@@ -210,19 +229,26 @@ class Driver(State):
         """Refuse a decision that has no arm to choose."""
         self.arms.require_any(offered, shown)
 
-    # Learning. A reward is from 0 to 1.
+    # Learning. A reward is from 0 to 1. A position is from 1, or 0 outside a ranking.
 
     @kernel
-    def learn(self, user_name: Bytes, arm_name: Bytes, reward: float, context: Bytes) -> bool:
+    def learn(
+        self, user_name: Bytes, arm_name: Bytes, reward: float, context: Bytes, position: int
+    ) -> bool:
         """Count a visit, and learn from its reward unless NaN. False if the arm is retired."""
-        return self.learn_in_slot(user_name, self.arms.admit_shown(arm_name), reward, context)
+        arm = self.arms.admit_shown(arm_name)
+        return self.learn_in_slot(user_name, arm, reward, context, position)
 
     @kernel
-    def learn_in_slot(self, user_name: Bytes, arm: int, reward: float, context: Bytes) -> bool:
+    def learn_in_slot(
+        self, user_name: Bytes, arm: int, reward: float, context: Bytes, position: int
+    ) -> bool:
         user = self.users.admit(user_name)
         if arm != ABSENT and not math.isnan(reward):
-            self._update(user, arm, reward, context)
-        self.tick()
+            self._update(user, arm, reward, context, position)
+        if position <= 1:  # A ranking is one visit.
+            self.clock.tick()
+        self._follow_clock()
         return arm != ABSENT
 
     @kernel
@@ -244,7 +270,13 @@ class Driver(State):
 
     @kernel
     def settle(
-        self, user_name: Bytes, arm_name: Bytes, previewed: float, reward: float, context: Bytes
+        self,
+        user_name: Bytes,
+        arm_name: Bytes,
+        previewed: float,
+        reward: float,
+        context: Bytes,
+        position: int,
     ) -> bool:
         """Stop expecting a reward, and learn from it unless NaN. False if the arm is retired."""
         arm = self.arms.ids.find(arm_name)
@@ -254,16 +286,23 @@ class Driver(State):
         user = self.users.find(user_name) if math.isnan(reward) else self.users.admit(user_name)
         self.pending.remove(user, arm, previewed)
         if not math.isnan(reward):
-            self._update(user, arm, reward, context)
+            self._update(user, arm, reward, context, position)
             self._maintain_if_due()
         return True
 
     @kernel
-    def _update(self, user: int, arm: int, reward: float, context: Bytes) -> None:
+    def _update(self, user: int, arm: int, reward: float, context: Bytes, position: int) -> None:
         policy = self.policy
         self.contexts.load(context)
         has_history = policy.context.is_given and policy.users.first[user] > 0
-        policy.run_update(user, arm, reward)
+        if position > 1:
+            seen = self.position_bias.note(user, arm, reward, position)
+            policy.run_update_lower(user, arm, reward, position, seen)
+            policy.predicted, has_history = math.nan, False  # Drift and traits go by the first.
+        else:
+            if len(self.position_bias.chances):
+                self.position_bias.note(user, arm, reward, 1)
+            policy.run_update(user, arm, reward)
         if policy.context.is_given:
             cluster = policy.predicted_cluster if has_history else -1
             self.contexts.learn(context, user, cluster, arm, reward)

@@ -142,7 +142,7 @@ class Sharing:
     def _rearrange(self, sums: Sums, numbers: Ints) -> None:
         """Partitions meet keys in different orders, and number their clusters of contexts apart."""
         arrays = {name: _unpacked(values) for name, values in sums.arrays.items()}
-        positions = {"number": numbers} | self._policy.positions(numbers, arrays)
+        positions = {"number": numbers} | self._policy.alignment(numbers, arrays)
         for name, spec, ours in self._shared_arrays():
             if any(axis in positions for axis in spec.axes):
                 values = arrays[name]

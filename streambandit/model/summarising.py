@@ -33,7 +33,8 @@ def summarise_model(driver: Driver, policy_name: str) -> ModelSummary:
         for arm, slot in zip(arms, slots, strict=True)
         if (traits := profiles.traits(profiles.by_arm[slot], keys))
     }
-    return ModelSummary(policy_name, driver.users.ids.count, arms, clusters, arm_traits)
+    chances = driver.position_bias.chances.tolist()
+    return ModelSummary(policy_name, driver.users.ids.count, arms, clusters, arm_traits, chances)
 
 
 def summarise_user(driver: Driver, user: str) -> UserSummary:

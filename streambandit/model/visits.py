@@ -18,6 +18,7 @@ from streambandit.model.arguments import (
     checked_exclusion,
     checked_name,
     checked_offer,
+    checked_position,
     checked_reward,
     checked_user,
 )
@@ -40,7 +41,7 @@ UNCHECKED = -1
 def decide_one(
     driver: Driver, user: object, arms: bytes, exclude: bytes, context: bytes, is_checked: bool
 ) -> tuple[int, float, int]:
-    request = Request(utf8_of(user), bytes_of(arms), bytes_of(exclude), bytes_of(context), 1)
+    request = Request(utf8_of(user), bytes_of(arms), bytes_of(exclude), bytes_of(context), 0)
     if not (is_checked or 0 < len(request.user) <= MAX_ID_CHARACTERS):
         return UNCHECKED, 0.0, 0
     if not (driver.arms.ids.count and driver.arms.offer_known(request.arms)):
@@ -62,7 +63,7 @@ def learn_one(
         return UNCHECKED
     driver.contexts.admit(bytes_of(context))
     slot = driver.arms.admit_shown(utf8_of(arm)) if slot == ABSENT else slot
-    driver.learn_in_slot(name, slot, reward, bytes_of(context))
+    driver.learn_in_slot(name, slot, reward, bytes_of(context), 0)
     return 0
 
 
@@ -77,6 +78,8 @@ class Choosing(Handler):
         driver.admit_features(row, text)
         self.arms[at], self.probabilities[at], self.clusters[at] = driver.decide(request)
         driver.note_shown(request.user, self.arms[at])
+        for arm in driver.ranker.arms[: driver.ranker.length if request.positions else 0]:
+            driver.note_shown(request.user, arm)
 
 
 class Learning(Handler):
@@ -84,7 +87,9 @@ class Learning(Handler):
     def handle(self, driver: Driver, row: Row, text: Bytes) -> None:
         request = request_in(row, text)
         driver.admit_features(row, text)
-        driver.learn(request.user, text_at(text, row.arm), row.reward, request.context)
+        driver.learn(
+            request.user, text_at(text, row.arm), row.reward, request.context, int(row.position)
+        )
 
 
 def name_column(kind: str, names: list[Any]) -> Texts:
@@ -115,6 +120,14 @@ def reward_column(rewards: Column, reward_range: tuple[float, float]) -> Floats:
         check = partial(checked_reward, reward_range=reward_range)
         values = np.array(each_checked(check, as_list("rewards", listed)))
     return values if reward_range == UNIT_RANGE else scaled(values.astype(np.float64), reward_range)
+
+
+def position_column(positions: Column | None, visits: int) -> list[int] | None:
+    if positions is None:
+        return None
+    checked = each_checked(partial(checked_position, "position"), as_list("positions", positions))
+    check_lengths(users=visits, positions=len(checked))
+    return checked
 
 
 def context_column(store: ContextStore, contexts: Any, visits: int) -> Texts | None:

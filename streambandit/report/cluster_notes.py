@@ -21,7 +21,7 @@ _LEAST_ERRORS = 3.0
 
 
 def descriptions(summary: "ModelSummary") -> Iterator[str]:
-    """What sets each of the largest clusters apart, and in which contexts arms earn."""
+    """What sets each of the largest clusters apart, where arms earn, and what is seen."""
     for cluster in summary.clusters[:_DESCRIBED] if len(summary.clusters) > 1 else ():
         parts = list(_preferences(cluster, summary))
         if cluster.traits:
@@ -30,6 +30,9 @@ def descriptions(summary: "ModelSummary") -> Iterator[str]:
             yield f"Cluster {cluster.number} {'; '.join(parts)}."
     for arm, traits in list(summary.arm_traits.items())[:_DESCRIBED]:
         yield f"{quoted(arm)} earns its rewards with {_listed(traits)}."
+    if lower := summary.position_bias[1:]:
+        shares = ", ".join(f"{n} ({chance:.0%})" for n, chance in enumerate(lower, 2))
+        yield f"How often positions are seen, against the first: {shares}."
 
 
 def _preferences(cluster: "ClusterSummary", summary: "ModelSummary") -> Iterator[str]:

@@ -30,7 +30,9 @@ def evaluation_page(evaluation: Evaluation, title: str = "Evaluation") -> str:
             "Logged mean reward": figures.value(evaluation.logged_value),
             "Probabilities": evaluation.probabilities,
         },
-        logged_visits_per_user=(evaluation.rows - anonymous) / max(evaluation.users, 1),
+        logged_visits_per_user=(evaluation.rows - anonymous)
+        / max(evaluation.users, 1)
+        / max(evaluation.positions, 1),
         across=Axis.spanning([evaluation.logged_low, evaluation.logged_high, *ends]),
         upward=Axis.spanning([*evaluation.logged_curve, *heights]),
         heat_maps=[

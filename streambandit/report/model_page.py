@@ -1,4 +1,4 @@
-"""The page about a model: for `inspect --report`, and for a running worker's status."""
+"""The page about a model: for `inspect --report`, and for a running service's status."""
 
 from collections.abc import Mapping, Sequence
 
@@ -10,7 +10,7 @@ from streambandit.summary import ModelSummary, UserSummary
 
 
 def model_page(
-    summary: ModelSummary,
+    summary: ModelSummary | None,
     *,
     title: str,
     facts: Mapping[str, str] | None = None,
@@ -18,8 +18,12 @@ def model_page(
     user: UserSummary | None = None,
     reward_range: tuple[float, float] = (0.0, 1.0),
     refresh_seconds: int | None = None,
+    earnings: Mapping[str, object] | None = None,
 ) -> str:
     """The clusters and their heat map as HTML. `facts` join the model's own at the top."""
+    page = {"title": title, "warnings": warnings, "refresh_seconds": refresh_seconds}
+    if summary is None:
+        return render("front.html", facts=facts, **page)
     own_facts = {
         "Policy": summary.policy,
         "Users": f"{summary.users:,}",
@@ -28,13 +32,12 @@ def model_page(
     }
     return render(
         "model.html",
-        title=title,
         facts={**own_facts, **(facts or {})},
-        warnings=warnings,
         summary=summary,
         heat=heat_map(summary, reward_range),
         descriptions=list(descriptions(summary)),
         user=user,
         unscaled=lambda share: unscaled(share, reward_range),
-        refresh_seconds=refresh_seconds,
+        earnings=earnings,
+        **page,
     )

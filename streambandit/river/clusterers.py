@@ -38,7 +38,7 @@ class _Clusterer(base.Clusterer):
         self._points += 1
         user = bytes_of(str(self._points).encode())
         for name, value in values.items():  # Not `Bandit.learn`: these need not lie in a range.
-            self._bandit.driver.learn(user, bytes_of(name.encode()), value, user[:0])
+            self._bandit.driver.learn(user, bytes_of(name.encode()), value, user[:0], 0)
 
     def _on_known_arms(self, x: Point) -> dict[int, float]:
         slots = self._bandit.driver.arms.slots

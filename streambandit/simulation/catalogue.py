@@ -67,6 +67,7 @@ SCENARIOS = {
     "first-visits": replace(_WIDE, users=100_000, visits=1, context=Contexts(accuracy=0.8)),
     "wide-clues": replace(_WIDE, context=Contexts(accuracy=0.8)),
     "wide-noise": replace(_WIDE, context=Contexts(noise=20)),
+    "wide-ranked": replace(_WIDE, positions=[1.0, 0.6, 0.3]),
     # Populations with parameters drawn afresh for each run.
     "uneven": Scenario(
         users=3000,

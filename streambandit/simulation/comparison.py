@@ -31,6 +31,7 @@ class Score:
     cluster_match: float | None
     """The adjusted Rand index between the users' clusters and their true types."""
     alarms: list[int]
+    position_bias: list[float]
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,6 +52,11 @@ class Result:
     @property
     def regret_stderr(self) -> float | None:
         return float(_stderr(self.regrets)) if len(self.scores) > 1 else None
+
+    @property
+    def position_bias(self) -> list[float]:
+        """As it was learned, on average."""
+        return list(np.mean([score.position_bias for score in self.scores], axis=0).tolist())
 
     def mean(self, name: str) -> float | None:
         """The mean of a field of `Score`, over the runs that have it."""
@@ -105,7 +111,8 @@ def _run_job(scenario: Scenario, settings: Settings) -> Score:
     visits = np.unique(np.concatenate(steps).round().clip(min=1).astype(np.int64))
     regrets = world.regrets(run.shown).cumsum()[visits - 1]
     mean_reward = float(world.expected_rewards(run.shown).mean())
-    return Score(visits, regrets, mean_reward, *_judge_clusters(world, run), run.alarms)
+    clusters = _judge_clusters(world, run)
+    return Score(visits, regrets, mean_reward, *clusters, run.alarms, run.bandit.position_bias)
 
 
 def _judge_clusters(world: World, run: Run) -> tuple[int | None, float | None]:

@@ -9,11 +9,12 @@ from contextlib import closing
 import msgspec
 import numpy as np
 
-from streambandit.errors import StreambanditError
+from streambandit.errors import InputError, StreambanditError
 from streambandit.kafka.clients.interface import Client, Record
 from streambandit.kafka.names import Names
 from streambandit.kafka.sending import Pace, Sender, fresh_id_prefix
 from streambandit.kafka.topics import await_topic
+from streambandit.learning.state import Floats
 from streambandit.simulation.world import World, reward_of
 from streambandit.stream.events import Arrival, DecisionEvent, Event, Reward
 
@@ -28,8 +29,8 @@ _log = logging.getLogger("streambandit")
 
 class LiveUsers:
     def __init__(self, world: World) -> None:
-        self.shown = np.zeros(len(world), np.int64)
-        """The arm of each visit, by number."""
+        self.shown = np.zeros((len(world), len(world.position_bias)), np.int64)
+        """The arms of each visit, by number."""
         self.answered = 0
         self.reward_total = 0.0
         self._world = world
@@ -39,7 +40,7 @@ class LiveUsers:
         self._arrived = 0
         self._phase = 0
         self._unanswered: dict[str, tuple[int, int]] = {}
-        self._late_clicks: list[tuple[float, int, Reward]] = []
+        self._late_clicks: list[tuple[float, int, int, Reward]] = []
 
     def play(self, client: Client, names: Names, rate: float | None) -> Iterator[None]:
         """Yields whenever more visits have been answered."""
@@ -71,7 +72,12 @@ class LiveUsers:
         [context], user = world.contexts(range(visit, visit + 1)), world.visitors[visit]
         features = {arm: self._features[arm] for arm in arms if arm in self._features} or None
         return Arrival(
-            event_id, world.user_names[user], arms=arms, context=context, arm_features=features
+            event_id,
+            world.user_names[user],
+            arms=arms,
+            context=context,
+            arm_features=features,
+            count=world.count,
         )
 
     def _answer(self, records: list[Record]) -> Iterator[Reward]:
@@ -80,20 +86,31 @@ class LiveUsers:
             if decision.id not in self._unanswered:
                 continue
             visit, phase = self._unanswered.pop(decision.id)
-            arm = self.shown[visit] = self._arm_numbers[decision.arm]
-            rate = world.phases[phase].rates[world.visitors[visit], arm]
-            earned = reward_of(rate, world.luck[visit], world.scenario.rewards == "fractional")
-            reward = Reward(id=decision.id, user=decision.user, reward=float(earned))
+            if len(decision.ranked()) != self.shown.shape[1]:
+                flag = f"--positions {world.count}" if world.count else "no --positions"
+                raise InputError(f"The decisions do not fit this scenario. Run serve with {flag}.")
             self.answered += 1
+            yield from self._react(
+                decision, visit, world.phases[phase].rates[world.visitors[visit]]
+            )
+
+    def _react(self, decision: DecisionEvent, visit: int, rates: Floats) -> Iterator[Reward]:
+        world, luck = self._world, np.atleast_1d(self._world.luck[visit])
+        for place, ranked in enumerate(decision.ranked()):
+            arm = self.shown[visit, place] = self._arm_numbers[ranked.arm]
+            earned = reward_of(rates[arm], luck[place], world.scenario.rewards == "fractional")
+            reward = Reward(id=decision.id, user=decision.user, reward=float(earned))
+            reward.arm = ranked.arm if world.count else None
             self.reward_total += reward.reward
             if world.scenario.feedback is None:
                 yield reward
             elif reward.reward:
-                heapq.heappush(self._late_clicks, (visit + world.delay(visit, arm), visit, reward))
+                due = visit + world.delay(visit, arm)
+                heapq.heappush(self._late_clicks, (due, visit, place, reward))
 
     def _clicks_due(self, visit: float) -> Iterator[Reward]:
         while self._late_clicks and self._late_clicks[0][0] <= visit:
-            yield heapq.heappop(self._late_clicks)[2]
+            yield heapq.heappop(self._late_clicks)[-1]
 
 
 class _Silence:

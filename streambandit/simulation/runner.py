@@ -31,7 +31,7 @@ TOLD_TYPE_COUNT = ("kmeans-ucb", "pilot-uniform", "pilot-ucb")
 
 @dataclass(frozen=True, slots=True)
 class Run:
-    """The arm shown at each visit with its probability, and the bandit as it ended."""
+    """The arms shown and their probabilities, shaped as the world's luck; and the bandit."""
 
     bandit: Bandit
     shown: Ints
@@ -54,7 +54,7 @@ def play(world: World, settings: Settings) -> Run:
     15000.0
     """
     bandit = _new_bandit(world, settings)
-    run = Run(bandit, np.zeros(len(world), np.int64), np.zeros(len(world)))
+    run = Run(bandit, np.zeros_like(world.luck, np.int64), np.zeros_like(world.luck))
     for arm, features in world.arm_features().items():
         bandit.set_arm_features(arm, features)
     bandit.mute_drift_warnings()  # The run counts its alarms instead.
@@ -63,6 +63,12 @@ def play(world: World, settings: Settings) -> Run:
     else:
         _play_through_engine(world, run, world.scenario.feedback.window)
     return run
+
+
+def by_position(world: World, run: Run) -> tuple[Floats, Ints, Floats]:
+    """Views of the luck, the arms and the probabilities, as visits × positions."""
+    shape = (len(world), -1)
+    return world.luck.reshape(shape), run.shown.reshape(shape), run.probabilities.reshape(shape)
 
 
 def has_limits(settings: Settings) -> bool:
@@ -89,7 +95,8 @@ def _new_bandit(world: World, settings: Settings) -> Bandit:
     # The truth goes by slot, so nobody may be evicted.
     settings = replace(settings, user_limit=None, user_idle_seconds=None, arm_idle_seconds=None)
     types, spec = world.types[_in_order_of_arrival(world)], world.scenario.context
-    truth = Truth(world.parameters, world.shares, types, spec.accuracy if spec else None)
+    accuracy = spec.accuracy if spec else None
+    truth = Truth(world.parameters, world.shares, types, accuracy, world.position_bias)
     return Bandit.from_settings(settings, world.arms, truth)
 
 
@@ -109,29 +116,32 @@ class _Visitors(Handler):
     rates: Floats = array("user", "arm")
     is_fractional: bool
     visitors: Ints = array("visit")
-    luck: Floats = array("visit")
-    shown: Ints = array("visit")
-    probabilities: Floats = array("visit")
+    luck: Floats = array("visit", "position")
+    shown: Ints = array("visit", "position")
+    probabilities: Floats = array("visit", "position")
     first: int
 
     def __init__(self, world: World, run: Run) -> None:
         super().__init__()
         self.arms.unpack(msgspec.Raw(msgspec.msgpack.encode(world.arms)))
         self.is_fractional, self._run = world.scenario.rewards == "fractional", run
-        self.visitors, self.luck = world.visitors, world.luck
-        self.shown, self.probabilities = run.shown, run.probabilities
+        self.visitors = world.visitors
+        self.luck, self.shown, self.probabilities = by_position(world, run)
 
     @kernel
     def handle(self, driver: Driver, row: Row, text: Bytes) -> None:
         visit, request = self.first + driver.row, request_in(row, text)
         alarms = driver.drift_alarms()
         driver.admit_features(row, text)
-        slot, self.probabilities[visit], _ = driver.decide(request)
-        arm = self.shown[visit] = self.arms.find(driver.arm_name(slot))
-        reward = _reward_of(
-            self.rates[self.visitors[visit], arm], self.luck[visit], self.is_fractional
-        )
-        driver.learn(request.user, self.arms.text_of(arm), reward, request.context)
+        shown, ranker = self.shown[visit], driver.ranker
+        slot, probability, _ = driver.decide(request)
+        for place in range(len(shown)):
+            shown[place] = self.arms.find(driver.arm_name(ranker.arms[place] if place else slot))
+            self.probabilities[visit, place] = ranker.probabilities[place] if place else probability
+        for place, arm in enumerate(shown):
+            rate = self.rates[self.visitors[visit], arm]
+            reward = _reward_of(rate, self.luck[visit, place], self.is_fractional)
+            driver.learn(request.user, self.arms.text_of(arm), reward, request.context, place + 1)
         if driver.drift_alarms() > alarms:
             self.note_alarms(visit + 1)
 
@@ -149,7 +159,7 @@ def _play_at_once(world: World, run: Run) -> None:
             users = names.take(world.visitors[visits.start : visits.stop])
             contexts = texts_of(_contexts(world, run, visits)) if world.scenario.context else None
             batch = Batch.of_columns(len(visits), user=users, arms=offered, context=contexts)
-            run.bandit.driver.run(handler, batch)
+            run.bandit.driver.run(handler, batch.with_columns(count=world.count))
 
 
 def _play_through_engine(world: World, run: Run, window_seconds: float) -> None:
@@ -158,7 +168,8 @@ def _play_through_engine(world: World, run: Run, window_seconds: float) -> None:
     fractional = world.scenario.rewards == "fractional"
     engine = Engine(run.bandit, JoinRules(reward_window_seconds=window_seconds))
     numbers = {name: arm for arm, name in enumerate(world.arms)}
-    on_the_way: list[tuple[float, int, Reward]] = []
+    on_the_way: list[tuple[float, int, int, Reward]] = []
+    luck, shown, probabilities = by_position(world, run)
     for phase in world.phases:
         offered = world.offered(phase)
         for visit in range(phase.start, phase.stop):
@@ -166,14 +177,16 @@ def _play_through_engine(world: World, run: Run, window_seconds: float) -> None:
                 engine.handle(heapq.heappop(on_the_way)[-1])
             user = world.visitors[visit]
             arrival = Arrival(str(visit), world.user_names[user], float(visit), offered)
+            arrival.count = world.count
             [arrival.context] = _contexts(world, run, range(visit, visit + 1))
             decision = next(out for out in engine.handle(arrival) if isinstance(out, DecisionEvent))
-            arm = run.shown[visit] = numbers[decision.arm]
-            run.probabilities[visit] = decision.probability
-            reward = _reward_of(phase.rates[user, arm], world.luck[visit], fractional)
-            if reward > 0:
-                time = visit + world.delay(visit, arm)
-                event = Reward(id=arrival.id, user=arrival.user, time=time, reward=reward)
-                heapq.heappush(on_the_way, (time, visit, event))
+            for place, ranked in enumerate(decision.ranked()):
+                arm = shown[visit, place] = numbers[ranked.arm]
+                probabilities[visit, place] = ranked.probability
+                if reward := _reward_of(phase.rates[user, arm], luck[visit, place], fractional):
+                    time = visit + world.delay(visit, arm)
+                    event = Reward(id=arrival.id, user=arrival.user, time=time, reward=reward)
+                    event.arm = ranked.arm if world.count else None
+                    heapq.heappush(on_the_way, (time, visit, place, event))
             if run.bandit.drift_alarms > len(run.alarms):
                 run.note_alarms(visit + 1)

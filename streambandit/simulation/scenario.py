@@ -1,12 +1,19 @@
 """The description of a simulated population. Each field is a key of a scenario's TOML file."""
 
 import math
+from itertools import pairwise
 from typing import Literal
 
 import msgspec
 
 from streambandit.errors import InputError, quoted
-from streambandit.limits import MAX_ARMS, MAX_CLUSTERS, MAX_ID_CHARACTERS, MAX_NUMBER_KEYS
+from streambandit.limits import (
+    MAX_ARMS,
+    MAX_CLUSTERS,
+    MAX_ID_CHARACTERS,
+    MAX_NUMBER_KEYS,
+    MAX_POSITIONS,
+)
 from streambandit.model.features.checks import checked_features
 
 MAX_VISITS = 100_000_000
@@ -123,6 +130,8 @@ class Scenario(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
     """Arms that the types like alike share one of so many topics, which is their feature."""
     live_arms: int | None = None
     """Only so many arms are on offer at once; at even intervals the next replaces the oldest."""
+    positions: list[float] | None = None
+    """Each visit is shown a ranking, whose positions are seen with these chances."""
     runs: int = 10
 
     def __post_init__(self) -> None:
@@ -159,6 +168,17 @@ class Scenario(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
             _check("topics", self.topics, 2, arms)
         if self.live_arms is not None:
             _check("live_arms", self.live_arms, 1, arms)
+        if self.positions is not None:
+            most = min(self.live_arms or arms, MAX_POSITIONS)
+            _check("the number of positions", len(self.positions), 1, most)
+            _check(
+                "users × visits × positions",
+                users * self.visits * len(self.positions),
+                1,
+                MAX_VISITS,
+            )
+            for above, chance in pairwise([1.0, *self.positions]):
+                _check("a position's chance, at most that of the one above,", chance, 1e-30, above)
         if self.change is not None and self.change.shift % arms == 0:
             raise InputError(f"A shift of {self.change.shift} moves none of {arms} arms. Use 1.")
 
@@ -182,6 +202,14 @@ class Scenario(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
         if self.context is not None and self.context.clues is not None:
             _check_length("clues", self.context.clues, count, "type")
         self.check_size(self.users, arms)
+
+
+def usual_position_bias(positions: int) -> list[float]:
+    """
+    >>> usual_position_bias(4)
+    [1.0, 0.6, 0.3, 0.15]
+    """
+    return [min(1.0, 1.2 / 2**place) for place in range(positions)]
 
 
 def check_arm_names(names: list[str]) -> None:

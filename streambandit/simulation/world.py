@@ -42,7 +42,8 @@ class World:
     visitors: Ints
     """The user of each visit."""
     luck: Floats
-    """A uniform number for each visit, which settles the reward of whatever arm is shown."""
+    """A uniform number for each visit, which settles the reward of whatever arm is shown. With
+    rankings it is visits × positions, as is every `shown`, and 1 or more where one is not seen."""
     patience: Floats | None
     """With late feedback, each visit's delay as a multiple of the arm's mean delay."""
     clues: Ints | None = None
@@ -89,32 +90,46 @@ class World:
         means = self.scenario.feedback.mean_delay
         return float(self.patience[visit]) * (means[arm] if isinstance(means, list) else means)
 
+    @property
+    def count(self) -> int | None:
+        """That of each arrival."""
+        return len(self.scenario.positions) if self.scenario.positions else None
+
+    @property
+    def position_bias(self) -> Floats:
+        return np.array(self.scenario.positions or [1.0])
+
     def expected_rewards(self, shown: Ints) -> Floats:
-        """The mean reward of each visit, given the arm shown at each."""
+        """The mean reward of each visit, given the arms shown at each."""
+        return np.asarray((self._rates_of(shown) * self.position_bias).sum(axis=1))
+
+    def rewards(self, shown: Ints) -> Floats:
+        """The reward of each arm shown."""
+        fractional = self.scenario.rewards == "fractional"
+        return reward_of(self._rates_of(shown).reshape(shown.shape), self.luck, fractional)
+
+    def regrets(self, shown: Ints) -> Floats:
+        """For each visit, the mean reward of the best live arms less that of the arms shown."""
+        best, chances = [], self.position_bias
+        for phase in self.phases:
+            rates = np.sort(phase.rates[:, phase.live])[:, : -len(chances) - 1 : -1]
+            best.append((rates * chances).sum(axis=1)[self.visitors[phase.start : phase.stop]])
+        return np.asarray(np.concatenate(best) - self.expected_rewards(shown))
+
+    def _rates_of(self, shown: Ints) -> Floats:
+        """Visits × positions."""
+        arms, users = shown.reshape(len(self), -1), self.visitors[:, None]
         parts = [
-            phase.rates[self.visitors[phase.start : phase.stop], shown[phase.start : phase.stop]]
+            phase.rates[users[phase.start : phase.stop], arms[phase.start : phase.stop]]
             for phase in self.phases
         ]
         return np.concatenate(parts)
-
-    def rewards(self, shown: Ints) -> Floats:
-        """The reward of each visit, given the arm shown at each."""
-        fractional = self.scenario.rewards == "fractional"
-        return reward_of(self.expected_rewards(shown), self.luck, fractional)
-
-    def regrets(self, shown: Ints) -> Floats:
-        """For each visit, the mean reward of the best live arm less that of the arm shown."""
-        best = [
-            phase.rates[:, phase.live].max(axis=1)[self.visitors[phase.start : phase.stop]]
-            for phase in self.phases
-        ]
-        return np.asarray(np.concatenate(best) - self.expected_rewards(shown))
 
 
 def reward_of(rate: Amount, luck: Amount, fractional: bool) -> Amount:
     """A reward whose mean is `rate`: 0 or 1, or else spread evenly as far as [0, 1] allows."""
     if fractional:
-        return rate + (1 - 2 * luck) * (0.5 - abs(rate - 0.5))
+        return abs((luck < 1) * (rate + (1 - 2 * luck) * (0.5 - abs(rate - 0.5))))
     return (luck < rate) * 1.0  # type: ignore[return-value, no-any-return, unused-ignore]
 
 
@@ -159,7 +174,7 @@ def draw_world(scenario: Scenario, seed: int) -> World:
         types=types,
         phases=_phases(scenario, rates, len(visitors)),
         visitors=visitors,
-        luck=luck.random(len(visitors)),
+        luck=_draw_luck(scenario, len(visitors), luck),
         patience=None if scenario.feedback is None else delays.exponential(size=len(visitors)),
         clues=clues,
         noise=noise,
@@ -192,6 +207,12 @@ def _draw_visitors(scenario: Scenario, users: int, random: np.random.Generator) 
     if scenario.order == "mixed":
         random.shuffle(visitors)
     return visitors
+
+
+def _draw_luck(scenario: Scenario, visits: int, random: np.random.Generator) -> Floats:
+    if scenario.positions is None:
+        return random.random(visits)
+    return np.asarray(random.random((visits, len(scenario.positions))) / scenario.positions)
 
 
 def _phases(scenario: Scenario, rates: Floats, visits: int) -> list[Phase]:

@@ -35,6 +35,7 @@ def decode_records(
     anonymous: bool = False,
     time_format: str | None = None,
     context: Sequence[str] = (),
+    positions: int | None = None,
     *,
     may_be_plain: bool = True,
 ) -> Decoded:
@@ -45,6 +46,7 @@ def decode_records(
     scanner, starts = Scanner(), np.append(0, ends[:-1] + 1)
     scanner.ends, scanner.rows, scanner.anonymous = ends, blank_rows(len(ends)), anonymous
     scanner.resize("record", len(ends))
+    scanner.positions = positions or 0
     if context:
         scanner.reads_context, scanner.wanted_keys = True, _index_of(tuple(context))
         scanner.resize("key", MAX_FEATURE_VALUES)
@@ -66,7 +68,7 @@ def decode_records(
         is_plain &= ~scanner.has_others
     _read_times(batch, Texts(text, scanner.written_times), is_plain, time_format)
     if is_plain.all():
-        return Decoded(batch, np.arange(len(ends)), [])
+        return Decoded(batch.ranked_by_default(positions), np.arange(len(ends)), [])
     sources, events, errors = np.flatnonzero(is_plain).tolist(), [], []
     others = np.flatnonzero(~is_plain)
     for position, record in zip(others.tolist(), records(others), strict=True):
@@ -77,7 +79,9 @@ def decode_records(
         except InputError as error:
             errors.append((position, error.with_traceback(None)))
     order = np.argsort(np.array(sources, np.int64))
-    joined = Batch.join([batch.take(is_plain).compacted(), batch_of(events)])
+    joined = Batch.join([batch.take(is_plain).compacted(), batch_of(events)]).ranked_by_default(
+        positions
+    )
     return Decoded(joined.take(order), np.array(sources, np.int64)[order], errors)
 
 

@@ -6,7 +6,13 @@ from typing import Any
 import numpy as np
 
 from streambandit.errors import InputError, quoted
-from streambandit.model.arguments import checked_exclusion, checked_name, checked_text, checked_time
+from streambandit.model.arguments import (
+    checked_exclusion,
+    checked_name,
+    checked_position,
+    checked_text,
+    checked_time,
+)
 from streambandit.model.features.checks import checked_arm_features, checked_features
 from streambandit.stream.events import Arrival, Event, Forget, Reward
 
@@ -48,6 +54,8 @@ def checked_event(event: Event) -> Event:
         None if event.context is None else checked_features(event.context),
         checked_exclusion(event.exclude),
         checked_arm_features(event.arm_features),
+        None if event.count is None else checked_position("count", event.count),
+        None if event.position is None else checked_position("position", event.position),
     )
 
 

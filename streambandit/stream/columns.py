@@ -13,19 +13,25 @@ from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.state import Bytes
 from streambandit.model.batch import (
     ARRIVAL,
+    EVENT,
     FORGET,
     NUMBER_FIELDS,
+    RANKING_FIELDS,
     REWARD,
+    TEXT_FIELDS,
     VISIT,
     Batch,
     blank_rows,
     unpacked,
 )
 from streambandit.model.text.packing import cell_at, read_item
-from streambandit.model.text.spans import LENGTH_BITS, LENGTH_MASK
+from streambandit.model.text.spans import LENGTH_BITS, LENGTH_MASK, moved
 from streambandit.stream.events import Arrival, Event, Forget, Reward
 
-_KEYS = b"type time reward probability id user arm shown arms decided context exclude arm_features"
+_KEYS = (
+    b"type time reward probability id user arm shown arms decided context exclude arm_features "
+    b"count position"
+)
 # A key is known by its first two letters and its length.
 (
     _TYPE,
@@ -41,8 +47,41 @@ _KEYS = b"type time reward probability id user arm shown arms decided context ex
     _CONTEXT,
     _EXCLUDE,
     _FEATURES,
+    _COUNT,
+    _POSITION,
 ) = (int.from_bytes(key[:2]) << 8 | len(key) for key in _KEYS.split())
 _A, _R = b"ar"
+
+
+class Events(msgspec.Struct, tag="events"):
+    """A batch, with the arms that were decided. Columns are little-endian, and may be missing."""
+
+    columns: dict[str, bytes]
+    text: bytes
+
+    @classmethod
+    def of(cls, batch: Batch) -> "Events":
+        columns = {name: batch.rows[name].tobytes() for name in EVENT.names or ()}
+        zeros = bytes(8 * len(batch))
+        for name in TEXT_FIELDS + RANKING_FIELDS:
+            if zeros.startswith(columns[name]):
+                del columns[name]
+        return cls(columns, batch.text.tobytes())
+
+    def batch(self) -> Batch:
+        columns = {name: np.frombuffer(data, EVENT[name]) for name, data in self.columns.items()}
+        return Batch(blank_rows(len(columns["kind"])), bytes_of(self.text)).with_columns(**columns)
+
+
+def with_decisions(batch: Batch, decisions: Batch) -> Batch:
+    """The batch as a journal keeps it, so that a replay gives the same answers whatever changes."""
+    rows, answers = decisions.rows["row"], batch.rows["decided"].copy()
+    spans = np.where(decisions.rows["arms"], decisions.rows["arms"], decisions.rows["arm"])
+    answers[rows] = moved(spans, len(batch.text))
+    is_ours = batch.rows["arm"][rows] == 0
+    batch.rows["probability"][rows[is_ours]] = decisions.rows["probability"][is_ours]
+    batch.rows["decided"] = answers
+    return Batch(batch.rows, np.concatenate([batch.text, decisions.text]))
 
 
 def batch_of(events: Sequence[Any]) -> Batch:
@@ -62,9 +101,11 @@ def events_of(batch: Batch, id_prefix: str = "") -> Iterator[Event]:
     packed = (
         unpacked(batch.texts(name)) for name in ("arms", "context", "exclude", "arm_features")
     )
-    rows = zip(batch.rows["kind"].tolist(), *texts, *numbers, *packed, strict=True)
+    places = ([each or None for each in batch.rows[name].tolist()] for name in RANKING_FIELDS)
+    rows = zip(batch.rows["kind"].tolist(), *texts, *numbers, *packed, *places, strict=True)
     for row, (kind, event_id, user, arm, time, reward, probability, arms, *rest) in enumerate(rows):
         event_id = event_id or f"{id_prefix}{row}"
+        event_id = id_at(event_id, rest[-1]) if kind == VISIT else event_id
         if kind == FORGET:
             yield Forget(user, time)
         if kind in (ARRIVAL, VISIT):
@@ -73,6 +114,11 @@ def events_of(batch: Batch, id_prefix: str = "") -> Iterator[Event]:
             yield Reward(
                 id=event_id, user=user, time=time, reward=reward, arm=None if kind == VISIT else arm
             )
+
+
+def id_at(event_id: str, position: int | None) -> str:
+    """Another system's ranking is an arrival for each position, and each needs an id."""
+    return f"{event_id}#{position}" if position and position > 1 else event_id
 
 
 @kernel
@@ -115,3 +161,7 @@ def _unpack(data: Bytes, rows: NDArray[Any]) -> None:
                 row.arm = span
             elif key == _DECIDED:
                 row.decided = span
+            elif key == _COUNT and value.number > 0:
+                row.count = int(value.number)
+            elif key == _POSITION and value.number > 0:
+                row.position = int(value.number)

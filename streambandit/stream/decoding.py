@@ -9,10 +9,10 @@ import msgspec
 import numpy as np
 
 from streambandit.errors import InputError, quoted, suggestion
-from streambandit.limits import MAX_ARMS, MAX_LINE_BYTES, MAX_NESTING
+from streambandit.limits import MAX_ARMS, MAX_LINE_BYTES, MAX_NESTING, MAX_POSITIONS
 from streambandit.model.features.checks import Features, checked_arm_features, checked_features
 from streambandit.settings import ALL_KEYS
-from streambandit.stream.events import CONTEXT_VERSION, Arrival, Event, Forget, Reward
+from streambandit.stream.events import EXTRAS_VERSION, Arrival, Event, Forget, Reward
 from streambandit.stream.parsing import (
     is_blank,
     marked_encoding,
@@ -34,16 +34,18 @@ def decode_event(
     anonymous: bool = False,
     time_format: str | None = None,
     context: Sequence[str] = (),
+    positions: int | None = None,
 ) -> Event | None:
     """The event in one JSON object, or an InputError. None for a decision, which is not input.
 
     `anonymous` allows an arrival with no user. `time_format` is that of `read_time`.
-    `context` names the keys of an arrival's context to read, as `--context` does.
+    `context` names the keys of an arrival's context to read, as `--context` does. With
+    `positions`, its `count` and `position` are read, up to that.
 
     >>> decode_event(b'{"type": "forget", "user": 7, "time": "2025-12-20T00:00:00Z"}')
     Forget(user='7', time=1766188800.0)
     """
-    return event_from_fields(decode_object(data), None, time_format, anonymous, context)
+    return event_from_fields(decode_object(data), None, time_format, anonymous, context, positions)
 
 
 def check_size(data: bytes) -> None:
@@ -94,6 +96,7 @@ def event_from_fields(
     time_format: str | None = None,
     anonymous: bool = False,
     context: Sequence[str] = (),
+    positions: int | None = None,
 ) -> Event | None:
     """The event that a mapping holds, whatever the case of its keys. None for a decision."""
     fields = {str(key).strip().lower(): value for key, value in record.items()} | dict(record)
@@ -129,6 +132,22 @@ def event_from_fields(
         context=read_context(fields.get("context"), context) if context else None,
         exclude=_read_exclusion(fields.get("exclude")),
         arm_features=checked_arm_features(fields.get("arm_features")),
+        count=read_position("count", fields.get("count"), positions),
+        position=read_position("position", fields.get("position"), positions),
+    )
+
+
+def read_position(name: str, value: object, positions: int | None) -> int | None:
+    """A ranking's length or a place in it, if rankings are read."""
+    if not positions or is_blank(value):
+        return None
+    number = read_number(name, value)
+    if number in range(1, positions + 1):
+        return int(number)
+    is_above = positions < number <= MAX_POSITIONS
+    raise InputError(
+        f"{name} is {quoted(value)}. Give a whole number from 1 to {positions}"
+        f"{', or raise --positions' * is_above}."
     )
 
 
@@ -183,10 +202,10 @@ def read_arms(value: object) -> list[str] | None:
 
 def check_version(version: object) -> None:
     """Refuse a decision or outcome that a later streambandit wrote."""
-    if not is_blank(version) and read_number("version", version) > CONTEXT_VERSION:
+    if not is_blank(version) and read_number("version", version) > EXTRAS_VERSION:
         raise InputError(
             f"the record has version {quoted(version)}, and this streambandit reads up to "
-            f"{CONTEXT_VERSION}. Upgrade streambandit."
+            f"{EXTRAS_VERSION}. Upgrade streambandit."
         )
 
 

@@ -5,7 +5,7 @@ Each column is encoded whole, and a kernel then deals the cells out into lines. 
 """
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import cache
 from typing import Any
 
@@ -23,6 +23,7 @@ from streambandit.stream.formulas import protect
 Positions = NDArray[np.uint64]
 
 _encoder = msgspec.json.Encoder()
+_fields_of = cache(msgspec.structs.fields)
 _SLICE_ROWS = 8192
 _VARYING = (Texts, list, range, np.ndarray)
 # JSON escapes its line feeds. A CSV cell may hold one, but never this byte, which is not UTF-8.
@@ -34,7 +35,7 @@ _HARMLESS = bytes(range(ord("0"), ord("z") + 1)).translate(None, b";=@") + b"-+.
 
 
 def result_columns(
-    results: Batch, kind: type[msgspec.Struct], first_number: int = 1, with_context: bool = False
+    results: Batch, kind: type[msgspec.Struct], first_number: int = 1, extras: Collection[str] = ()
 ) -> Iterator[dict[str, Any]]:
     """The fields of decisions or of outcomes. Rows that have no ids are numbered.
 
@@ -42,16 +43,20 @@ def result_columns(
     """
     for start in range(0, len(results), _SLICE_ROWS):
         part = results.take(slice(start, start + _SLICE_ROWS))
-        columns = {field.name: _column(part, field) for field in msgspec.structs.fields(kind)}
+        columns = {field.name: _column(part, field) for field in _fields_of(kind)}
         first = first_number + start
         columns["id"] = columns["id"] or range(first, first + len(part))
-        yield in_version(columns, with_context)
+        yield in_version(columns, extras)
 
 
 def _column(results: Batch, field: msgspec.structs.FieldInfo) -> Any:
     if field.name in NUMBER_FIELDS:
         values = results.rows[field.name]
         return None if np.isnan(values).all() else values
+    if field.name == "position":
+        return np.maximum(results.rows["code"], 1)
+    if field.name == "ranking":
+        return unpacked(results.texts("arms"))
     if field.name not in TEXT_FIELDS:
         return results.rows["code"] if field.name == "cluster" else field.default
     texts = results.texts(field.name)
@@ -103,7 +108,7 @@ def _json_cells(column: Any) -> tuple[bytes, bytes]:
             return b'"', joined
         column = column.to_list()
     elif isinstance(column, np.ndarray):
-        if column.dtype == np.float64 and len(np.unique(column[:128])) < 64:
+        if column.dtype == np.float64 and len(column) > 128 and len(np.unique(column[:128])) < 64:
             # Formatting a float is slow, and probabilities and rewards repeat.
             bits, places = np.unique(column.view(np.int64), return_inverse=True)
             texts = texts_of(_encoder.encode_lines(bits.view(np.float64).tolist()).decode().split())

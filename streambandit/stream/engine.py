@@ -12,6 +12,7 @@ import numpy as np
 from streambandit.bandit import Bandit
 from streambandit.errors import InputError
 from streambandit.learning.jit.calls import bytes_of
+from streambandit.learning.state import Floats
 from streambandit.model.arguments import checked_time
 from streambandit.model.batch import Batch
 from streambandit.model.locking import synchronized
@@ -28,7 +29,7 @@ from streambandit.settings import UNIT_RANGE, JoinRules
 from streambandit.stream.checks import checked_event
 from streambandit.stream.columns import batch_of
 from streambandit.stream.counts import Counts
-from streambandit.stream.events import Event, Output
+from streambandit.stream.events import DecisionEvent, Event, Output
 from streambandit.stream.handling import EventHandler
 from streambandit.stream.results import Results
 
@@ -40,6 +41,7 @@ class Saved(msgspec.Struct):
     counts: Counts
     silence: dict[str, float | bool]
     unconfirmed_id: str | None
+    payoff: list[list[float]] | None = None
 
 
 class Engine:
@@ -133,6 +135,13 @@ class Engine:
         self._joiner.close_until(math.inf if time is None else self.bandit.elapsed)
         return self._joiner.results.take([], 0)
 
+    @synchronized
+    def follow_wall_clock(self, time: float) -> Results:
+        """@private `close_windows`, by a clock that may be set back. Time goes on from it."""
+        clock = self.bandit.driver.clock
+        clock.watermark = min(clock.watermark, time)
+        return self.close_windows(time)
+
     @property
     def rules(self) -> JoinRules:
         """How rewards are matched to arrivals."""
@@ -172,6 +181,21 @@ class Engine:
         """@private Whether the arrival with this id has an open window."""
         return self._joiner.windows.ids.slot_of(event_id) is not None
 
+    @synchronized
+    def decision(self, event_id: str) -> tuple[DecisionEvent, bool] | None:
+        """@private The decision of an open window, and whether it is the API's fallback."""
+        return self._joiner.windows.decision(event_id)
+
+    @synchronized
+    def has_met(self, event_id: str) -> bool:
+        """@private Whether this id's window is open, or closed lately."""
+        return self.is_open(event_id) or self._joiner.closed.ids.slot_of(event_id) is not None
+
+    @property
+    def payoff(self) -> Floats:
+        """@private The `products` of a `Payoff`, since the state began."""
+        return self._joiner.payoff.products.copy()
+
     @property
     def clock(self) -> float | None:
         """The latest event time that it has accepted."""
@@ -209,7 +233,8 @@ class Engine:
         unconfirmed_id = (
             handler.unconfirmed_id.to_bytes().decode() if handler.is_confirming else None
         )
-        saved = Saved(self.rules, self.counts, self._joiner.silence.numbers(), unconfirmed_id)
+        silence, payoff = self._joiner.silence.numbers(), self.payoff.tolist()
+        saved = Saved(self.rules, self.counts, silence, unconfirmed_id, payoff)
         sections: Sections = {"engine": msgspec.json.encode(saved)}
         for name, queue in self._queues.items():
             buffer = TextBuffer()
@@ -225,6 +250,7 @@ class Engine:
     def _restore(self, sections: Sections) -> None:
         saved, joiner = msgspec.json.decode(sections["engine"], type=Saved), self._joiner
         self.rules, joiner.counts[0] = saved.rules, msgspec.structs.astuple(saved.counts)
+        joiner.payoff.products[:] = saved.payoff or 0.0
         for name, value in saved.silence.items():
             joiner.silence.assign(name, value)
         self._handler.is_confirming = saved.unconfirmed_id is not None

@@ -1,15 +1,17 @@
 """What goes into the engine and what comes out. Times are epoch seconds."""
 
+from collections.abc import Collection
 from typing import Any, Literal
 
 import msgspec
 
 RECORD_VERSION = 1
-CONTEXT_VERSION = 2
-"""Outcomes have this version, and a `context`, only where contexts are read. So those who do not
-use contexts get the records that they always did."""
+EXTRAS_VERSION = 2
+EXTRAS = ("context", "position", "ranking")
+"""Records have these fields, and this version, only where contexts or rankings are in use. So
+those who use neither get the records that they always did."""
 
-DropReason = Literal["late", "unmatched", "other-user"]
+DropReason = Literal["late", "unmatched", "other-user", "other-arm"]
 
 
 class Arrival(msgspec.Struct, tag="arrival", omit_defaults=True, gc=False):
@@ -31,6 +33,10 @@ class Arrival(msgspec.Struct, tag="arrival", omit_defaults=True, gc=False):
         As for `Bandit.choose`.
     arm_features
         Features by arm, as for `Bandit.set_arm_features`.
+    count
+        How many positions to fill. The decision then has a `ranking`.
+    position
+        Where the other system showed `shown`, from 1.
     """
 
     id: str
@@ -43,6 +49,8 @@ class Arrival(msgspec.Struct, tag="arrival", omit_defaults=True, gc=False):
     context: dict[str, Any] | None = None
     exclude: list[str] | None = None
     arm_features: dict[str, dict[str, Any]] | None = None
+    count: int | None = None
+    position: int | None = None
 
 
 class Reward(msgspec.Struct, tag="reward", omit_defaults=True, gc=False, kw_only=True):
@@ -59,7 +67,8 @@ class Reward(msgspec.Struct, tag="reward", omit_defaults=True, gc=False, kw_only
     reward
         In the log's own units.
     arm
-        The arm that was really shown, if that may not be the one decided.
+        The arm that was really shown, if that may not be the one decided. On a ranking, the arm
+        that was clicked: by default, the first.
     """
 
     id: str
@@ -76,6 +85,13 @@ class Forget(msgspec.Struct, tag="forget", omit_defaults=True, gc=False):
     time: float | None = None
 
 
+class Ranked(msgspec.Struct, gc=False):
+    """One position of a ranking: its arm, and that arm's probability of being there."""
+
+    arm: str
+    probability: float
+
+
 class DecisionEvent(msgspec.Struct, tag="decision", gc=False):
     """Our answer to an arrival."""
 
@@ -86,6 +102,12 @@ class DecisionEvent(msgspec.Struct, tag="decision", gc=False):
     probability: float
     cluster: int
     version: int = RECORD_VERSION
+    ranking: list[Ranked] | None = None
+    """If the arrival had a `count`. `arm` and `probability` are then the first position's."""
+
+    def ranked(self) -> list[Ranked]:
+        """Each arm to show, whether or not this is a ranking."""
+        return self.ranking or [Ranked(self.arm, self.probability)]
 
 
 class Outcome(msgspec.Struct, tag="outcome", gc=False):
@@ -102,6 +124,8 @@ class Outcome(msgspec.Struct, tag="outcome", gc=False):
     """Those that were on offer and not excluded. None is all."""
     version: int = RECORD_VERSION
     context: dict[str, Any] | None = None
+    position: int | None = None
+    """From 1. A ranking has an outcome for each, all with its id."""
 
 
 class DroppedReward(msgspec.Struct, tag="dropped", gc=False):
@@ -111,11 +135,14 @@ class DroppedReward(msgspec.Struct, tag="dropped", gc=False):
     event: Reward
 
 
-def in_version(fields: dict[str, Any], with_context: bool) -> dict[str, Any]:
-    """A record's fields, or their columns, as they are written."""
-    if with_context and "context" in fields:
-        return fields | {"version": CONTEXT_VERSION}
-    return {name: value for name, value in fields.items() if name != "context"}
+def extra_fields(has_context: bool, has_rankings: bool) -> tuple[str, ...]:
+    return ("context",) * has_context + ("position", "ranking") * has_rankings
+
+
+def in_version(fields: dict[str, Any], extras: Collection[str]) -> dict[str, Any]:
+    """A record's fields, or their columns, as they are written with these of the EXTRAS."""
+    kept = {name: value for name, value in fields.items() if name not in EXTRAS or name in extras}
+    return kept | {"version": EXTRAS_VERSION} if kept.keys() & extras else kept
 
 
 Event = Arrival | Reward | Forget

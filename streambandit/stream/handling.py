@@ -9,6 +9,7 @@ from streambandit.learning.jit.raw import is_same, prefetch
 from streambandit.learning.state import Bytes
 from streambandit.model.batch import ARRIVAL, FORGET, REWARD, Row, request_in
 from streambandit.model.driver import Driver, Handler
+from streambandit.model.ranker import next_ranked
 from streambandit.model.text.id_index import ABSENT
 from streambandit.model.text.spans import TextBuffer, str_of, text_at
 from streambandit.stream.joining.closed_ids import checksum, row_checksums
@@ -38,7 +39,7 @@ class EventHandler(Handler):
         driver.check_arms(text_at(text, row.arms), arm)
         if row.kind == REWARD:
             if joiner.rules.combines:
-                joiner.check_reward_count(event_id, row.time, row.reward)
+                joiner.check_reward_count(event_id, row.time, row.reward, arm)
             if not math.isnan(row.time):
                 self.observe_time(row.time, event_id)
             joiner.close_until(driver.clock.elapsed)
@@ -67,7 +68,8 @@ class EventHandler(Handler):
     @kernel
     def _is_repeat(self, row: Row, text: Bytes) -> bool:
         """Whether an arrival's or a visit's id has been seen. If so, it is counted."""
-        joiner, event_id, user = self.joiner, text_at(text, row.id), text_at(text, row.user)
+        joiner, user = self.joiner, text_at(text, row.user)
+        event_id = joiner.closed.key_of(row, text)
         slot, closed = joiner.windows.find(event_id), joiner.closed.find(event_id)
         if slot == ABSENT and closed == ABSENT:
             return False
@@ -77,6 +79,9 @@ class EventHandler(Handler):
             first_user = joiner.windows.texts.text_of(window.user)
             if row.kind == ARRIVAL and not is_same(user, first_user):
                 joiner.rules.refuse_reused_id(event_id)
+            if row.decided:
+                self._take_fallback(slot, row, text)
+                return True
             differs = visit != checksum(first_user, window.time)
         else:
             differs = joiner.closed.differs(closed, visit, outcome)
@@ -86,7 +91,7 @@ class EventHandler(Handler):
 
     @kernel
     def _take_arrival(self, driver: Driver, row: Row, text: Bytes) -> None:
-        joiner, windows, request = self.joiner, self.joiner.windows, request_in(row, text)
+        joiner, request = self.joiner, request_in(row, text)
         event_id, shown = text_at(text, row.id), text_at(text, row.arm)
         if not math.isnan(row.time):
             self.observe_time(row.time, event_id)
@@ -94,25 +99,65 @@ class EventHandler(Handler):
             driver.tick()
         driver.require_arms(request.arms, shown)
         driver.admit_features(row, text)
-        joiner.make_room()
+        joiner.make_room(1 if len(shown) else max(request.positions, 1))
         joiner.close_until(driver.clock.elapsed)
-        arm, probability, cluster = driver.decide(request)
-        if row.decided:  # The changelog has the last word: other partitions' sums may differ now.
-            arm, probability = driver.add_arm(text_at(text, row.decided)), row.probability
-        joiner.results.add_decision(
-            event_id, request.user, row.time, driver.arm_name(arm), probability, cluster
-        )
-        arms = driver.offered(request)
-        slot = windows.open(event_id, request.user, arms, driver.arm_name(arm), shown)
-        window = windows.records[slot]
-        window.context = windows.texts.hold(request.context)
-        window.deadline, window.time = joiner.rules.deadline(driver.clock.elapsed), row.time
-        window.probability = row.probability if len(shown) else probability
-        driver.expect(request.user, windows.texts.text_of(window.shown))
+        answer, probability, cluster = self._decide(driver, row, text)
+        self._open(row, text, driver.offered(request), answer, probability, cluster)
         joiner.counts[0].decisions += 1
         early = joiner.early.find(event_id)
         if early != ABSENT:
-            joiner.release_early(early, slot)
+            joiner.release_early(early, joiner.windows.find(event_id))
+
+    @kernel
+    def _decide(self, driver: Driver, row: Row, text: Bytes) -> tuple[Bytes, float, int]:
+        """Write the decision. Returns its arm or its ranking, its probability and its cluster."""
+        slot, probability, cluster = driver.decide(request_in(row, text))
+        if row.decided:  # The changelog has the last word: other partitions' sums may differ now.
+            answer, probability = text_at(text, row.decided), row.probability
+        else:
+            answer = driver.ranking() if row.count else driver.arm_name(slot)
+        arm, ranking = answer, answer[:0]
+        if row.count:
+            (arm, probability, _), ranking = next_ranked(answer, 0), answer
+        event_id, user = text_at(text, row.id), text_at(text, row.user)
+        self.joiner.results.add_decision(
+            event_id, user, row.time, arm, probability, cluster, ranking
+        )
+        return answer, probability, cluster
+
+    @kernel
+    def _open(
+        self, row: Row, text: Bytes, arms: Bytes, answer: Bytes, probability: float, cluster: int
+    ) -> None:
+        """A window for each arm that is shown: ours, or the one of another system."""
+        driver, windows, user = self.joiner.driver, self.joiner.windows, text_at(text, row.user)
+        arm, shown, at, position = answer, text_at(text, row.arm), 0, 0
+        while at < len(answer):
+            if row.count:
+                (arm, probability, at), position = next_ranked(answer, at), position + 1
+            if len(shown):
+                probability, position = row.probability, int(row.position)
+            at = at if row.count and not len(shown) else len(answer)
+            slot = windows.open(text_at(text, row.id), user, arm, shown, position)
+            window = windows.records[slot]
+            window.arms = windows.texts.hold(arms)
+            window.context = windows.texts.hold(text_at(text, row.context))
+            window.deadline = self.joiner.rules.deadline(driver.clock.elapsed)
+            window.time, window.probability, window.cluster = row.time, probability, cluster
+            driver.expect(user, windows.texts.text_of(window.shown))
+
+    @kernel
+    def _take_fallback(self, slot: int, row: Row, text: Bytes) -> None:
+        """An arrival has come again with the answer that its visitor got in place of ours."""
+        joiner, windows = self.joiner, self.joiner.windows
+        if not (windows.count_positions(slot)[1] or windows.records[slot].is_fallback):
+            cluster, arms = (
+                windows.records[slot].cluster,
+                joiner.driver.offered(request_in(row, text)),
+            )
+            joiner.withdraw(slot)
+            self._open(row, text, arms, text_at(text, row.decided), row.probability, int(cluster))
+            windows.records[windows.find(text_at(text, row.id))].is_fallback = True
 
     @kernel
     def _take_visit(self, driver: Driver, row: Row, text: Bytes) -> None:
@@ -126,14 +171,14 @@ class EventHandler(Handler):
         driver.admit_features(row, text)
         if row.id:
             visit, outcome = row_checksums(row, text)
-            joiner.closed.add(event_id, True, visit, outcome)
-        arm, probability, cluster = driver.decide(request)
-        joiner.results.add_decision(
-            event_id, request.user, row.time, driver.arm_name(arm), probability, cluster
-        )
-        counts.rewards_agreeing += is_same(driver.arm_name(arm), shown)
+            joiner.closed.add(joiner.closed.key_of(row, text), True, visit, outcome)
+        arm, position = self._decide(driver, row, text)[0], int(row.position)
+        if row.count:
+            place = min(max(position, 1), driver.ranker.length) - 1
+            arm = driver.arm_name(driver.ranker.arms[place])
+        counts.rewards_agreeing += is_same(arm, shown)
         counts.retired_rewards += not driver.learn(
-            request.user, shown, joiner.rules.scaled(row.reward), request.context
+            request.user, shown, joiner.rules.scaled(row.reward), request.context, position
         )
         counts.decisions += 1
         counts.rewards += 1
@@ -147,6 +192,7 @@ class EventHandler(Handler):
             row.probability,
             request.arms,
             request.context,
+            position,
         )
 
     @kernel
@@ -171,8 +217,9 @@ class EventHandler(Handler):
         deadline = self.joiner.rules.deadline(clock.elapsed - max(clock.watermark - time, 0.0))
         slot, waiting = windows.find(event_id), early.find(event_id)
         if slot != ABSENT:
-            if windows.records[slot].time == time:
+            while slot != ABSENT and windows.records[slot].time == time:
                 windows.records[slot].deadline = max(windows.records[slot].deadline, deadline)
+                slot = windows.next_position(slot)
         elif waiting != ABSENT and early.rewards.entries[early.lists[waiting]].time == time:
             early.deadlines[waiting] = max(early.deadlines[waiting], deadline)
 

@@ -2,7 +2,7 @@
 
 import math
 from operator import itemgetter
-from typing import Any, NamedTuple, get_args
+from typing import Any, NamedTuple, TypeVar, get_args
 
 import msgspec
 import numpy as np
@@ -15,27 +15,32 @@ from streambandit.learning.state import Bytes, State, array
 from streambandit.model.batch import Batch
 from streambandit.model.text.spans import LENGTH_BITS, LENGTH_MASK, TextBuffer
 from streambandit.stream.events import (
-    CONTEXT_VERSION,
+    EXTRAS_VERSION,
     DecisionEvent,
     DroppedReward,
     DropReason,
     Outcome,
     Output,
+    Ranked,
     Reward,
+    extra_fields,
 )
 
-LATE, UNMATCHED, OTHER_USER = range(3)
+LATE, UNMATCHED, OTHER_USER, OTHER_ARM = range(4)
 """In the order of `DropReason`."""
 RESULT = np.dtype(
     [
         ("order", "<i4"),  # Among all the results of one batch.
         ("row", "<i4"),  # Of the event that brought it about.
-        ("code", "<i8"),  # A decision's cluster, or the reason for a drop.
+        ("code", "<i8"),  # A decision's cluster, an outcome's position, or a drop's reason.
         *((name, "<f8") for name in ("time", "reward", "probability")),
         *((name, "<i8") for name in ("id", "user", "arm", "arms", "context")),
     ]
 )
+"""A decision's `arms` are its ranking."""
+Kind = TypeVar("Kind", DecisionEvent, Outcome, DroppedReward)
 _NONE = Batch(np.empty(0, RESULT), np.empty(0, np.uint8))
+_decode_ranking = msgspec.msgpack.Decoder(list[Ranked]).decode
 
 
 class Results(NamedTuple):
@@ -51,18 +56,36 @@ class Results(NamedTuple):
 
     def records(self) -> list[Output]:
         """The same results as objects, in the order in which they came about."""
-        records = [
-            (fields[0], _record(kind, text, *fields[2:]))
-            for kind, table in zip((DecisionEvent, Outcome, DroppedReward), self[:3], strict=True)
-            if table is not _NONE and (text := table.text.tobytes())
-            for fields in table.rows.tolist()
-        ]
+        kinds = (DecisionEvent, Outcome, DroppedReward)
+        records = [each for kind in kinds for each in self._of_kind(kind, 0)]
         records.sort(key=itemgetter(0))
         return [record for _, record in records]
 
+    def by_row(self, kind: type[Kind]) -> list[tuple[int, Kind]]:
+        """Those of one kind, each with the row of the event that brought it about."""
+        return self._of_kind(kind, 1)
+
     def dropped_rewards(self) -> list[DroppedReward]:
-        records = self._replace(decisions=_NONE, outcomes=_NONE).records()
-        return [each for each in records if isinstance(each, DroppedReward)]
+        return [each for _, each in self.by_row(DroppedReward)]
+
+    def _of_kind(self, kind: type, key_field: int) -> list[tuple[int, Any]]:
+        table = (
+            self.decisions
+            if kind is DecisionEvent
+            else self.outcomes
+            if kind is Outcome
+            else self.dropped
+        )
+        if table is _NONE:
+            return []
+        text = table.text.tobytes()
+        return [(row[key_field], _record(kind, text, *row[2:])) for row in table.rows.tolist()]
+
+
+def extras_in(results: Batch, kind: type[msgspec.Struct]) -> tuple[str, ...]:
+    """Those that these decisions or outcomes cannot be written without."""
+    ranks = results.rows["arms" if kind is DecisionEvent else "code"]
+    return extra_fields(bool(results.rows["context"].any()), bool(ranks.any()))
 
 
 def _record(
@@ -73,13 +96,17 @@ def _record(
     ]
     name, time = user.decode() or None, None if math.isnan(time) else time
     if kind is DecisionEvent:
-        return DecisionEvent(event_id.decode(), name, time, arm.decode(), probability, code)
+        decision = DecisionEvent(event_id.decode(), name, time, arm.decode(), probability, code)
+        if arms:
+            decision.version, decision.ranking = EXTRAS_VERSION, _decode_ranking(arms)
+        return decision
     if kind is Outcome:
         probability = None if math.isnan(probability) else probability
         offered = msgspec.msgpack.decode(arms) if arms else None
         outcome = Outcome(event_id.decode(), name, time, arm.decode(), reward, probability, offered)
-        if context:
-            outcome.version, outcome.context = CONTEXT_VERSION, msgspec.msgpack.decode(context)
+        if context or code:
+            outcome.version, outcome.position = EXTRAS_VERSION, code or None
+            outcome.context = msgspec.msgpack.decode(context) if context else None
         return outcome
     event = Reward(
         id=event_id.decode(), user=name, time=time, reward=reward, arm=arm.decode() or None
@@ -119,9 +146,11 @@ class ResultWriter(State):
         arm: Bytes,
         probability: float,
         cluster: int,
+        ranking: Bytes,
     ) -> None:
         result = self._add(self.decisions, event_id, user, time, arm)
         result.probability, result.code = probability, cluster
+        result.arms = self.decisions.text.add(ranking)
 
     @kernel
     def add_outcome(
@@ -134,9 +163,10 @@ class ResultWriter(State):
         probability: float,
         arms: Bytes,
         context: Bytes,
+        position: int,
     ) -> None:
         result = self._add(self.outcomes, event_id, user, time, arm)
-        result.reward, result.probability = reward, probability
+        result.reward, result.probability, result.code = reward, probability, position
         result.arms, result.context = self.outcomes.text.add(arms), self.outcomes.text.add(context)
 
     @kernel

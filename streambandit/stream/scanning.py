@@ -32,8 +32,10 @@ def _codes(words: bytes) -> tuple[int, ...]:
     )
 
 
-_KEYS = _codes(b"type time reward probability id user arm shown arms exclude context arm_features")
-_TYPE, _TIME, _REWARD, _PROBABILITY, _ID, _USER, _ARM, _SHOWN, _ARMS, _EXCLUDE, _CONTEXT, _ = _KEYS
+_PLAIN = _codes(b"type time reward probability id user arm shown arms exclude context")
+_TYPE, _TIME, _REWARD, _PROBABILITY, _ID, _USER, _ARM, _SHOWN, _ARMS, _EXCLUDE, _CONTEXT = _PLAIN
+_COUNT, _POSITION = _codes(b"count position")
+_KEYS = (*_PLAIN, _COUNT, _POSITION, *_codes(b"arm_features sb_api"))
 _ARRIVAL, _FORGET, _NULL, _TRUE, _FALSE = _codes(b"arrival forget null true false")
 
 
@@ -48,6 +50,7 @@ class Scanner(Dispatching):
     has_others: Flags = array("record")
     """Whether a record has a value that was passed over unchecked."""
     anonymous: bool
+    positions: int
     reads_context: bool
     wanted_keys: IdIndex = linked()
     """Of a context. If there are none, all are wanted."""
@@ -122,6 +125,11 @@ class Scanner(Dispatching):
             row.exclude, is_wrong = 0, not _A <= data[at] <= _Z
         elif key == _CONTEXT and self.reads_context:
             row.context, is_wrong = 0, not _A <= data[at] <= _Z
+        elif key in (_COUNT, _POSITION) and self.positions:
+            is_wrong = not (1 <= value <= self.positions and value == int(value))
+            place = 0 if is_wrong else int(value)
+            row.count = place if key == _COUNT else row.count
+            row.position = place if key == _POSITION else row.position
         else:
             self.has_others[number] |= end < 0
             return end if end > 0 else _past_any(data, at)
@@ -186,6 +194,7 @@ class Scanner(Dispatching):
             row.arm, row.reward = shown, math.nan
             return bool(row.id and (row.user or self.anonymous))
         row.arms, row.exclude, row.context, row.probability = 0, 0, 0, math.nan
+        row.count = row.position = 0
         if row.kind == REWARD:
             return row.id != 0 and not math.isnan(row.reward)
         row.id, row.arm, row.reward = 0, 0, math.nan

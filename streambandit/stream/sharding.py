@@ -1,9 +1,11 @@
 """One engine into many, a share of the users each, and back."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from itertools import chain, groupby
+from operator import itemgetter
 
 import msgspec
+import numpy as np
 
 from streambandit.model.storage.migrations import Sections
 from streambandit.stream.counts import Counts
@@ -24,7 +26,7 @@ def split_engine(engine: Engine, parts: int, part_of: Callable[[str], int]) -> l
     whole, engines = engine.own_sections(), []
     records = {name: _decode(whole[name]) for name in _BY_USER}
     for part, bandit in enumerate(engine.bandit.split(parts, part_of)):
-        sections = _with_counts(whole, Counts() if part else engine.counts)
+        sections = _with_totals(whole, [] if part else [engine])
         for name in _BY_USER:
             sections[name] = _encode(
                 [each for each in records[name] if part_of(each[0] or each[1]) == part]
@@ -37,7 +39,7 @@ def merge_engines(engines: Sequence[Engine]) -> Engine:
     """All the parts' users, evidence and open windows in one engine."""
     bandit = engines[0].bandit.merged([engine.bandit for engine in engines[1:]])
     parts = [(engine.own_sections(), bandit.elapsed - engine.bandit.elapsed) for engine in engines]
-    sections = _with_counts(parts[0][0], sum((engine.counts for engine in engines), Counts()))
+    sections = _with_totals(parts[0][0], engines)
     windows, early = (
         [
             [*each[:2], each[2] + shift, *each[3:]]
@@ -47,18 +49,16 @@ def merge_engines(engines: Sequence[Engine]) -> Engine:
         for name in _BY_USER
     )
     # Partitions may each have used an id; one joiner can hold it only once.
-    by_id = {window[1]: window for window in windows}
+    by_id = {key[1]: list(ranking) for key, ranking in groupby(windows, itemgetter(0, 1, 2))}
     closed = {each[0]: each for part, _ in parts for each in _decode(part["closed-ids"])}
     sections["closed-ids"] = _encode([each for each in closed.values() if each[0] not in by_id])
-    for name, records in zip(_BY_USER, (by_id.values(), early), strict=True):
-        sections[name] = _encode(sorted(records, key=_deadline))
+    for name, records in zip(_BY_USER, (chain(*by_id.values()), early), strict=True):
+        sections[name] = _encode(sorted(records, key=itemgetter(2)))
     return Engine(bandit, _saved=sections)
 
 
-def _deadline(record: list[Any]) -> Any:
-    return record[2]
-
-
-def _with_counts(sections: Sections, counts: Counts) -> Sections:
+def _with_totals(sections: Sections, engines: Sequence[Engine]) -> Sections:
     saved = msgspec.json.decode(sections["engine"], type=Saved)
-    return sections | {"engine": msgspec.json.encode(msgspec.structs.replace(saved, counts=counts))}
+    saved.counts = sum((engine.counts for engine in engines), Counts())
+    saved.payoff = np.sum([engine.payoff for engine in engines], axis=0).tolist() or None
+    return sections | {"engine": msgspec.json.encode(saved)}

@@ -1,1 +1,1 @@
-"""HTTP: the status page, metrics, health and readiness. It knows nothing of Kafka."""
+"""HTTP: the API, the status page, metrics and health. It knows nothing of Kafka."""

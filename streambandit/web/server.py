@@ -1,96 +1,78 @@
-"""A read-only HTTP server: the status page, metrics, health and readiness."""
+"""Runs an ASGI application on uvicorn, in a thread, so that the main one is left for the work."""
 
+import ipaddress
 import socket
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from http import HTTPStatus
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from contextlib import contextmanager
 from threading import Thread
-from typing import NamedTuple, Protocol
+from typing import Self
 
-from prometheus_client import CollectorRegistry, generate_latest
-from prometheus_client.exposition import CONTENT_TYPE_LATEST
+import uvicorn
+from starlette.types import ASGIApp
 
-from streambandit.errors import InputError
+from streambandit.errors import InputError, StreambanditError
 from streambandit.web.address import split_address
 
-
-class Monitored(Protocol):
-    """A service that the routes report on."""
-
-    registry: CollectorRegistry
-
-    def page(self) -> str: ...
-
-    def why_unhealthy(self) -> str | None: ...
-
-    def why_not_ready(self) -> str | None: ...
+DRAIN_SECONDS = 10
+_IDLE_CONNECTION_SECONDS = 75
+"""Longer than load balancers keep theirs, or they would send requests down closing connections."""
 
 
-class Reply(NamedTuple):
-    status: HTTPStatus
-    body: bytes
-    content_type: str = "text/plain; charset=utf-8"
+class Server:
+    """Takes its port at once, so that a port in use stops a command before it has done anything."""
 
-
-def answer(service: Monitored, path: str) -> Reply:
-    match path:
-        case "/":
-            return Reply(HTTPStatus.OK, service.page().encode(), "text/html; charset=utf-8")
-        case "/metrics":
-            return Reply(HTTPStatus.OK, generate_latest(service.registry), CONTENT_TYPE_LATEST)
-        case "/healthz":
-            return _verdict(service.why_unhealthy())
-        case "/readyz":
-            return _verdict(service.why_not_ready())
-    return Reply(HTTPStatus.NOT_FOUND, b"Try /, /metrics, /healthz or /readyz.\n")
-
-
-def _verdict(complaint: str | None) -> Reply:
-    code = HTTPStatus.SERVICE_UNAVAILABLE if complaint else HTTPStatus.OK
-    return Reply(code, f"{complaint or 'ok'}\n".encode())
-
-
-class _Handler(BaseHTTPRequestHandler):
-    server: "Server"
-    timeout = 10
-
-    def do_GET(self) -> None:
-        reply = answer(self.server.service, self.path.partition("?")[0])
-        with suppress(ConnectionError):
-            self.send_response(reply.status)
-            self.send_header("Content-Type", reply.content_type)
-            self.send_header("Content-Length", str(len(reply.body)))
-            self.send_header("X-Content-Type-Options", "nosniff")
-            self.end_headers()
-            self.wfile.write(reply.body)
-
-    def log_message(self, format: str, *args: object) -> None:
-        """Probes and scrapes would drown the log."""
-
-
-class Server(ThreadingHTTPServer):
-    """Takes its port at once, so that a port in use stops a worker before it has done anything."""
-
-    service: Monitored
-
-    def __init__(self, address: str) -> None:
+    def __init__(self, address: str, flag: str) -> None:
         """`address` is HOST:PORT, or a port alone for loopback."""
         if address.removeprefix(":").isdigit():
             address = f"127.0.0.1:{address.removeprefix(':')}"
-        host, port = split_address(address, "--http")
-        self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        self.host, port = split_address(address, flag)
+        self._socket = socket.socket(socket.AF_INET6 if ":" in self.host else socket.AF_INET)
+        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         try:
-            super().__init__((host, port), _Handler)
-        except OSError as error:
-            raise InputError(f"--http {address}: {error.strerror}. Give another.") from None
-        self.url = f"http://{address.rpartition(':')[0]}:{self.server_port}/"
+            self._socket.bind((self.host, port))
+        except (OSError, UnicodeError) as error:
+            self._socket.close()
+            cause = getattr(error, "strerror", "Not a host's name")
+            raise InputError(f"{flag} {address}: {cause}. Give another.") from None
+        bound, port = self._socket.getsockname()[:2]
+        self.is_loopback = ipaddress.ip_address(bound).is_loopback
+        self.url = f"http://{address.rpartition(':')[0]}:{port}/"
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._socket.close()
 
     @contextmanager
-    def answering(self, service: Monitored) -> Iterator[None]:
-        self.service = service
-        Thread(target=self.serve_forever, args=(0.1,), name="http", daemon=True).start()
+    def answering(self, app: ASGIApp) -> Iterator[None]:
+        config = uvicorn.Config(
+            app,
+            lifespan="off",
+            ws="none",
+            log_config=None,
+            log_level="error",
+            access_log=False,
+            proxy_headers=False,
+            server_header=False,
+            timeout_keep_alive=_IDLE_CONNECTION_SECONDS,
+            timeout_graceful_shutdown=DRAIN_SECONDS,
+        )
+        self._uvicorn = uvicorn.Server(config)
+        self._thread = Thread(target=self._uvicorn.run, args=([self._socket],), daemon=True)
+        self._thread.start()
+        while not self._uvicorn.started:
+            if not self._thread.is_alive():
+                raise StreambanditError(f"Cannot listen at {self.url}. Give another port.")
+            time.sleep(0.005)
         try:
             yield
         finally:
-            self.shutdown()
+            self._uvicorn.should_exit = True
+            self._thread.join(DRAIN_SECONDS + 1)
+
+    def has_drained(self, should_stop: bool) -> bool:
+        """Once told to stop it takes no more requests. Those that it has still need answers."""
+        self._uvicorn.should_exit |= should_stop
+        return not self._thread.is_alive()

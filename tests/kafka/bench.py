@@ -12,7 +12,7 @@ from streambandit.kafka.changelog.log import ArmChange, Changelog, Manifest, Sto
 from streambandit.kafka.changelog.payloads import FORMAT_VERSION, Assembler
 from streambandit.kafka.clients.interface import Record
 from streambandit.kafka.names import Names
-from streambandit.kafka.worker.metrics import Metrics
+from streambandit.kafka.worker.metrics import WorkerMetrics
 from streambandit.kafka.worker.partition import Partition
 from streambandit.logs.options import ReadOptions
 from streambandit.stream.events import Arrival, Forget, Reward
@@ -34,7 +34,7 @@ class Bench:
         log = Changelog(manifest, engine)
         self.written = {topic: [] for topic in astuple(TOPICS)}
         self.written[TOPICS.state] += log.take_snapshot()
-        self.metrics = Metrics()
+        self.metrics = WorkerMetrics()
         self.now = 0.0
         self._open(log)
 

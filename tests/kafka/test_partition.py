@@ -12,9 +12,10 @@ from streambandit.errors import StateError
 from streambandit.kafka.changelog import log as state_log
 from streambandit.kafka.changelog import payloads
 from streambandit.kafka.changelog.log import Stored
-from streambandit.kafka.worker.metrics import MAX_ARM_SERIES, Metrics
+from streambandit.kafka.worker.metrics import WorkerMetrics
 from streambandit.kafka.worker.partition import Results
 from streambandit.stream.events import Arrival, Forget, Reward
+from streambandit.web.metrics import MAX_ARM_SERIES
 from tests.kafka.bench import SAMPLES, TOPICS, Bench, assemble
 from tests.kafka.events import START, new_engine, total_pulls, visits
 from tests.visits import table
@@ -207,7 +208,7 @@ def test_sums_wait_their_turn_but_the_last_are_not_lost():
 
 
 def test_only_recent_arms_keep_a_time_series():
-    metrics, arms = Metrics(), [*map(str, range(MAX_ARM_SERIES)), "0", "new"]
+    metrics, arms = WorkerMetrics(), [*map(str, range(MAX_ARM_SERIES)), "0", "new"]
     outcomes = [table(arms, arms, 1.0)]
     metrics.note_commit(Results(outcomes=outcomes), 0.0)
     assert metrics.rewards_by_arm["0"] == (2, 2.0) and "1" not in metrics.rewards_by_arm

@@ -242,7 +242,7 @@ class PlainJoiner:
 
     def _settle(self, window, reward):
         context = bytes_of(packed_context(window.arrival.context))
-        is_served = self.driver.settle(*self._names(window), window.held, reward, context)
+        is_served = self.driver.settle(*self._names(window), window.held, reward, context, 0)
         self.counts.retired_rewards += not (is_served or math.isnan(reward))
         window.held = math.nan
 

@@ -128,7 +128,7 @@ def _show(evaluation: "Evaluation") -> None:
         f"The log has {counted(evaluation.rows, 'row')}{anonymous}, "
         f"{counted(evaluation.users, 'user')} and "
         f"{counted(evaluation.arms, 'arm')}. The logging policy earned "
-        f"{figures.value(evaluation.logged_value)} a visit "
+        f"{figures.value(evaluation.logged_value)} a {evaluation.unit} "
         f"({figures.span(evaluation.logged_low, evaluation.logged_high)})."
     )
     headers = [

@@ -49,10 +49,16 @@ def produce(
     if path.suffix.lower() != ".toml" and (source == "-" or path.suffix or path.is_file()):
         return _send_log(source, cluster, reading, rate, as_json)
 
+    from msgspec.structs import replace
+
     from streambandit.simulation.loading import load_scenario
+    from streambandit.simulation.scenario import usual_position_bias
     from streambandit.simulation.world import draw_world
 
-    return _play(draw_world(load_scenario(source), seed), cluster, rate, as_json)
+    scenario = load_scenario(source)
+    if positions := reading.options().positions:
+        scenario = replace(scenario, positions=usual_position_bias(positions))
+    return _play(draw_world(scenario, seed), cluster, rate, as_json)
 
 
 def _send_log(
@@ -88,6 +94,8 @@ def _send_log(
         note("Workers take anonymous arrivals only if they run with serve --anonymous.")
     if reading.context:
         note("Workers read contexts only if they run with serve --context.")
+    if reading.positions:
+        note("Workers read counts and positions only if they run with serve --positions.")
     if as_json:
         show_json({"events": sender.sent, "rejected": log.rejected})
     else:

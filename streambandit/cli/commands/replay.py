@@ -6,26 +6,22 @@ import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stdout
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Argument
 
 from streambandit.cli import printing
 from streambandit.cli.options import (
-    LIVE_EXPLORE,
     Arms,
     Joining,
     Json,
     Learning,
     Policy,
     Reading,
+    open_engine,
     text_option,
 )
 from streambandit.cli.values import parse_names
-from streambandit.errors import InputError
-
-if TYPE_CHECKING:
-    from streambandit.stream.engine import Engine
 
 
 def replay(
@@ -65,19 +61,19 @@ def replay(
     from streambandit.logs.replaying import Replay
     from streambandit.logs.writing import STANDARD_OUTPUT, check_outputs, open_writer
     from streambandit.model.storage.files import locked
-    from streambandit.stream.events import DecisionEvent, Outcome
+    from streambandit.stream.events import DecisionEvent, Outcome, extra_fields
 
     check_outputs([log, reading.arm_features], [out, outcomes, reading.rejects, state])
     with ExitStack() as whole_run, ExitStack() as files:
         if state:
             whole_run.enter_context(locked(state))
-        engine = _start(state, policy, parse_names("--arms", arms), learning, joining)
+        engine = open_engine(state, policy, parse_names("--arms", arms), learning, joining)
         engine.bandit.describe_arms(reading.features())
         if engine.bandit.has_seen_context and not reading.context:
             printing.note(
                 "Warning: the state learned with contexts, and gets none. Give --context."
             )
-        before, with_context = engine.counts, bool(reading.context)
+        before, extras = engine.counts, extra_fields(bool(reading.context), bool(reading.positions))
         options = reading.options(engine.rules.reward_range)
         run = Replay(files.enter_context(open_log(log, options, reading.rejects)), engine)
         if joining.combine_rewards and run.log.is_table:
@@ -85,9 +81,11 @@ def replay(
                 "Warning: --combine-rewards applies to event logs. "
                 "This is a table log, where each row has its one reward."
             )
-        run.decisions = files.enter_context(open_writer(out, DecisionEvent)) if out else None
+        run.decisions = (
+            files.enter_context(open_writer(out, DecisionEvent, extras)) if out else None
+        )
         run.outcomes = (
-            files.enter_context(open_writer(outcomes, Outcome, with_context)) if outcomes else None
+            files.enter_context(open_writer(outcomes, Outcome, extras)) if outcomes else None
         )
         with printing.progress(run.log.name, run.log.size) as report_position:
             run.run(report_position, keep_windows_open=bool(state))
@@ -100,28 +98,6 @@ def replay(
     is_piped = any(str(path) in STANDARD_OUTPUT for path in (out, outcomes, reading.rejects))
     with redirect_stdout(sys.stderr if is_piped else sys.stdout):
         show_replay(run, engine.counts - before, state, reading.rejects, as_json)
-
-
-def _start(
-    state: Path | None, policy: str | None, arms: list[str], learning: Learning, joining: Joining
-) -> "Engine":
-    from streambandit.bandit import Bandit
-    from streambandit.stream.engine import Engine
-
-    if state and state.exists():
-        engine = Engine.load(state)
-        learning.check_matches(engine.bandit.settings, state, policy)
-        joining.apply_to(engine, state)
-        engine.bandit.add_arms(arms)
-        return engine
-    settings = learning.settings(policy, explore=LIVE_EXPLORE)
-    engine = Engine(Bandit.from_settings(settings, arms), joining.rules())
-    if state and not engine.bandit.can_save:
-        raise InputError(
-            f"The state of {settings.policy} cannot be saved. "
-            "Leave out --state, or use the built-in clusterer."
-        )
-    return engine
 
 
 @contextmanager

@@ -108,8 +108,9 @@ def _meaning(run: Replay, counts: Counts) -> Iterator[str]:
             f"To estimate its own reward, run `streambandit evaluate` on {table}."
         )
     if counts.rewards_for_ours:
+        named = "no arm outside our rankings" if run.log.positions else "no arm"
         yield (
-            f"{counted(counts.rewards_for_ours, 'reward')} named no arm and went to the credit of "
+            f"{counted(counts.rewards_for_ours, 'reward')} named {named} and went to the credit of "
             "our decisions. Unless users really saw those decisions, the mean reward does not "
             "measure this policy."
         )

@@ -1,8 +1,5 @@
 """`streambandit serve`: one worker of a deployment on Kafka."""
 
-import signal
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -23,17 +20,17 @@ from streambandit.cli.options import (
     Json,
     Learning,
     Policy,
+    Positions,
     Reading,
+    Retire,
     TimeFormat,
     text_option,
 )
-from streambandit.cli.printing import counted, note, show_json
-from streambandit.cli.values import parse_names, parse_seconds
-from streambandit.errors import InputError, quoted
+from streambandit.cli.stopping import report_stop, stop_requests
+from streambandit.cli.values import parse_names, parse_retired, parse_seconds
 
 if TYPE_CHECKING:
     from streambandit.kafka.changelog.log import Manifest
-    from streambandit.kafka.worker.metrics import Metrics
 
 
 def serve(
@@ -42,9 +39,7 @@ def serve(
     joining: Joining,
     policy: Policy = None,
     arms: Arms = None,
-    retire: Annotated[
-        str | None, text_option("--retire", "A,B", "Take these arms out of service.")
-    ] = None,
+    retire: Retire = None,
     state: Annotated[
         Path | None, text_option("--state", "FILE", "Start a new deployment from this saved state.")
     ] = None,
@@ -74,6 +69,7 @@ def serve(
     context: Annotated[
         str | None, text_option("--context", "all|A,B", "The keys of an arrival's context to use.")
     ] = None,
+    positions: Positions = None,
     arm_features: ArmFeatures = None,
     categories: Categories = None,
     as_json: Json = False,
@@ -95,15 +91,14 @@ def serve(
 
     reading = Reading(
         context=context,
+        positions=positions,
         categories=categories,
         arm_features=arm_features,
         anonymous=anonymous,
         time_format=time_format,
     )
-    added, retired = parse_names("--arms", arms), parse_names("--retire", retire)
+    added, retired = parse_names("--arms", arms), parse_retired(retire, arms)
     change = ArmChange(tuple(added), tuple(retired), reading.features())
-    if both := set(change.added) & set(change.retired):
-        raise InputError(f"{quoted(min(both))} is in both --arms and --retire. Keep one.")
     check_count("--partitions", partitions)
     check_count("--replicas", replicas)
     skew_seconds = parse_seconds("--max-clock-skew", max_clock_skew)
@@ -131,34 +126,6 @@ def serve(
         replicas=replicas,
         http=http,
     )
-    with _stop_requests() as should_stop:
+    with stop_requests() as should_stop:
         worker = service.run(should_stop)
-    _report(worker.shared.metrics, as_json)
-
-
-@contextmanager
-def _stop_requests() -> Iterator[Callable[[], bool]]:
-    """The first signal asks for a drain. A second interrupts it, which is as safe as a crash."""
-    received: list[int] = []
-
-    def receive(number: int, _: object) -> None:
-        if received:
-            raise KeyboardInterrupt
-        received.append(number)
-
-    earlier = {each: signal.signal(each, receive) for each in (signal.SIGINT, signal.SIGTERM)}
-    try:
-        yield lambda: bool(received)
-    finally:
-        for number, handler in earlier.items():
-            signal.signal(number, handler)
-
-
-def _report(metrics: "Metrics", as_json: bool) -> None:
-    counts, rejected = metrics.counts, metrics.rejected.total()
-    if as_json:
-        show_json({"decisions": counts.decisions, "rewards": counts.rewards, "rejected": rejected})
-    note(
-        f"Stopped after {counted(counts.decisions, 'decision')} and "
-        f"{counted(counts.rewards, 'reward')}; {rejected:,} rejected."
-    )
+    report_stop(worker.shared.metrics, as_json)

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from streambandit.cli import printing
-from streambandit.cli.options import Json, Learning, Policies, RewardRange
+from streambandit.cli.options import Json, Learning, Policies, RewardRange, text_option
 from streambandit.cli.values import parse_range
-from streambandit.errors import InputError
+from streambandit.errors import InputError, quoted
 
 if TYPE_CHECKING:
     from streambandit.settings import Settings
@@ -31,6 +31,12 @@ class Sizes:
     ] = None
     visits: Annotated[
         int | None, Option("--visits", metavar="N", help="Override the visits per user.")
+    ] = None
+    positions: Annotated[
+        str | None,
+        text_option(
+            "--positions", "N|A,B,C", "Show rankings: N long, or seen with chances like 1,0.6,0.3."
+        ),
     ] = None
 
 
@@ -107,11 +113,28 @@ def _load(source: str, sizes: Sizes, reward_range: str | None) -> "Scenario":
 
     scenario = load_scenario(source)
     given = {name: size for name, size in vars(sizes).items() if size is not None}
+    if sizes.positions is not None:
+        given["positions"] = _position_bias(sizes.positions)
     if reward_range and scenario.matrix is None:
         raise InputError("--reward-range is for the cells of a matrix file. Leave it out.")
     if reward_range and scenario.matrix is not None:
         given["matrix"] = replace(scenario.matrix, range=parse_range(reward_range))
     return replace(scenario, **given)
+
+
+def _position_bias(text: str) -> list[float]:
+    from streambandit.model.arguments import checked_position
+    from streambandit.simulation.scenario import usual_position_bias
+
+    try:
+        numbers = list(map(float, text.split(",")))
+    except ValueError:
+        raise InputError(
+            f"--positions is {quoted(text)}. Give their number, or chances such as 1,0.6,0.3."
+        ) from None
+    if len(numbers) > 1:
+        return numbers
+    return usual_position_bias(checked_position("--positions", numbers[0]))
 
 
 def _usual_policies(scenario: "Scenario") -> list[str]:
@@ -130,7 +153,7 @@ def _write_logs(scenario: "Scenario", logger: "Settings", outputs: Outputs) -> N
     from streambandit.simulation import traffic
     from streambandit.simulation.runner import play
     from streambandit.simulation.world import draw_world
-    from streambandit.stream.events import Arrival, Outcome
+    from streambandit.stream.events import Arrival, Outcome, extra_fields
 
     world = draw_world(scenario, logger.seed)
     run = play(world, logger)
@@ -140,7 +163,8 @@ def _write_logs(scenario: "Scenario", logger: "Settings", outputs: Outputs) -> N
             while batch := list(islice(events, traffic.CHUNK_ROWS)):
                 out.write(batch)
     if outputs.write_log:
-        with open_writer(outputs.write_log, Outcome, scenario.context is not None) as out:
+        extras = extra_fields(scenario.context is not None, bool(scenario.positions))
+        with open_writer(outputs.write_log, Outcome, extras) as out:
             for table in traffic.outcome_tables(world, run):
                 out.write_columns(table)
     paths = " and ".join(str(path) for path in (outputs.write_log, outputs.write_events) if path)
@@ -167,6 +191,7 @@ def _as_json(result: "Result") -> dict[str, object]:
         "regrets": result.regrets.tolist(),
         **{name: result.mean(name) for name in ("mean_reward", "clusters", "cluster_match")},
         "drift_alarms": sum(len(score.alarms) for score in result.scores),
+        "position_bias": result.position_bias,
     }
 
 
@@ -197,6 +222,9 @@ def _show(scenario: str, results: list["Result"]) -> None:
         "\nMatch is 1 if the clusters are the true types, and 0 if they are no better than chance."
     )
     for result in results:
+        name = printing.printable(result.policy)
+        if len(result.position_bias) > 1 and result.policy != "known-parameters":
+            chances = ", ".join(f"{chance:.2f}" for chance in result.position_bias)
+            printing.show(f"{name} learned that positions are seen with the chances {chances}.")
         if alarmed := sum(bool(score.alarms) for score in result.scores):
-            name = printing.printable(result.policy)
             printing.show(f"{name} raised a drift alarm in {printing.counted(alarmed, 'run')}.")

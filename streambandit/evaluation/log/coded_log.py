@@ -46,6 +46,16 @@ class Block:
     """How many visits each row stands for: 1, unless the logger dropped some."""
     offered: Flags
     """Rows × arms. None is set in a row that allows every arm."""
+    visit_starts: Ints
+    """The first row of each visit. A ranking is one visit, of several rows."""
+
+    @property
+    def learn_from(self) -> Ints:
+        """After each row, a learner may have those from this one up to it: none, until its visit
+        ends. A ranking's rows tell of each other, so all are scored before any is learned."""
+        starts = np.arange(1, len(self) + 1)
+        starts[np.roll(self.visit_starts, -1) - 1] = self.visit_starts
+        return starts
 
     def __len__(self) -> int:
         return len(self.users)
@@ -100,13 +110,15 @@ class CodedLog:
 
     def __init__(self, spool: IO[bytes], reward_range: tuple[float, float]) -> None:
         self.reward_range = reward_range
-        self.rows = self.anonymous_rows = 0
+        self.rows = self.visits = self.anonymous_rows = 0
         self.sample_weights = Weights()
         self.repeated_rows = self.rejected_rows = 0
         """These were left out, and are not among `rows`."""
         self.differing_rows = 0
         """The repeated rows that differ from the first with their id."""
         self.codes, self.has_context = Codes(), False
+        self.positions = 0
+        """The lowest that any row has; 0 with no rankings."""
         self.certain_rows = 0
         """Rows whose arm had a probability of 1."""
         self.first_time: float | None = None
@@ -117,6 +129,8 @@ class CodedLog:
     def add(self, chunk: Chunk) -> None:
         if not len(chunk):
             return
+        self.positions = max(self.positions, int(chunk.batch.rows["position"].max()))
+        chunk = _with_rankings_together(chunk) if self.positions > 1 else chunk
         rows, block = chunk.batch.rows, self._block(chunk.batch, chunk.weights, with_offers=False)
         for values in (rows, chunk.batch.text, chunk.weights):
             np.save(self._spool, values)
@@ -125,6 +139,7 @@ class CodedLog:
         self._chunks += 1
         self.has_context |= bool(rows["context"].any())
         self.rows += len(rows)
+        self.visits += len(block.visit_starts)
         self.anonymous_rows += int(np.count_nonzero(block.users == NO_USER))
         self.sample_weights.add(np.ones(len(rows)), chunk.weights)
         self._is_shown[block.arms] = True
@@ -172,6 +187,23 @@ class CodedLog:
         offered = np.zeros((len(batch) * with_offers, self.codes.arms.count), np.bool_)
         self.codes.of_rows(batch.rows, batch.text, users, arms, offered)
         rewards = scaled(batch.rows["reward"], self.reward_range)
-        return Block(
-            batch, users, arms, rewards, batch.rows["probability"].copy(), weights, offered
-        )
+        probabilities, starts = batch.rows["probability"].copy(), _visit_starts(batch.rows, users)
+        return Block(batch, users, arms, rewards, probabilities, weights, offered, starts)
+
+
+def _with_rankings_together(chunk: Chunk) -> Chunk:
+    """Clicks are logged before silences, and visits may share a time."""
+    if not chunk.batch.rows["id"].any():
+        return chunk
+    firsts: dict[str | None, int] = {}
+    ids = chunk.batch.texts("id").to_list()
+    visits = [firsts.setdefault(event_id, row) for row, event_id in enumerate(ids)]
+    return chunk.take(np.lexsort((chunk.batch.rows["position"], np.array(visits))))
+
+
+def _visit_starts(rows: NDArray[Any], users: Ints) -> Ints:
+    """A ranking is a run of rows with one user, one time and rising positions."""
+    times, positions = np.nan_to_num(rows["time"]), rows["position"]
+    goes_on = (np.diff(positions) > 0) & (positions[:-1] > 0)
+    goes_on &= (np.diff(users) == 0) & (np.diff(times) == 0)
+    return np.flatnonzero(np.append(True, ~goes_on))

@@ -55,6 +55,11 @@ class Propensities:
                 "Some rows have no probability, and the log dropped events (pdrop), so the arms' "
                 "counts cannot stand in for it. Log _label_probability or p in every event."
             )
+        if source == "estimated" and self._log.positions > 1:
+            raise InputError(
+                "--estimate-probabilities cannot tell which arms the logger put in which position. "
+                "Log each row's probability, or evaluate one position's rows without --positions."
+            )
         if source == "assumed uniform":
             _check_uniform(self._log.arms, shown, expected)
             return

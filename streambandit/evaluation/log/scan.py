@@ -16,7 +16,6 @@ from streambandit.logs.reading import Log
 from streambandit.model.batch import Row
 from streambandit.model.driver import Driver, Handler
 from streambandit.model.text.id_index import ABSENT
-from streambandit.model.text.spans import text_at
 from streambandit.stream.joining.closed_ids import ClosedIds, row_checksums
 
 _CURES = (
@@ -74,7 +73,7 @@ def _drop_repeats(recent: ClosedIds, rows: NDArray[Any], text: Bytes, is_used: F
     differing = 0
     for number in range(len(rows)):
         if rows[number].id and is_used[number]:
-            event_id = text_at(text, rows[number].id)
+            event_id = recent.key_of(rows[number], text)
             visit, outcome = row_checksums(rows[number], text)
             slot = recent.find(event_id)
             is_used[number] = slot == ABSENT

@@ -37,7 +37,11 @@ class Accumulator:
         self._anonymous_visits = self._anonymous_squares = 0.0
 
     def add(
-        self, users: Ints, scores: Sequence[Scores], sample_weights: Floats | float = 1.0
+        self,
+        users: Ints,
+        scores: Sequence[Scores],
+        sample_weights: Floats | float = 1.0,
+        visit_starts: Ints | None = None,
     ) -> None:
         """Take the next rows of the log, with their scores for every estimate."""
         visits = np.broadcast_to(sample_weights, len(users))
@@ -47,6 +51,10 @@ class Accumulator:
         self._rows_added += len(users)
         for term, by_stretch in zip(terms, self._by_stretch, strict=True):
             np.add.at(by_stretch, stretches, term)
+        if visit_starts is not None and len(visit_starts) < len(users):
+            # A ranking's rows are not independent, so they count as one.
+            terms = np.add.reduceat(terms, visit_starts, axis=1)
+            users, visits = users[visit_starts], visits[visit_starts]
         self._row_products += _products(terms)
         if (anonymous := users == NO_USER).any():
             self._anonymous_products += _products(terms[:, anonymous])

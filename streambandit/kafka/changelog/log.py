@@ -9,17 +9,15 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import msgspec
-import numpy as np
 
 from streambandit.bandit import Bandit
 from streambandit.errors import StateError
 from streambandit.kafka.changelog.payloads import Payload, pack
 from streambandit.kafka.errors import LostStateError
 from streambandit.kafka.names import Topics
-from streambandit.learning.jit.calls import bytes_of
-from streambandit.model.batch import EVENT, FORGET, Batch, blank_rows
+from streambandit.model.batch import FORGET
 from streambandit.settings import JoinRules, Settings
-from streambandit.stream.columns import batch_of
+from streambandit.stream.columns import Events, batch_of
 from streambandit.stream.engine import Engine
 from streambandit.stream.events import Arrival, DecisionEvent, Forget, Reward
 
@@ -49,22 +47,6 @@ class ArmChange(msgspec.Struct, tag="arms", frozen=True):
         bandit.describe_arms(self.features)
         bandit.add_arms(self.added)
         bandit.retire(*self.retired)
-
-
-class Events(msgspec.Struct, tag="events"):
-    """A batch, with the arms that were decided. Each column is little-endian, by its name."""
-
-    columns: dict[str, bytes]
-    text: bytes
-
-    @classmethod
-    def of(cls, batch: Batch) -> "Events":
-        columns = {name: batch.rows[name].tobytes() for name in EVENT.names or ()}
-        return cls(columns, batch.text.tobytes())
-
-    def batch(self) -> Batch:
-        columns = {name: np.frombuffer(data, EVENT[name]) for name, data in self.columns.items()}
-        return Batch(blank_rows(len(columns["kind"])), bytes_of(self.text)).with_columns(**columns)
 
 
 Step = Events | Advance | ArmChange

@@ -10,6 +10,7 @@ import numpy as np
 from streambandit.bandit import Bandit
 from streambandit.errors import InputError
 from streambandit.kafka.clients.interface import Record
+from streambandit.kafka.front.records import decode_marked, hops_in
 from streambandit.learning.state import Flags
 from streambandit.logs.options import ReadOptions
 from streambandit.model.batch import Batch, unpacked
@@ -37,9 +38,14 @@ _REWORDINGS = {
 
 
 def decode_events(records: Sequence[Record], reading: ReadOptions) -> Decoded:
+    flags = reading.anonymous, reading.time_format, reading.context, reading.positions
+
     def decode_one(value: bytes) -> Event:
         _check_size(value)
-        event = decode_event(value, reading.anonymous, reading.time_format, reading.context)
+        if hops_in(value) is None:
+            event = decode_event(value, *flags)
+        else:
+            event = decode_marked(value, reading.positions)
         if event is None:
             raise InputError("a decision is not input. Send only arrivals, rewards and forgets.")
         if len(value) > _SURELY_FITS_BYTES:
@@ -56,9 +62,7 @@ def decode_events(records: Sequence[Record], reading: ReadOptions) -> Decoded:
         data,
         (lengths + 1).cumsum() - 1,
         decode_one,
-        reading.anonymous,
-        reading.time_format,
-        reading.context,
+        *flags,
         may_be_plain=bool(lengths.max() <= _SURELY_FITS_BYTES),
     )
     errors = [(at, InputError(_explain(records[at].value, why))) for at, why in decoded.errors]

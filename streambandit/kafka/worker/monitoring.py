@@ -1,50 +1,65 @@
 """What a worker's HTTP routes show."""
 
-from msgspec.structs import replace
+from collections.abc import Iterator
+
+from prometheus_client.core import GaugeMetricFamily, Metric
 
 from streambandit.kafka.changelog.log import Manifest
 from streambandit.kafka.worker import status
 from streambandit.kafka.worker.polling import Worker
-from streambandit.kafka.worker.prometheus import registry_of
-from streambandit.report.model_page import model_page
-from streambandit.stream.counts import Counts
 from streambandit.summary import ModelSummary
-
-REFRESH_SECONDS = 3
+from streambandit.web.metrics import Metrics
+from streambandit.web.prometheus import counters, gauge, gauge_by
+from streambandit.web.status import Status, why_stuck
 
 
 class WorkerMonitor:
     def __init__(self, worker: Worker, manifest: Manifest) -> None:
-        self._worker, self._manifest, self.registry = worker, manifest, registry_of(worker)
+        self._worker, self._manifest = worker, manifest
+        self.metrics: Metrics = worker.shared.metrics
 
     def why_unhealthy(self) -> str | None:
-        return status.why_unhealthy(self._worker)
+        """An outage of Kafka is not that."""
+        return why_stuck(self._worker.looped_at)
 
     def why_not_ready(self) -> str | None:
         return status.why_not_ready(self._worker)
 
-    def page(self) -> str:
-        worker, manifest = self._worker, self._manifest
-        statuses = status.partition_statuses(worker)
-        summary = status.model_summary(worker) or ModelSummary(manifest.settings.policy, 0, [], [])
-        counts = sum((each.counts for each in statuses), Counts())
-        silent = counts.missing_rewards if manifest.rules.missing_reward == "0" else 0
-        outcomes = counts.rewards + silent
-        with worker.shared.metrics.lock:
-            rejected = worker.shared.metrics.rejected.total()
+    def status(self) -> Status:
+        worker, manifest, parts = self._worker, self._manifest, status.parts(self._worker)
         facts = {
-            "Partitions here": f"{len(statuses)} of {manifest.partitions}",
-            "Decisions": f"{counts.decisions:,}",
-            "Mean reward": f"{counts.reward_total / outcomes:.4f}" if outcomes else "–",
-            "Pending": f"{sum(each.pending for each in statuses):,}",
-            "Lag": f"{sum(each.lag for each in statuses):,}",
-            "Rejected since start": f"{rejected:,}",
+            "Partitions here": f"{len(parts)} of {manifest.partitions}",
+            "Lag": f"{sum(status.lags(worker).values()):,}",
         }
-        return model_page(
-            replace(summary, users=sum(each.users for each in statuses)),
-            title=f"{worker.shared.deployment.names.group}: worker status",
-            facts=facts,
-            warnings=(status.why_not_ready(worker) or "").splitlines(),
-            reward_range=manifest.rules.reward_range,
-            refresh_seconds=REFRESH_SECONDS,
-        )
+        summary = status.model_summary(worker) or ModelSummary(manifest.settings.policy, 0, [], [])
+        title = f"{worker.shared.deployment.names.group}: worker status"
+        return Status(title, facts, summary, parts, manifest.rules)
+
+    def own_metrics(self) -> Iterator[Metric]:
+        worker, metrics = self._worker, self._worker.shared.metrics
+        table = [
+            ("rerouted", "Events sent on to another partition.", metrics.rerouted),
+            ("future_times", "Events dated in the future, and corrected.", metrics.future_times),
+            ("skipped_offsets", "Offsets deleted before they were read.", metrics.skipped),
+            ("partition_failures", "Times a partition stopped, to be restored.", metrics.failures),
+        ]
+        yield from counters(table)
+        yield gauge("restore_seconds", "The last restore.", metrics.restore_seconds)
+        wrong = len(status.complaints(worker))
+        yield gauge("misconfigured_topics", "Topics that could lose records.", wrong)
+        lags = status.lags(worker)
+        yield gauge_by("lag", "Offsets of the events topic not yet handled.", "partition", lags)
+        yield _stalls(worker)
+
+
+def _stalls(worker: Worker) -> Metric:
+    family = GaugeMetricFamily(
+        "streambandit_stalled_seconds",
+        "For how long a partition has made no progress, by the reason.",
+        labels=["partition", "reason"],
+    )
+    for number, stall in status.stalls(worker).items():
+        for reason in status.STALL_REASONS:
+            seconds = stall.seconds if stall and stall.reason == reason else 0
+            family.add_metric([str(number), reason], seconds)
+    return family

@@ -3,28 +3,32 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 
 import msgspec
 import numpy as np
 
-from streambandit.kafka.changelog.log import Advance, Changelog, ChangelogWrite, Events
+from streambandit.kafka.changelog.log import Advance, Changelog, ChangelogWrite
 from streambandit.kafka.changelog.payloads import pack
 from streambandit.kafka.clients import interface
 from streambandit.kafka.clients.interface import Record
+from streambandit.kafka.front.records import hops_in, marked, response_to
 from streambandit.kafka.names import Topics
 from streambandit.kafka.worker.decoding import decode_events, too_large_to_list
 from streambandit.kafka.worker.routing import Rejected, key_hash
 from streambandit.learning.state import Flags, Ints
 from streambandit.limits import MAX_ID_CHARACTERS
 from streambandit.logs.options import ReadOptions
-from streambandit.model.batch import FORGET, REWARD, Batch
+from streambandit.model.batch import ARRIVAL, FORGET, REWARD, Batch
 from streambandit.model.clock import MAX_SKEW_SECONDS, correct_future_times
 from streambandit.model.text.spans import NOT_UTF8, Texts
 from streambandit.stream import results as engine_results
-from streambandit.stream.columns import events_of
-from streambandit.stream.counts import Counts
+from streambandit.stream.columns import Events, events_of, with_decisions
 from streambandit.stream.encoding import json_lines, result_columns
-from streambandit.stream.events import DecisionEvent, Event, Outcome
+from streambandit.stream.events import DecisionEvent, Outcome, extra_fields
+from streambandit.web.api.backing import WINDOW_CLOSED
+from streambandit.web.api.bodies import Answer
+from streambandit.web.metrics import Totals
 
 MAX_IDLE_STEP_SECONDS = 2.0
 """A longer gap between two checks that find a partition empty was an outage, not idleness."""
@@ -35,6 +39,7 @@ SUMS_BYTES_PER_SECOND = 4_000_000
 
 _MAX_KEY_BYTES = 4 * MAX_ID_CHARACTERS
 _NO_USER = "the reward names no user, so its arrival cannot be found. Add the user."
+_RETRY = "the API asked again for a decision that has been made. Nothing is wrong."
 _TOO_MANY_LEFT = (
     "the arms that `exclude` leaves would not fit in the outcome's record. "
     "List those on offer in `arms`."
@@ -49,7 +54,9 @@ class Results:
     decisions: list[Batch] = field(default_factory=list)
     outcomes: list[Batch] = field(default_factory=list)
     rejected: list[tuple[bytes | None, Rejected]] = field(default_factory=list)
-    rerouted: list[tuple[int, bytes | None, Event]] = field(default_factory=list)
+    retries: list[tuple[bytes | None, Rejected]] = field(default_factory=list)
+    """The API's repeated arrivals, each with the decision that it has."""
+    rerouted: list[tuple[int, bytes | None, bytes]] = field(default_factory=list)
     arrival_times_ms: list[int] = field(default_factory=list)
     """The record time of each decision's arrival."""
     gaps: list[range] = field(default_factory=list)
@@ -57,8 +64,7 @@ class Results:
     future_offsets: list[int] = field(default_factory=list)
     """Of the events whose times were corrected."""
     records: int = 0
-    counts: Counts = field(default_factory=Counts)
-    drift_alarms: int = 0
+    change: Totals = field(default_factory=Totals)
 
 
 @dataclass(frozen=True)
@@ -88,8 +94,7 @@ class Partition:
         self._partition_counts = partition_counts
         self._partitions = log.manifest.partitions
         self._results = Results()
-        self._written_counts = self._engine.counts
-        self._written_alarms = self._engine.bandit.drift_alarms
+        self._written = Totals.of(self._engine)
         self._last_caught_up: tuple[float, float | None] = (0.0, None)
         self._absorbed: dict[int, bytes] = {}
         self._sums_are_stale = self._partitions > 1
@@ -119,9 +124,14 @@ class Partition:
         for source, reason, message in sorted(faults):
             self._reject(records[source], reason, message)
         self._collect(results)
+        repeats = batch.rows["kind"] == ARRIVAL
+        repeats[results.decisions.rows["row"]] = False
+        repeats[[each.row for each in results.refusals]] = False
+        for source in sources[repeats & (batch.rows["decided"] == 0)].tolist():
+            self._answer_retry(records[source])
         self._results.arrival_times_ms += times_ms[sources[results.decisions.rows["row"]]].tolist()
         # Refused events too, since even they may move the clock.
-        self.log.steps.append(Events.of(_with_decisions(batch, results.decisions).compacted()))
+        self.log.steps.append(Events.of(with_decisions(batch, results.decisions).compacted()))
         if (batch.rows["kind"] == FORGET).any():
             self.log.note_forget(now)
             key_hash.cache_clear()
@@ -140,16 +150,42 @@ class Partition:
         for row in np.flatnonzero(batch.rows["user"] == 0).tolist():
             # An anonymous visit lives where its id does. A reward's key may be its user.
             keys[row] = records[row].key if batch.rows["kind"][row] == REWARD else None
-            if self._reading.anonymous and not keys[row]:
+            if not keys[row] and (self._reading.anonymous or batch.rows["kind"][row] == ARRIVAL):
                 keys[row] = _split(batch.texts("id").take([row]))[0]
         hashes = np.array(
             [key_hash(key) if key and len(key) <= _MAX_KEY_BYTES else -1 for key in keys], np.int64
         )
         homes = np.where(hashes < 0, -1, hashes % self._partitions)
+        hops = self._search(batch, records, homes)
         strays = np.flatnonzero((homes != self._number) & (homes >= 0))
         for row, event in zip(strays.tolist(), events_of(batch.take(strays)), strict=True):
-            self._results.rerouted.append((int(homes[row]), keys[row], event))
+            value = marked(event, hops[row] + 1) if row in hops else _encode(event)
+            self._results.rerouted.append((int(homes[row]), keys[row], value))
         return homes
+
+    def _search(self, batch: Batch, records: list[Record], homes: Ints) -> dict[int, int]:
+        """The API cannot tell where a reward with no user belongs, so that goes from partition to
+        partition, once round at most. Sets their `homes`, and returns their hops so far."""
+        rows = np.flatnonzero((batch.rows["user"] == 0) & (batch.rows["kind"] == REWARD)).tolist()
+        found = {row: hops for row in rows if (hops := hops_in(records[row].value)) is not None}
+        if found:
+            ids = batch.texts("id").to_list()
+            arriving = set(compress(ids, (batch.rows["kind"] == ARRIVAL) & (homes == self._number)))
+            for row, hops in found.items():
+                is_here = ids[row] in arriving or self._engine.has_met(ids[row] or "")
+                homes[row] = (
+                    self._number + (not is_here and hops < self._partitions)
+                ) % self._partitions
+        return found
+
+    def _answer_retry(self, record: Record) -> None:
+        if response := response_to(record.value):
+            found = self._engine.decision(response.id)
+            response.decision = Answer.of(*found) if found else None
+            message = _RETRY if found else WINDOW_CLOSED
+            place = (self._topics.events, self._number)
+            rejected = Rejected.of_record("repeat", message, place, record, response)
+            self._results.retries.append((record.key, rejected))
 
     def _collect(self, results: engine_results.Results) -> None:
         self._results.decisions += filter(len, [results.decisions])
@@ -160,7 +196,8 @@ class Partition:
             self._results.rejected.append((user.encode() if user else None, rejected))
 
     def _reject(self, record: Record, reason: str, message: str) -> None:
-        rejected = Rejected.of_record(reason, message, (self._topics.events, self._number), record)
+        place, response = (self._topics.events, self._number), response_to(record.value)
+        rejected = Rejected.of_record(reason, message, place, record, response)
         self._results.rejected.append((record.key and record.key[:_MAX_KEY_BYTES], rejected))
 
     def skip(self, gaps: Sequence[range], next_offset: int) -> None:
@@ -208,10 +245,8 @@ class Partition:
         if not (has_news or sums or has_steps or self.log.wants_write(now)):
             return None
         self._results = Results()
-        results.counts = self._engine.counts - self._written_counts
-        results.drift_alarms = self._engine.bandit.drift_alarms - self._written_alarms
-        self._written_counts += results.counts
-        self._written_alarms += results.drift_alarms
+        totals = Totals.of(self._engine)
+        results.change, self._written = totals - self._written, totals
         state = self.log.take_write(now)
         batches = [
             *self._encode(results),
@@ -228,14 +263,17 @@ class Partition:
 
     def _encode(self, results: Results) -> list[interface.Batch]:
         topics = self._topics
+        extras = extra_fields(bool(self._reading.context), bool(self._reading.positions))
         outputs: dict[str, Sequence[tuple[bytes | None, bytes]]] = {
-            topics.decisions: _keyed(results.decisions, DecisionEvent),
-            topics.outcomes: _keyed(results.outcomes, Outcome, bool(self._reading.context)),
-            topics.rejected: [(key, _encode(each)) for key, each in results.rejected],
+            topics.decisions: _keyed(results.decisions, DecisionEvent, extras),
+            topics.outcomes: _keyed(results.outcomes, Outcome, extras),
+            topics.rejected: [
+                (key, _encode(each)) for key, each in results.rejected + results.retries
+            ],
         }
         rerouted = defaultdict(list)
-        for home, key, event in results.rerouted:
-            rerouted[home].append((key, _encode(event)))
+        for home, key, value in results.rerouted:
+            rerouted[home].append((key, value))
         return [
             *(
                 interface.Batch(topic, self._partition_in(topic), each)
@@ -249,25 +287,16 @@ class Partition:
         return self._number if self._partition_counts[topic] == self._partitions else None
 
 
-def _with_decisions(batch: Batch, decisions: Batch) -> Batch:
-    rows, arms = decisions.rows["row"], Texts(decisions.text, np.zeros(len(batch), np.int64))
-    arms.spans[rows] = decisions.rows["arm"]
-    is_ours = batch.rows["arm"][rows] == 0
-    batch.rows["probability"][rows[is_ours]] = decisions.rows["probability"][is_ours]
-    return batch.with_columns(decided=arms)
-
-
 def _keyed(
-    batches: list[Batch], kind: type[msgspec.Struct], reads_context: bool = False
+    batches: list[Batch], kind: type[msgspec.Struct], extras: tuple[str, ...]
 ) -> list[tuple[bytes, bytes]]:
     """Records of JSON, each keyed by its user, or else by its id."""
     records: list[tuple[bytes, bytes]] = []
     for batch in batches:
         users = batch.rows["user"]
         keys = _split(Texts(batch.text, np.where(users, users, batch.rows["id"])))
-        # A window may have been opened by a worker that read contexts.
-        with_context = reads_context or bool(batch.rows["context"].any())
-        slices = result_columns(batch, kind, with_context=with_context)
+        # A window may have been opened by the API, or by a worker with other flags.
+        slices = result_columns(batch, kind, extras=extras + engine_results.extras_in(batch, kind))
         lines = b"".join(json_lines(each, kind) for each in slices)
         records += zip(keys, lines.split(b"\n"), strict=False)
     return records

@@ -6,15 +6,16 @@ import msgspec
 from kafka.partitioner import murmur2
 
 from streambandit.kafka.clients.interface import Place, Record
-from streambandit.stream.events import RECORD_VERSION, DroppedReward
+from streambandit.kafka.front.records import Response
+from streambandit.stream.events import EXTRAS_VERSION, RECORD_VERSION, DroppedReward
 
 QUOTED_BYTES = 64 * 1024
 _WHY_DROPPED = {
     "late": "the reward came after its window had closed. Raise --reward-window.",
     "unmatched": "no arrival with this id and user came within the reward window.",
     "other-user": "the arrival with this id was another user's. Give each arrival its own id.",
+    "other-arm": "the ranking with this id does not hold this arm. Name the arm that was clicked.",
 }
-REASONS = ("invalid", "no-user", *_WHY_DROPPED)
 
 
 @lru_cache(maxsize=1 << 17)
@@ -43,9 +44,18 @@ class Rejected(msgspec.Struct, tag="rejected", kw_only=True):
     value: str
     truncated: bool = False
     version: int = RECORD_VERSION
+    api: Response | msgspec.UnsetType = msgspec.UNSET
+    """For the API, if the record was its own."""
 
     @classmethod
-    def of_record(cls, reason: str, message: str, place: Place, record: Record) -> "Rejected":
+    def of_record(
+        cls,
+        reason: str,
+        message: str,
+        place: Place,
+        record: Record,
+        response: Response | None = None,
+    ) -> "Rejected":
         value = record.value or b""
         return cls(
             reason=reason,
@@ -55,6 +65,8 @@ class Rejected(msgspec.Struct, tag="rejected", kw_only=True):
             offset=record.offset,
             value=value[:QUOTED_BYTES].decode(errors="backslashreplace"),
             truncated=len(value) > QUOTED_BYTES,
+            version=EXTRAS_VERSION if response else RECORD_VERSION,
+            api=response or msgspec.UNSET,
         )
 
     @classmethod

@@ -197,7 +197,9 @@ class Runner:
                 _log.warning("%s", warning)
 
     def _troubles(self, results: Results) -> Iterator[tuple[str, str]]:
-        yield from ((name, cure) for name, cure in _CURES.items() if getattr(results.counts, name))
+        yield from (
+            (name, cure) for name, cure in _CURES.items() if getattr(results.change.counts, name)
+        )
         for _, rejected in results.rejected[:1]:
             topic = self._shared.deployment.topics.rejected
             yield "rejected", f"Records are going to {topic}. One of them: {rejected.message}"

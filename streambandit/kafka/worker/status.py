@@ -1,28 +1,16 @@
 """How a worker is doing, at one moment, for its routes to report."""
 
 import time
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from streambandit.kafka.worker.polling import Worker
-from streambandit.stream.counts import Counts
 from streambandit.summary import ModelSummary
+from streambandit.web.status import Part
 
-STUCK_SECONDS = 60.0
 STALLED_SECONDS = 15.0
 """A commit or a read that takes less is merely slow."""
 STALL_REASONS = ("failing", "unreachable", "restoring", "committing", "reading")
 _ENGINE_WAIT_SECONDS = 2.0
-
-
-@dataclass(frozen=True)
-class PartitionStatus:
-    number: int
-    users: int
-    pending: int
-    lag: int
-    counts: Counts
-    """Since the deployment began."""
 
 
 class Stall(NamedTuple):
@@ -31,12 +19,6 @@ class Stall(NamedTuple):
     reason: str
     seconds: float
     detail: str
-
-
-def why_unhealthy(worker: Worker) -> str | None:
-    """Only what a restart would mend. An outage is not that."""
-    seconds = time.monotonic() - worker.looped_at
-    return f"The worker has been stuck for {seconds:.0f} s." if seconds > STUCK_SECONDS else None
 
 
 def why_not_ready(worker: Worker) -> str | None:
@@ -85,20 +67,18 @@ def _stall(worker: Worker, number: int) -> Stall | None:
     return None
 
 
-def partition_statuses(worker: Worker) -> list[PartitionStatus]:
-    """Plain numbers are safe to read while their runner works."""
+def parts(worker: Worker) -> list[Part]:
+    runners = sorted(worker.runners.copy().items())
+    return [Part.of(n, held.log.engine) for n, runner in runners if (held := runner.partition)]
+
+
+def lags(worker: Worker) -> dict[int, int]:
     backlogs = worker.backlogs
-    return [
-        PartitionStatus(
-            number=number,
-            users=engine.bandit.user_count,
-            pending=engine.pending,
-            lag=runner.waiting + (backlog.unread if (backlog := backlogs.get(number)) else 0),
-            counts=engine.counts,
-        )
+    return {
+        number: runner.waiting + (backlog.unread if (backlog := backlogs.get(number)) else 0)
         for number, runner in sorted(worker.runners.copy().items())
-        if runner.partition and (engine := runner.partition.log.engine)
-    ]
+        if runner.partition
+    }
 
 
 def model_summary(worker: Worker) -> ModelSummary | None:

@@ -13,7 +13,7 @@ from streambandit.kafka.clients.interface import Place, Progress, Topic, Writer
 from streambandit.kafka.deployment import Deployment
 from streambandit.kafka.topics import deleted
 from streambandit.kafka.watchdog import COMMIT_SECONDS, transaction_seconds
-from streambandit.kafka.worker.metrics import Metrics
+from streambandit.kafka.worker.metrics import WorkerMetrics
 from streambandit.kafka.worker.partition import Partition, Transaction
 from streambandit.logs.options import ReadOptions
 from streambandit.model.clock import MAX_SKEW_SECONDS
@@ -38,7 +38,7 @@ class Shared:
     found: Mapping[str, Topic]
     """The topics, as they were when the worker started."""
     options: WorkerOptions
-    metrics: Metrics = field(default_factory=Metrics)
+    metrics: WorkerMetrics = field(default_factory=WorkerMetrics)
     sums: dict[int, bytes] = field(default_factory=dict)
     """The newest of each partition."""
     obsolete: dict[Place, int] = field(default_factory=dict)

@@ -21,19 +21,20 @@ _EVENTS = [
 ]
 
 
-def warm_up(settings: Settings, with_context: bool) -> None:
+def warm_up(settings: Settings, reading: ReadOptions) -> None:
     arms = map(str, range(DIRECTIONS))  # With one more, tastes are learned.
     engine, topics = Engine(Bandit.from_settings(settings, arms)), Names.of("warm-up").topics
-    reading = ReadOptions(context=[ALL_KEYS] * with_context)
     log = Changelog(Manifest(topics.events, 1, settings, engine.rules), engine)
     partition = Partition(0, log, topics, dict.fromkeys(astuple(topics), 1), reading)
     records = [Record(b"u", each % settings.reward_range[1], 0, 0) for each in _EVENTS]
     partition.handle(records, 0.0, 0.0)
     partition.take_transaction(0.0)
+    engine.decision("e2")
     engine.advance(1.0)
     engine.advance(2.0 + (settings.half_life or 0.0))
     Engine.from_bytes(engine.to_bytes()).bandit.absorb_sums("other", engine.bandit.export_sums())
+    engine.finish()
 
 
 if __name__ == "__main__":
-    warm_up(Settings(), with_context=True)
+    warm_up(Settings(), ReadOptions(context=[ALL_KEYS], positions=2))

@@ -34,21 +34,21 @@ class Dispersion(State):
         return (self.concentration * mean + successes) / (self.concentration + pulls)
 
     @kernel
-    def note(self, mean: float, pulls: float, successes: float, reward: float) -> None:
+    def note(
+        self, mean: float, pulls: float, successes: float, reward: float, weight: float
+    ) -> None:
         """Score the prediction for a user who had these counts before `reward`."""
         keep = 1.0 - 1.0 / _MEMORY_REWARDS
         predicted = self.predict(mean, pulls, successes)
         variance = predicted * (1.0 - predicted)
-        self.softness = keep * self.softness + reward * (1.0 - reward)
-        self.coin_variance = keep * self.coin_variance + variance
+        self.softness = keep * self.softness + weight * reward * (1.0 - reward)
+        self.coin_variance = keep * self.coin_variance + weight * variance
         if pulls > 0.0:
             correlation = 1.0 / (self.concentration + 1.0)
             slope = (successes - pulls * mean) / (1.0 + (pulls - 1.0) * correlation) ** 2
-            weight = slope / (variance + 1e-4)
-            self.evidence = keep * self.evidence + weight * (
-                reward - predicted + slope * correlation
-            )
-            self.information = keep * self.information + weight * slope
+            gain = weight * slope / (variance + 1e-4)
+            self.evidence = keep * self.evidence + gain * (reward - predicted + slope * correlation)
+            self.information = keep * self.information + gain * slope
 
     @kernel
     def refresh(self) -> None:

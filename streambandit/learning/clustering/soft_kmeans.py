@@ -51,12 +51,12 @@ class SoftKMeans(State):
     former: Floats = array("cluster", scratch=True)
 
     @kernel
-    def update(self, user: int, arm: int, reward: float, mean: float) -> None:
+    def update(self, user: int, arm: int, reward: float, weight: float, mean: float) -> None:
         """Count a reward and refit its user, whose `mean` on the arm came from their clusters."""
         entry = self.users.entry(user, arm)
-        self.dispersion.note(mean, entry.pulls, entry.successes, reward)
-        entry.pulls += 1.0
-        entry.successes += reward
+        self.dispersion.note(mean, entry.pulls, entry.successes, reward, weight)
+        entry.pulls += weight
+        entry.successes += weight * reward
         self.refit(user, arm)
         self.refits_owed += self.refits_per_reward
 

@@ -73,19 +73,28 @@ class SoftKMeansUCB(Policy):
 
     @kernel
     def update(self, user: int, arm: int, reward: float) -> None:
+        self._learn(user, arm, reward, 1.0)
+
+    @kernel
+    def update_lower(self, user: int, arm: int, reward: float, position: int, seen: float) -> None:
+        self._learn(user, arm, reward / seen, seen)
+
+    @kernel
+    def _learn(self, user: int, arm: int, reward: float, weight: float) -> None:
+        """The reward counts as `weight` pulls."""
         kmeans = self.kmeans
         self.predicted_cluster = kmeans.load_weights(user)
         mean = kmeans.centres.blend(kmeans.weights, arm)
         own = self.users.entries[self.users.find(user, arm)]
         self.predicted = kmeans.dispersion.predict(mean, own.pulls, own.successes)
         if self.has_tastes and self.user_count:
-            self.predicted += self.tastes.correct(user, arm, reward, mean, self.predicted)
+            self.predicted += self.tastes.correct(user, arm, reward, weight, mean, self.predicted)
         if self.context.is_given and self.reads_context:
-            self.predicted = self.effects.learn(user, arm, reward, self.predicted)
+            self.predicted = self.effects.learn(user, arm, reward, weight, self.predicted)
             self.needs_maintenance |= self.effects.rewards >= self.effects.next_fit
         if kmeans.centres.arm_pulls[arm] < YOUNG_ARM_PULLS:
             self.predicted = np.nan  # It was chosen for its luck, so falling short is no drift.
-        kmeans.update(user, arm, reward, mean)
+        kmeans.update(user, arm, reward, weight, mean)
         other = kmeans.next_to_refit(self.user_count)
         while other >= 0:
             self.catch_up(other)
@@ -166,7 +175,7 @@ class SoftKMeansUCB(Policy):
         if self.reads_context:
             self.effects.widen(len(self.context.raw))
 
-    def positions(self, numbers: Ints, sums: dict[str, Floats]) -> dict[str, Ints]:
+    def alignment(self, numbers: Ints, sums: dict[str, Floats]) -> dict[str, Ints]:
         counts = sums.get("effects.kmeans.counts", np.empty(0))
         if not (len(counts) and self.reads_context):
             return {}

@@ -18,12 +18,14 @@ class Blend(State):
     counts: Floats = array(LEVELS)
 
     @kernel
-    def note(self, level: int, correction: float, error: float, mean: float, keep: float) -> None:
+    def note(
+        self, level: int, correction: float, error: float, weight: float, mean: float, keep: float
+    ) -> None:
         """`mean` says how noisy the reward is, and `keep` how much of the past still counts."""
-        weight = correction / max(mean * (1.0 - mean), _LEAST_VARIANCE)
-        self.evidence[level] = keep * self.evidence[level] + weight * error
-        self.information[level] = keep * self.information[level] + weight * correction
-        self.counts[level] = keep * self.counts[level] + 1.0
+        gain = weight * correction / max(mean * (1.0 - mean), _LEAST_VARIANCE)
+        self.evidence[level] = keep * self.evidence[level] + gain * error
+        self.information[level] = keep * self.information[level] + gain * correction
+        self.counts[level] = keep * self.counts[level] + weight
 
     @kernel
     def slope(self, level: int, prior_information: float) -> float:

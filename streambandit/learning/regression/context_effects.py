@@ -126,7 +126,7 @@ class ContextEffects(Dispatching):
 
     @virtual
     @kernel
-    def learn(self, user: int, arm: int, reward: float, expected: float) -> float:
+    def learn(self, user: int, arm: int, reward: float, weight: float, expected: float) -> float:
         """Correct what was `expected` from the user's history, learn, and return the former."""
         self._load()
         level, dense = self._level(user), self.ridge.predict(arm)
@@ -135,16 +135,16 @@ class ContextEffects(Dispatching):
         predicted = min(max(expected + self._trust(level) * correction, 0.0), 1.0)
         typical = (predicted + self.users.centres.overall_mean) / 2.0
         within_range = min(max(correction, -expected), 1.0 - expected)
-        self.blend.note(level, within_range, reward - expected, typical, 1.0)
+        self.blend.note(level, within_range, reward - expected, weight, typical, 1.0)
         error, leverage = reward - expected - correction, self.ridge.leverage(arm) + sparse_leverage
         keep = 1.0 - 1.0 / _MEMORY_REWARDS
         squared = error * error / (1.0 + min(leverage, _MOST_EXCUSED))
-        self.squared_errors = keep * self.squared_errors + squared
-        self.recent_rewards = keep * self.recent_rewards + 1.0
-        noise = 1.0
+        self.squared_errors = keep * self.squared_errors + weight * squared
+        self.recent_rewards = keep * self.recent_rewards + weight
+        noise = 1.0 / weight
         # To predict more than 1 for a reward of 1 is no mistake.
         if (reward >= 1.0 and error < 0.0) or (reward <= 0.0 and error > 0.0):
-            error, noise = 0.0, 1.0 / _BEYOND_RANGE_WEIGHT
+            error, noise = 0.0, noise / _BEYOND_RANGE_WEIGHT
         self.categories.learn(arm, error, noise + leverage)
         self.ridge.learn(arm, dense + error, 1.0 / (noise + sparse_leverage))
         self.kmeans.learn()

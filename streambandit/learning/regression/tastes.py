@@ -119,24 +119,32 @@ class Tastes(Dispatching):
             variances[arm] += curiosity * math.sqrt(total)
 
     @kernel
-    def correct(self, user: int, arm: int, reward: float, mean: float, expected: float) -> float:
+    def correct(
+        self, user: int, arm: int, reward: float, weight: float, mean: float, expected: float
+    ) -> float:
         """Learn from a reward that its user's counts do not hold yet. Returns the correction to
         what was `expected` from the `mean` of their clusters."""
         self.rewards_to_skip -= 1
-        return 0.0 if self.rewards_to_skip >= 0 else self.judge(user, arm, reward, mean, expected)
+        if self.rewards_to_skip >= 0:
+            return 0.0
+        return self.judge(user, arm, reward, weight, mean, expected)
 
     @virtual
     @kernel
-    def judge(self, user: int, arm: int, reward: float, mean: float, expected: float) -> float:
+    def judge(
+        self, user: int, arm: int, reward: float, weight: float, mean: float, expected: float
+    ) -> float:
         users, concentration = self.policy.users, self.kmeans.dispersion.concentration
         pulls: float = users.entries[users.find(user, arm)].pulls
-        by_taste, share = min(max(self._learn(user, arm, reward, pulls), 0.0), 1.0), self.share
+        worth = self._worth(pulls + weight) - self._worth(pulls)
+        by_taste, share = min(max(self._learn(user, arm, reward, worth), 0.0), 1.0), self.share
         correction = (by_taste - mean) * concentration / (concentration + pulls)
         typical = (expected + self.kmeans.centres.overall_mean) / 2.0
-        self.blend.note(0, correction, reward - expected, typical, 1.0 - 1.0 / _MEMORY_REWARDS)
-        worth, blend = 4.0 * self._reward_variance(), self.blend
-        per_arm = worth * self.kmeans.rewards[0] / self.policy.menu.in_service_count
-        earns = blend.gain(0) > _CHANCE_GAIN + _LEAST_GAIN * worth * blend.counts[0]
+        keep = 1.0 - 1.0 / _MEMORY_REWARDS
+        self.blend.note(0, correction, reward - expected, weight, typical, keep)
+        coins, blend = 4.0 * self._reward_variance(), self.blend
+        per_arm = coins * self.kmeans.rewards[0] / self.policy.menu.in_service_count
+        earns = blend.gain(0) > _CHANCE_GAIN + _LEAST_GAIN * coins * blend.counts[0]
         self.share, self.rewards_to_skip = min(blend.slope(0, _PRIOR_INFORMATION), _MOST_SHARE), 0
         if not earns and per_arm > _TRIAL_REWARDS:
             self.share = 0.0
@@ -144,11 +152,10 @@ class Tastes(Dispatching):
         return share * correction
 
     @kernel
-    def _learn(self, user: int, arm: int, reward: float, pulls: float) -> float:
+    def _learn(self, user: int, arm: int, reward: float, worth: float) -> float:
         """Returns what it predicted."""
         self._find_posterior(user, False)
         predicted = dot(self.loadings[arm], self.taste)
-        worth = self._worth(pulls + 1.0) - self._worth(pulls)
         weight = worth / self._noise(arm, predicted, self._doubt(arm))
         _add_products(self.sums[arm], self.taste, reward, weight)
         _add_products(self.own_sums[arm], self.taste, reward, weight)

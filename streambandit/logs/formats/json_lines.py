@@ -73,7 +73,12 @@ def _decode(block: Block, options: ReadOptions, timeline: Timeline) -> Decoded:
         if options.has_no_users and "forget" in str(record.get("type")).lower():
             del renamed["user"]  # A saved state may still hold the user.
         return event_from_fields(
-            record | renamed, timeline.date_order, time_format, anonymous, options.context
+            record | renamed,
+            timeline.date_order,
+            time_format,
+            anonymous,
+            options.context,
+            options.positions,
         )
 
     ends = np.flatnonzero(np.frombuffer(block.data, np.uint8) == ord("\n"))
@@ -86,6 +91,7 @@ def _decode(block: Block, options: ReadOptions, timeline: Timeline) -> Decoded:
         anonymous,
         time_format,
         options.context,
+        options.positions,
         may_be_plain=not options.columns,
     )
     return Decoded(batch, filled[sources], [(int(filled[at]), error) for at, error in errors])

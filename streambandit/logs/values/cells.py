@@ -16,6 +16,7 @@ import numpy as np
 
 from streambandit.errors import InputError
 from streambandit.learning.state import Floats, Ints
+from streambandit.limits import MAX_POSITIONS
 from streambandit.logs.chunks import BadRow, Chunk, Origin
 from streambandit.logs.columns import CONTEXT, join_names, plain
 from streambandit.logs.options import ReadOptions
@@ -27,7 +28,7 @@ from streambandit.model.batch import Batch, texts_of
 from streambandit.model.features.checks import checked_arm_features
 from streambandit.model.text.spans import Texts
 from streambandit.stream import parsing
-from streambandit.stream.decoding import check_version, read_arms
+from streambandit.stream.decoding import check_version, read_arms, read_position
 from streambandit.stream.formulas import unprotect
 from streambandit.stream.parsing import AmbiguousError, is_blank, read_name
 from streambandit.stream.times import epoch_seconds
@@ -122,7 +123,8 @@ class _ColumnReader:
             arms=self._offered() if "arms" in columns else None,
             context=self._contexts() if self._options.context else None,
             arm_features=self._arm_features() if "arm_features" in columns else None,
-        )
+            position=self._positions() if "position" in columns else None,
+        ).ranked_by_default(self._options.positions)
 
     def bad_rows(self) -> Iterator[BadRow]:
         for row in sorted(self.errors):
@@ -199,6 +201,13 @@ class _ColumnReader:
     def _offered(self) -> Texts:
         return self._texts("arms", *arrays.distinct(self._cells.columns["arms"][0]), read_arms)
 
+    def _positions(self) -> Floats:
+        """A blank cell is a row outside any ranking."""
+        most = self._options.positions or MAX_POSITIONS
+        read = _optional(lambda value: read_position("position", value, most) or 0)
+        values, codes = arrays.distinct(self._cells.columns["position"][0])
+        return np.nan_to_num(self._floats("position", values, codes, read))
+
     def _arm_features(self) -> Texts:
         (column,) = self._cells.columns["arm_features"]
         return self._texts("arm_features", column, None, checked_arm_features)
@@ -261,7 +270,7 @@ class _ColumnReader:
 
 def _with_way_out(name: str, error: InputError) -> InputError:
     """An optional column may have been picked up only because of its name."""
-    if name in ("id", "time", "arms") and not isinstance(error, AmbiguousError):
+    if name in ("id", "time", "arms", "position") and not isinstance(error, AmbiguousError):
         return InputError(f"{error} To do without the column, give --columns {name}=none.")
     return error.with_traceback(None)
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import fcntl
+import glob
 import os
 import secrets
 import shutil
@@ -38,9 +39,22 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         os.close(folder)
 
 
+def remove_drafts(path: Path) -> None:
+    """Those that `replacing` left when it was killed. Hold the lock."""
+    target = path.resolve()
+    for draft in target.parent.glob(f".{glob.escape(target.name)}.{'[0-9a-f]' * 8}.part"):
+        draft.unlink()
+
+
+def journal_of(state: str | os.PathLike[str]) -> Path:
+    """It is there while the API runs on this state, and after that has been killed."""
+    target = Path(state).resolve()
+    return target.with_name(target.name + ".journal")
+
+
 @contextlib.contextmanager
-def locked(path: str | os.PathLike[str]) -> Iterator[None]:
-    """Be the only writer of `path`. The thread that holds the lock may take it again."""
+def locked(path: str | os.PathLike[str], with_journal: bool = False) -> Iterator[None]:
+    """Be the only writer of a state. The thread that holds the lock may take it again."""
     target = Path(path).resolve()
     holder = (target, os.getpid(), threading.get_ident())
     if holder in _held:
@@ -50,6 +64,11 @@ def locked(path: str | os.PathLike[str]) -> Iterator[None]:
     with _take_lock(lock_path, path):
         _held.add(holder)
         try:
+            if not with_journal and journal_of(path).exists():
+                raise StateError(
+                    f"{path} lacks the last requests to the API, which are in its journal. "
+                    f"Run `streambandit api --state {path}`, and stop it with Ctrl-C."
+                )
             yield
         finally:
             _held.discard(holder)

@@ -60,7 +60,8 @@ def restore_snapshot(sections: Sections, driver: Driver, sharing: Sharing) -> No
     driver.resize("cluster", model.shapes["policy.sums.sizes"][0])
     driver.pending.resize("user", model.shapes["pending.by_user.first"][0])
     saved = [*driver.numbers(), *(name for name, spec, _ in driver.arrays() if not spec.scratch)]
-    absent = set(saved).difference(model.numbers, model.shapes) if model.is_migrated else set()
+    optional = (name for name in saved if model.is_migrated or name.startswith("position_bias."))
+    absent = set(optional).difference(model.numbers, model.shapes)
     for name in driver.numbers().keys() - absent:
         driver.assign(name, model.numbers[name])
     for name, spec, blank in driver.arrays():
@@ -82,7 +83,7 @@ def restore_snapshot(sections: Sections, driver: Driver, sharing: Sharing) -> No
     driver.contexts.keys.unpack(msgspec.Raw(msgspec.msgpack.encode(model.number_keys)))
     driver.contexts.profiles.names = model.traits
     sharing.sources = dict(model.sources)
-    if absent:
+    if absent and model.is_migrated:
         driver.policy.refresh()
 
 

@@ -5,6 +5,7 @@
 Numbers are little-endian. The index is JSON, and gives each section's name and length.
 """
 
+import contextlib
 import hashlib
 import io
 import os
@@ -45,6 +46,18 @@ def load_sections(path: str | os.PathLike[str], build: Callable[[Sections], Load
         return unpack_sections(data, build)
     except StateError as error:
         raise StateError(f"{path}: {error}") from None
+
+
+def checksum_in(data: bytes) -> bytes:
+    return data[-_CHECKSUM_BYTES:]
+
+
+def checksum_of(path: Path) -> bytes | None:
+    """The one that the file states. None if it cannot be read."""
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        file.seek(-_CHECKSUM_BYTES, os.SEEK_END)
+        return file.read()
+    return None
 
 
 def pack_sections(sections: Sections) -> bytes:

@@ -60,12 +60,13 @@ class TextBuffer(State):
         return span_of(self.end - len(text), len(text))
 
     @kernel
-    def add_each(self, data: Bytes, spans: Ints, ending: int) -> None:
-        """Add the text of each span, and after each the byte `ending`, unless that is -1."""
-        for span in spans:
-            self.add(text_at(data, span))
-            if ending >= 0:
-                self.extend(1)[0] = ending
+    def numbered(self, text: Bytes, separator: int, number: int) -> Bytes:
+        """The text and these two bytes, in place of what the buffer held."""
+        self.end = 0
+        self.add(text)
+        suffix = self.extend(2)
+        suffix[0], suffix[1] = separator, number
+        return view(self.data, 0, self.end)
 
     @callback
     def grow(self, extra: int) -> None:
@@ -87,10 +88,9 @@ class Texts(NamedTuple):
 
     def joined(self, ending: int = -1) -> bytes:
         """Every row's text, each followed by the byte `ending`."""
-        buffer = TextBuffer()
-        buffer.resize("byte", int(self.lengths.sum()) + len(self.spans))
-        buffer.add_each(self.data, np.array(self.spans), ending)
-        return buffer.to_bytes()
+        joined = np.empty(int(self.lengths.sum()) + len(self.spans) * (ending >= 0), np.uint8)
+        _join(self.data, np.array(self.spans), ending, joined)
+        return joined.tobytes()
 
     def compacted(self) -> "Texts":
         """The same column in a buffer of its own."""
@@ -104,6 +104,17 @@ class Texts(NamedTuple):
     def to_list(self) -> list[str | None]:
         rows = self.joined(NOT_UTF8).decode(errors="surrogateescape").split("\udcff")[:-1]
         return list(rows) if self.spans.all() else [row or None for row in rows]
+
+
+@kernel
+def _join(data: Bytes, spans: Ints, ending: int, joined: Bytes) -> None:
+    end = 0
+    for span in spans:
+        text = text_at(data, span)
+        copy_bytes(text, view(joined, end, len(text)))
+        end += len(text)
+        if ending >= 0:
+            joined[end], end = ending, end + 1
 
 
 def moved(spans: Ints, offset: int) -> Ints:

@@ -24,6 +24,14 @@ class ClosedIds(IdQueue):
     outcome_checksums: ShortInts = array("queued")
     """Of the arm and the reward."""
     limit: int = IDS_KEPT
+    key: TextBuffer
+
+    @kernel
+    def key_of(self, row: Row, text: Bytes) -> Bytes:
+        """A table's rows for one ranking share an id, and are not repeats."""
+        is_lower = row.position > 1 and row.kind != ARRIVAL
+        event_id = text_at(text, row.id)
+        return self.key.numbered(event_id, 0, int(row.position)) if is_lower else event_id
 
     @kernel
     def add(self, event_id: Bytes, is_answered: bool, visit: int, outcome: int) -> None:

@@ -100,9 +100,7 @@ class TextPool(State):
         self.resize("held", len(self.ids.spans))
 
 
-_REWARD = np.dtype(
-    [("time", "<f8"), ("value", "<f8"), ("user", "<i4"), ("arm", "<i4"), ("next", "<i4")]
-)
+_REWARD = np.dtype([("time", "<f8"), ("value", "<f8"), ("next", "<i4")])
 
 
 class RewardLists(State):
@@ -111,11 +109,12 @@ class RewardLists(State):
     entries: NDArray[Any] = array("reward", dtype=_REWARD)
     used: int = 1
     first_free: int
+    newest: int
 
     @kernel
-    def append(self, first: int, time: float, value: float, user: int, arm: int) -> int:
+    def append(self, first: int, time: float, value: float) -> int:
         """Returns the list's first index."""
-        index = self.first_free or self.used
+        index = self.newest = self.first_free or self.used
         if self.first_free:
             self.first_free = self.entries[index].next
         else:
@@ -123,7 +122,7 @@ class RewardLists(State):
             if self.used > len(self.entries):
                 self.grow()
         entry = self.entries[index]
-        entry.time, entry.value, entry.user, entry.arm, entry.next = time, value, user, arm, 0
+        entry.time, entry.value, entry.next = time, value, 0
         last = first
         while last and self.entries[last].next:
             last = self.entries[last].next
@@ -147,13 +146,15 @@ class RewardLists(State):
 
     @kernel
     def has(self, index: int, time: float, value: float) -> bool:
-        while index:
-            entry = self.entries[index]
-            is_untimed = math.isnan(time) and math.isnan(entry.time)
-            if entry.value == value and (entry.time == time or is_untimed):
-                return True
-            index = entry.next
-        return False
+        while index and not self.is_at(index, time, value):
+            index = self.entries[index].next
+        return index != 0
+
+    @kernel
+    def is_at(self, index: int, time: float, value: float) -> bool:
+        entry = self.entries[index]
+        is_untimed = math.isnan(time) and math.isnan(entry.time)
+        return bool(entry.value == value and (entry.time == time or is_untimed))
 
     @kernel
     def combined(self, index: int, is_sum: bool) -> float:

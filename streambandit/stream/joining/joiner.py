@@ -13,11 +13,12 @@ from streambandit.model.driver import Driver
 from streambandit.model.text.id_index import ABSENT
 from streambandit.stream.counts import COUNTS
 from streambandit.stream.joining.closed_ids import ClosedIds, checksum
-from streambandit.stream.joining.containers import RewardLists
+from streambandit.stream.joining.early_rewards import EarlyRewards
+from streambandit.stream.joining.payoff import Payoff
 from streambandit.stream.joining.rules import Rules
 from streambandit.stream.joining.silence import SilenceRate
-from streambandit.stream.joining.windows import EarlyRewards, Windows
-from streambandit.stream.results import LATE, OTHER_USER, UNMATCHED, ResultWriter
+from streambandit.stream.joining.windows import Windows
+from streambandit.stream.results import LATE, OTHER_ARM, OTHER_USER, UNMATCHED, ResultWriter
 
 _ECHO_SHARE = 0.9
 
@@ -29,13 +30,15 @@ class Joiner(State):
     early: EarlyRewards
     closed: ClosedIds
     silence: SilenceRate
+    payoff: Payoff
     results: ResultWriter
     counts: NDArray[Any] = array(1, dtype=COUNTS)
 
     @kernel
-    def check_reward_count(self, event_id: Bytes, time: float, value: float) -> None:
+    def check_reward_count(self, event_id: Bytes, time: float, value: float, arm: Bytes) -> None:
         """Refuse one more reward for a decision than can be combined."""
         slot, early = self.windows.find(event_id), self.early.find(event_id)
+        slot = slot if slot == ABSENT else self.windows.position_of(slot, arm)
         lists = self.early.rewards if slot == ABSENT else self.windows.rewards
         first = self.early.lists[early] if early != ABSENT else 0
         first = self.windows.records[slot].rewards if slot != ABSENT else first
@@ -51,11 +54,12 @@ class Joiner(State):
             return self._join(slot, user, time, value, arm)
         # With no window, it is a repeat, or late, or ahead of its arrival.
         closed, early = self.closed.find(event_id), self.early.find(event_id)
+        follows, is_equal = (
+            (False, False) if early == ABSENT else self.early.compare(early, time, value, arm)
+        )
         if closed != ABSENT and self.closed.is_answered[closed] and not self.rules.combines:
             self.counts[0].repeated_rewards += 1
-        elif early != ABSENT and self._is_repeat(
-            self.early.rewards, self.early.lists[early], time, value
-        ):
+        elif follows and self._is_repeat(is_equal):
             pass
         elif closed != ABSENT:
             self._drop(LATE, event_id, user, time, value, arm)
@@ -72,8 +76,9 @@ class Joiner(State):
         """Join an id's early rewards to its window, or drop them if that is ABSENT."""
         early, has_more = self.early, True
         while has_more:
-            reward = early.rewards.entries[early.lists[early_slot]]
-            user, arm = early.texts.text_of(reward.user), early.texts.text_of(reward.arm)
+            index = early.lists[early_slot]
+            reward, names = early.rewards.entries[index], early.names[index]
+            user, arm = early.texts.text_of(names.user), early.texts.text_of(names.arm)
             if slot == ABSENT:
                 self._drop(
                     UNMATCHED, early.ids.text_of(early_slot), user, reward.time, reward.value, arm
@@ -83,27 +88,34 @@ class Joiner(State):
             has_more = early.pop(early_slot)
 
     @kernel
-    def _join(self, slot: int, user: Bytes, time: float, value: float, arm: Bytes) -> None:
+    def _join(self, first: int, user: Bytes, time: float, value: float, arm: Bytes) -> None:
         windows, counts = self.windows, self.counts[0]
-        window, event_id = windows.records[slot], windows.ids.text_of(slot)
+        window, event_id = windows.records[first], windows.ids.text_of(first)
         if len(user) and window.user and not is_same(user, windows.texts.text_of(window.user)):
             return self._drop(OTHER_USER, event_id, user, time, value, arm)
-        if window.is_answered and self._is_repeat(windows.rewards, window.rewards, time, value):
+        slot = windows.position_of(first, arm)
+        if slot == ABSENT:
+            return self._drop(OTHER_ARM, event_id, user, time, value, arm)
+        window = windows.records[slot]
+        if window.is_answered and self._is_repeat(
+            not window.rewards or windows.rewards.has(window.rewards, time, value)
+        ):
             return None
         if time > self.rules.deadline(window.time):  # False if either time is missing.
             return self._drop(LATE, event_id, user, time, value, arm)
-        if len(arm):
+        names_shown = len(arm) > 0 and not windows.is_ranked(slot)
+        if names_shown:
             if not self.driver.has_room_for(arm):  # There was room when it came, early.
                 return self._drop(UNMATCHED, event_id, user, time, value, arm)
             self._note_shown(slot, arm)
         before = self._earned(slot) if window.is_answered else 0.0
-        window.rewards = windows.rewards.append(window.rewards, time, value, 0, 0)
+        window.rewards = windows.rewards.append(window.rewards, time, value)
         counts.reward_total += self._earned(slot) - before
         if window.is_answered:
             counts.combined_rewards += 1
         else:
             counts.rewards += 1
-            is_for_ours = window.is_shown_by_us and not len(arm)
+            is_for_ours = window.is_shown_by_us and not names_shown
             counts.rewards_for_ours += is_for_ours
             counts.rewards_agreeing += not is_for_ours and window.shown == window.decided
         window.is_answered = True
@@ -111,7 +123,7 @@ class Joiner(State):
             return self._hold(slot, self._earned(slot))
         self.silence.has_seen_zero |= value <= self.rules.clipped(0.0)
         if not self.rules.ignores_silence and self.silence.is_high(
-            counts.decisions, counts.rewards
+            counts.decisions * windows.count_positions(first)[0], counts.rewards
         ):
             self._hold(slot, value)
         else:
@@ -119,13 +131,12 @@ class Joiner(State):
         return self._write_outcome(slot, value)
 
     @kernel
-    def _is_repeat(self, lists: RewardLists, first: int, time: float, value: float) -> bool:
-        """Whether to pass over a further reward for one decision. If so, it is counted."""
-        differs = first != 0 and not lists.has(first, time, value)
-        if differs and self.rules.combines:
+    def _is_repeat(self, is_equal: bool) -> bool:
+        """Whether to pass over a further reward for one arm shown. If so, it is counted."""
+        if self.rules.combines and not is_equal:
             return False
         self.counts[0].repeated_rewards += 1
-        self.counts[0].differing_rewards += differs
+        self.counts[0].differing_rewards += not is_equal
         return True
 
     @kernel
@@ -136,22 +147,34 @@ class Joiner(State):
             self._settle(slot, math.nan)
             texts.release(window.shown)
             window.shown, window.is_shown_by_us = texts.hold(arm), False
-            window.probability = math.nan
+            window.has_probability = False
             self.driver.expect(texts.text_of(window.user), arm)
         # Rewards that name our arm may echo our decision, or agree with it by chance.
         elif window.is_shown_by_us and counts.rewards_agreeing < _ECHO_SHARE * (
             counts.rewards - counts.rewards_for_ours
         ):
-            window.probability = math.nan
+            window.has_probability = False
 
     @kernel
-    def make_room(self) -> None:
-        """For one more window."""
-        if self.windows.ids.count >= self.rules.pending_limit:
-            oldest = self.windows.records[self.windows.oldest]
-            if oldest.deadline >= self.driver.clock.elapsed and not oldest.is_answered:
+    def make_room(self, count: int) -> None:
+        """For so many more windows."""
+        windows = self.windows
+        while windows.oldest != ABSENT and windows.ids.count + count > self.rules.pending_limit:
+            positions, answered = windows.count_positions(windows.oldest)
+            is_due = windows.records[windows.oldest].deadline < self.driver.clock.elapsed
+            if answered < positions and not is_due:
                 self.rules.refuse_further_window()
-            self._close(self.windows.oldest)
+            for _ in range(positions):
+                self._close(windows.oldest)
+
+    @kernel
+    def withdraw(self, slot: int) -> None:
+        """Drop a decision that was not shown, and learn nothing from it."""
+        while slot != ABSENT:
+            following = self.windows.next_position(slot)
+            self._settle(slot, math.nan)
+            self.windows.remove(slot)
+            slot = following
 
     @kernel
     def close_until(self, now: float) -> None:
@@ -182,9 +205,7 @@ class Joiner(State):
                 # Prices that add up to the top of the range may pass it by a rounding error.
                 self.counts[0].clipped_rewards += abs(total - earned) > 1e-9 * abs(total)
                 self._write_outcome(slot, earned)
-        visit = checksum(windows.texts.text_of(window.user), window.time)
-        self.closed.add(windows.ids.text_of(slot), window.is_answered, visit, 0)
-        windows.remove(slot)
+        self._remove(slot, checksum(windows.texts.text_of(window.user), window.time))
         if windows.oldest != ABSENT:
             self.closed.ids.prefetch(windows.ids.text_of(windows.oldest))
             windows.texts.prefetch(windows.records[windows.oldest].user)
@@ -201,12 +222,20 @@ class Joiner(State):
                 if not (window.is_answered and math.isnan(window.held_reward)):
                     self._settle(slot, math.nan)
                 # So that an event still on its way does not bring the user back.
-                self.closed.add(windows.ids.text_of(slot), window.is_answered, 0, 0)
-                windows.remove(slot)
+                self._remove(slot, 0)
                 had_window = True
             slot = older
         self.counts[0].unmatched_rewards += self.early.remove_user(user)
         return had_window
+
+    @kernel
+    def _remove(self, slot: int, visit: int) -> None:
+        """Only the id stays. A later reward for a ranking is late, since it may be no repeat."""
+        windows = self.windows
+        if not windows.is_lower(slot):
+            is_answered = windows.records[slot].is_answered and not windows.is_ranked(slot)
+            self.closed.add(windows.ids.text_of(slot), is_answered, visit, 0)
+        windows.remove(slot)
 
     @kernel
     def _earned(self, slot: int) -> float:
@@ -234,21 +263,26 @@ class Joiner(State):
             previewed,
             share,
             texts.text_of(window.context),
+            int(window.position),
         )
         self.counts[0].retired_rewards += not (is_served or math.isnan(share))
+        if window.is_shown_by_us and window.has_probability and not math.isnan(share):
+            offered = max(self.driver.count_offered(texts.text_of(window.arms)), 1)
+            self.payoff.add(share, 1.0 / (offered * window.probability), window.position <= 1)
 
     @kernel
     def _write_outcome(self, slot: int, reward: float) -> None:
         window, texts = self.windows.records[slot], self.windows.texts
         self.results.add_outcome(
-            self.windows.ids.text_of(slot),
+            self.windows.id_of(slot),
             texts.text_of(window.user),
             window.time,
             texts.text_of(window.shown),
             reward,
-            window.probability,
+            window.probability if window.has_probability else math.nan,
             texts.text_of(window.arms),
             texts.text_of(window.context),
+            int(window.position),
         )
 
     @kernel

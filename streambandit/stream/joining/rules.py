@@ -8,6 +8,10 @@ from streambandit.limits import MAX_REWARDS_PER_DECISION
 from streambandit.model.text.spans import str_of
 from streambandit.settings import JoinRules, scaled
 
+TOO_MANY_WINDOWS = (
+    "decisions are waiting for rewards, which is the limit. "
+    "Shorten --reward-window, or raise --pending-limit."
+)
 _ROUNDING_SECONDS = 1e-5
 """Lets a reward at the very end of its window count, however the times were rounded."""
 _scaled = kernel(scaled)
@@ -68,7 +72,4 @@ class Rules(State):
 
     @callback
     def refuse_further_window(self) -> None:
-        raise InputError(
-            f"{self.pending_limit:,} decisions are waiting for rewards, which is the limit. "
-            "Shorten --reward-window, or raise --pending-limit."
-        )
+        raise InputError(f"{self.pending_limit:,} {TOO_MANY_WINDOWS}")

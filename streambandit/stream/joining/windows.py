@@ -1,18 +1,28 @@
-"""The windows in which arrivals wait for their rewards, and the rewards that wait for arrivals.
+"""The windows in which arrivals wait for their rewards.
 
-Deadlines are on the bandit's clock, which never goes back, so each queue is in their order.
+Deadlines are on the bandit's clock, which never goes back, so the queue is in their order.
 """
 
+import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streambandit.learning.jit.compiled import kernel
-from streambandit.learning.state import Bytes, Floats, ShortInts, array
+from streambandit.learning.jit.raw import is_same, view
+from streambandit.learning.state import Bytes, array
 from streambandit.model.text.id_index import ABSENT
-from streambandit.model.text.packing import Reader, pack_flag, pack_float, pack_list, pack_text
-from streambandit.model.text.spans import TextBuffer
+from streambandit.model.text.packing import (
+    Reader,
+    pack_flag,
+    pack_float,
+    pack_list,
+    pack_short,
+    pack_text,
+)
+from streambandit.model.text.spans import NOT_UTF8, TextBuffer, str_of
+from streambandit.stream.events import EXTRAS_VERSION, DecisionEvent, Ranked
 from streambandit.stream.joining.containers import IdQueue, RewardLists, TextPool
 
 WINDOW = np.dtype(
@@ -27,30 +37,82 @@ WINDOW = np.dtype(
         ("decided", "<i4"),
         ("shown", "<i4"),
         ("rewards", "<i4"),
+        ("cluster", "<i2"),
+        ("position", "u1"),  # 0 outside a ranking.
         ("is_shown_by_us", "?"),
         ("is_answered", "?"),
+        ("has_probability", "?"),  # Whether `probability` is that of `shown`.
+        ("is_fallback", "?"),
     ]
 )
+_FIELDS = 17
+"""In a saved window. The last four may be missing."""
 
 
 class Windows(IdQueue):
-    """A window stays after its reward has come, so that a repeat counts once."""
+    """A window stays after its reward has come, so that a repeat counts once.
+
+    Our ranking has a window for each position. They stand together in the queue, open and close
+    together, and only the first is found by the id.
+    """
 
     records: NDArray[Any] = array("queued", dtype=WINDOW)
     texts: TextPool
     rewards: RewardLists
+    key: TextBuffer
 
     @kernel
-    def open(self, event_id: Bytes, user: Bytes, arms: Bytes, decided: Bytes, shown: Bytes) -> int:
+    def open(
+        self, event_id: Bytes, user: Bytes, decided: Bytes, shown: Bytes, position: int
+    ) -> int:
         """Returns its slot. `shown` is empty if it is our arm. The caller fills in the rest."""
+        if position > 1 and not len(shown):
+            event_id = self.key.numbered(event_id, NOT_UTF8, position)
         slot = self.push(event_id)
         window = self.records[slot]
-        window.user, window.arms = self.texts.hold(user), self.texts.hold(arms)
-        window.decided = self.texts.hold(decided)
+        window.user, window.decided = self.texts.hold(user), self.texts.hold(decided)
         window.shown = self.texts.hold(shown if len(shown) else decided)
-        window.is_shown_by_us, window.is_answered = not len(shown), False
+        window.is_shown_by_us, window.position = not len(shown), position
+        window.is_answered, window.has_probability, window.is_fallback = False, True, False
         window.held_reward, window.rewards = np.nan, 0
         return slot
+
+    @kernel
+    def is_ranked(self, slot: int) -> bool:
+        return bool(self.records[slot].position and self.records[slot].is_shown_by_us)
+
+    @kernel
+    def is_lower(self, slot: int) -> bool:
+        """Whether it is in our ranking, and not the first."""
+        return slot != ABSENT and self.records[slot].position > 1 and self.is_ranked(slot)
+
+    @kernel
+    def next_position(self, slot: int) -> int:
+        """The slot of the window below this one in its ranking, or ABSENT."""
+        is_last = not (self.records[slot].position and self.is_lower(self.newer[slot]))
+        return ABSENT if is_last else int(self.newer[slot])
+
+    @kernel
+    def position_of(self, slot: int, arm: Bytes) -> int:
+        """The slot that a reward is for, given the first. ABSENT if the ranking lacks its arm."""
+        if len(arm) and self.is_ranked(slot):
+            while slot != ABSENT and not is_same(arm, self.texts.text_of(self.records[slot].shown)):
+                slot = self.next_position(slot)
+        return slot
+
+    @kernel
+    def count_positions(self, slot: int) -> tuple[int, int]:
+        """From this one down: how many there are, and how many of them are answered."""
+        count = answered = 0
+        while slot != ABSENT:
+            count, answered = count + 1, answered + self.records[slot].is_answered
+            slot = self.next_position(slot)
+        return count, answered
+
+    @kernel
+    def id_of(self, slot: int) -> Bytes:
+        key = self.ids.text_of(slot)
+        return view(key, 0, len(key) - 2 * self.is_lower(slot))
 
     @kernel
     def remove(self, slot: int) -> None:
@@ -62,6 +124,25 @@ class Windows(IdQueue):
         window.user, window.is_answered, window.held_reward = 0, True, np.nan
         self.unlink(slot)
 
+    def decision(self, event_id: str) -> tuple[DecisionEvent, bool] | None:
+        """The one whose window is open, and whether it is a fallback."""
+        slot = self.ids.slot_of(event_id)
+        if slot is None or math.isnan((first := self.records[slot])["probability"]):
+            return None
+        ranking, is_ranked = [], self.is_ranked(slot)
+        while slot != ABSENT:
+            window, slot = self.records[slot], self.next_position(slot)
+            ranking.append(Ranked(self._text(window["decided"]), float(window["probability"])))
+        time, user = float(first["time"]), self._text(first["user"]) or None
+        head = ranking[0].arm, ranking[0].probability, int(first["cluster"])
+        decision = DecisionEvent(event_id, user, None if math.isnan(time) else time, *head)
+        if is_ranked:
+            decision.version, decision.ranking = EXTRAS_VERSION, ranking
+        return decision, bool(first["is_fallback"])
+
+    def _text(self, key: int) -> str:
+        return str_of(self.texts.text_of(int(key)))
+
     def in_use(self) -> NDArray[Any]:
         return self.records[self.ids.slots()]
 
@@ -71,9 +152,9 @@ class Windows(IdQueue):
         slot = self.oldest
         while slot != ABSENT:
             window = self.records[slot]
-            pack_list(buffer, 13)
+            pack_list(buffer, _FIELDS)
             pack_text(buffer, self.texts.text_of(window.user))
-            pack_text(buffer, self.ids.text_of(slot))
+            pack_text(buffer, self.id_of(slot))
             pack_float(buffer, window.deadline)
             pack_float(buffer, window.time)
             self._pack_whole(buffer, window.arms)
@@ -90,6 +171,10 @@ class Windows(IdQueue):
                 pack_float(buffer, self.rewards.entries[index].value)
                 index = self.rewards.entries[index].next
             self._pack_whole(buffer, window.context)
+            pack_short(buffer, window.position)
+            pack_short(buffer, window.cluster)
+            pack_flag(buffer, window.has_probability)
+            pack_flag(buffer, window.is_fallback)
             slot = self.newer[slot]
 
     @kernel
@@ -101,96 +186,24 @@ class Windows(IdQueue):
     @kernel
     def unpack(self, reader: Reader) -> None:
         for _ in range(int(reader.number())):
-            reader.number()
+            is_whole = reader.number() == _FIELDS
             user, event_id = reader.text(), reader.text()
             deadline, time = reader.number(), reader.number()
-            slot = self.open(event_id, user, reader.text(), reader.text(), reader.text())
-            window = self.records[slot]
-            window.deadline, window.time = deadline, time
-            window.is_shown_by_us, window.probability = reader.number() > 0, reader.number()
-            window.is_answered, window.held_reward = reader.number() > 0, reader.number()
+            arms, decided, shown = reader.text(), reader.text(), reader.text()
+            shown = shown[:0] if reader.number() > 0 else shown
+            probability, is_answered, held = reader.number(), reader.number() > 0, reader.number()
+            rewards = 0
             for _ in range(int(reader.number()) // 2):
-                time, value = reader.number(), reader.number()
-                window.rewards = self.rewards.append(window.rewards, time, value, 0, 0)
-            window.context = self.texts.hold(reader.text())
-
-
-class EarlyRewards(IdQueue):
-    """Rewards that have overtaken their arrival. Those with one id share a deadline."""
-
-    deadlines: Floats = array("queued")
-    lists: ShortInts = array("queued")
-    texts: TextPool
-    rewards: RewardLists
-
-    @kernel
-    def add(
-        self, event_id: Bytes, deadline: float, user: Bytes, time: float, value: float, arm: Bytes
-    ) -> None:
-        slot = self.find(event_id)
-        if slot == ABSENT:
-            slot = self.push(event_id)
-            self.deadlines[slot], self.lists[slot] = deadline, 0
-        keys = self.texts.hold(user), self.texts.hold(arm)
-        self.lists[slot] = self.rewards.append(self.lists[slot], time, value, keys[0], keys[1])
-
-    @kernel
-    def pop(self, slot: int) -> bool:
-        """Drop the id's first reward, and the id with its last. Says whether more are left."""
-        self.lists[slot] = self._drop(self.lists[slot])
-        if not self.lists[slot]:
-            self.unlink(slot)
-        return bool(self.lists[slot])
-
-    @kernel
-    def remove_user(self, user: Bytes) -> int:
-        """Returns how many rewards they had here."""
-        key, removed = self.texts.ids.find(user) + 1, 0
-        slot = self.oldest if key else ABSENT
-        while slot != ABSENT:
-            following, entries = self.newer[slot], self.rewards.entries
-            previous = self.lists[slot]
-            while entries[previous].next:
-                index = entries[previous].next
-                if entries[index].user == key:
-                    entries[previous].next, removed = self._drop(index), removed + 1
-                else:
-                    previous = index
-            if entries[self.lists[slot]].user == key:
-                self.pop(slot)
-                removed += 1
-            slot = following
-        return removed
-
-    @kernel
-    def _drop(self, index: int) -> int:
-        self.texts.release(self.rewards.entries[index].user)
-        self.texts.release(self.rewards.entries[index].arm)
-        return self.rewards.pop(index)
-
-    @kernel
-    def pack(self, buffer: TextBuffer) -> None:
-        count = 0
-        for index in self.lists:
-            count += self.rewards.length(index)
-        pack_list(buffer, count)
-        slot = self.oldest
-        while slot != ABSENT:
-            index = self.lists[slot]
-            while index:
-                reward = self.rewards.entries[index]
-                pack_list(buffer, 6)
-                pack_text(buffer, self.texts.text_of(reward.user))
-                pack_text(buffer, self.ids.text_of(slot))
-                for number in (self.deadlines[slot], reward.time, reward.value):
-                    pack_float(buffer, number)
-                pack_text(buffer, self.texts.text_of(reward.arm))
-                index = reward.next
-            slot = self.newer[slot]
-
-    @kernel
-    def unpack(self, reader: Reader) -> None:
-        for _ in range(int(reader.number())):
-            reader.number()
-            user, event_id, deadline = reader.text(), reader.text(), reader.number()
-            self.add(event_id, deadline, user, reader.number(), reader.number(), reader.text())
+                rewards = self.rewards.append(rewards, reader.number(), reader.number())
+            context, position = reader.text(), int(reader.number()) if is_whole else 0
+            slot = self.open(event_id, user, decided, shown, position)
+            window = self.records[slot]
+            window.deadline, window.time, window.probability = deadline, time, probability
+            window.is_answered, window.held_reward, window.rewards = is_answered, held, rewards
+            window.arms, window.context = self.texts.hold(arms), self.texts.hold(context)
+            window.cluster = int(reader.number()) if is_whole else 0
+            if is_whole:
+                window.has_probability, window.is_fallback = (
+                    reader.number() > 0,
+                    reader.number() > 0,
+                )

@@ -58,6 +58,9 @@ class KnownParameters(TypedPolicy):
 
     shares: Floats = array("cluster", fill=1.0)
     clue_accuracy: float
+    position_bias: Floats = array("told position")
+    lower_likelihoods: Floats = array("user", "cluster")
+    """The logarithms, of the rewards below a ranking's first position. Counts cannot hold these."""
 
     def name_arm(self, arm: int, name: str) -> None:
         adopt_truth(self, arm)
@@ -68,11 +71,26 @@ class KnownParameters(TypedPolicy):
             self.shares[:] = shares
         accuracy = truth_in(self.setup).clue_accuracy
         self.clue_accuracy = math.nan if accuracy is None else accuracy
+        if (chances := truth_in(self.setup).position_bias) is not None:
+            self.position_bias = chances
+
+    @kernel
+    def update_lower(self, user: int, arm: int, reward: float, position: int, seen: float) -> None:
+        chance = self.position_bias[position - 1] if position <= len(self.position_bias) else 1.0
+        for kind in range(self.type_count):
+            silence = math.log1p(-chance * math.exp(self.log_success[arm, kind]))
+            self.lower_likelihoods[user, kind] += (
+                reward * self.log_success[arm, kind] + (1.0 - reward) * silence
+            )
 
     @kernel
     def weigh(self, user: int) -> int:
         self.own.read(self, user)
-        highest = self.log_likelihoods[self.weigh_types()]
+        self.weigh_types()
+        highest = -math.inf
+        for kind in range(self.type_count):
+            self.log_likelihoods[kind] += self.lower_likelihoods[user, kind]
+            highest = max(highest, self.log_likelihoods[kind])
         for arm in self.menu.offered():
             self.menu.scores[arm] = 0.0
         for kind in range(self.type_count):

@@ -1,0 +1,1 @@
+"""The routes that choose, reward and forget, over either backing."""

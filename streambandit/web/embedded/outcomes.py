@@ -1,0 +1,113 @@
+"""The file of `--outcomes`, which grows as the API runs and holds each outcome once."""
+
+import io
+import os
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import msgspec
+
+from streambandit.errors import InputError
+from streambandit.logs.writing import STANDARD_OUTPUT, Writer
+from streambandit.model.batch import Batch
+from streambandit.model.storage.files import unwritable
+from streambandit.stream.events import EXTRAS, Outcome
+
+_TAIL_BYTES = 4096
+
+
+class Mark(msgspec.Struct):
+    """Where the file ended at a snapshot. The journal can write again all that followed."""
+
+    name: str
+    size: int
+    tail_checksum: int
+
+
+class OutcomeLog:
+    """It may be rotated by renaming: the next mark starts a new file."""
+
+    def __init__(self, path: Path) -> None:
+        is_device = str(path) in STANDARD_OUTPUT or (path.exists() and not path.is_file())
+        if is_device or path.suffix.lower() in (".gz", ".parquet", ".xlsx"):
+            raise InputError(f"The API cannot append to {path}. Name a .jsonl, .csv or .tsv file.")
+        self._path, self._lines = path, io.BytesIO()
+        self._writer = Writer(self._lines, str(path), Outcome, EXTRAS)
+        self._header = self._take_lines()
+        with self._explained():
+            self._was_there, self._file = path.exists(), self._open()
+        start = os.pread(self._file.fileno(), _TAIL_BYTES, 0)
+        expected = self._header or b'{"type":"outcome",'
+        if start[: len(expected)] != expected[: len(start)]:
+            self.close()
+            raise InputError(f"{path} holds other rows than the API writes. Give a new file.")
+
+    def append(self, outcomes: Batch) -> None:
+        if len(outcomes):
+            self._file.seek(0, os.SEEK_END)
+            self.write(outcomes)
+
+    def write(self, outcomes: Batch) -> None:
+        self._writer.write_columns(outcomes)
+        self._put(self._take_lines())
+
+    def mark(self) -> Mark:
+        """All that is written is on the disk when this returns."""
+        with self._explained():
+            os.fsync(self._file.fileno())
+            if not (self._path.exists() and os.path.samestat(self._path.stat(), self._status())):
+                rotated, self._file = self._file, self._open()
+                rotated.close()
+            if self._file.seek(0, os.SEEK_END) < len(self._header):
+                self._file.seek(0)
+                self._put(self._header)
+                os.fsync(self._file.fileno())
+            self._was_there = True
+            return self._mark_at(self._status().st_size)
+
+    def rewind(self, mark: Mark | None) -> bool:
+        """Go back to a mark, if it is this file's, to `write` from there and then `cut`.
+
+        The old rows are written over, which takes no space and never leaves the file without them.
+        """
+        if not (mark and self._was_there and mark == self._mark_at(mark.size)):
+            return False
+        self._file.seek(mark.size)
+        return True
+
+    def cut(self) -> None:
+        with self._explained():
+            self._file.truncate()
+
+    def close(self) -> None:
+        self._file.close()
+
+    def _open(self) -> io.FileIO:
+        return io.FileIO(os.open(self._path, os.O_RDWR | os.O_CREAT, 0o666), "r+")
+
+    def _status(self) -> os.stat_result:
+        return os.fstat(self._file.fileno())
+
+    def _mark_at(self, size: int) -> Mark:
+        tail = os.pread(self._file.fileno(), min(size, _TAIL_BYTES), max(size - _TAIL_BYTES, 0))
+        return Mark(self._path.name, size, zlib.crc32(tail))
+
+    def _take_lines(self) -> bytes:
+        lines = self._lines.getvalue()
+        self._lines.seek(0)
+        self._lines.truncate()
+        return lines
+
+    def _put(self, data: bytes) -> None:
+        with self._explained():
+            while data:
+                data = data[self._file.write(data) :]
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise unwritable(self._path, error) from None

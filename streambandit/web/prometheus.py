@@ -1,0 +1,111 @@
+"""The metrics that every service has, in Prometheus's terms."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import accumulate
+from typing import get_args
+
+from prometheus_client import CollectorRegistry, ProcessCollector
+from prometheus_client.core import (
+    CounterMetricFamily,
+    GaugeMetricFamily,
+    HistogramMetricFamily,
+    Metric,
+    SummaryMetricFamily,
+)
+from prometheus_client.registry import Collector
+
+from streambandit.stream.events import DropReason
+from streambandit.web.metrics import LATENCY_BOUNDS_SECONDS, Metrics
+from streambandit.web.status import Monitored, Status
+
+_REASONS = ("invalid", "no-user", *get_args(DropReason))
+
+
+def registry_of(service: Monitored) -> CollectorRegistry:
+    registry = CollectorRegistry()
+    registry.register(_ServiceCollector(service))
+    ProcessCollector(registry=registry)
+    return registry
+
+
+def counters(table: Iterable[tuple[str, str, float]]) -> Iterator[Metric]:
+    """From names, meanings and values."""
+    for name, meaning, value in table:
+        yield CounterMetricFamily(f"streambandit_{name}", meaning, value)
+
+
+def gauge(name: str, meaning: str, value: float) -> Metric:
+    return GaugeMetricFamily(f"streambandit_{name}", meaning, value)
+
+
+def gauge_by(name: str, meaning: str, label: str, values: Mapping[int, float]) -> Metric:
+    family = GaugeMetricFamily(f"streambandit_{name}", meaning, labels=[label])
+    for key, value in values.items():
+        family.add_metric([str(key)], value)
+    return family
+
+
+class _ServiceCollector(Collector):
+    def __init__(self, service: Monitored) -> None:
+        self._service = service
+
+    def collect(self) -> list[Metric]:
+        service, metrics = self._service, self._service.metrics
+        with metrics.lock:
+            committed = [*_counters(metrics), *_labelled(metrics), _latency(metrics)]
+        ready = gauge("ready", "1 while /readyz answers 200.", not service.why_not_ready())
+        return [*committed, ready, *_model(service.status()), *service.own_metrics()]
+
+
+def _counters(metrics: Metrics) -> Iterator[Metric]:
+    counts = metrics.counts
+    differing = counts.differing_repeats + counts.differing_rewards
+    table = [
+        ("events", "Events taken in.", metrics.records),
+        ("decisions", "Decisions written.", counts.decisions),
+        ("rewards", "Rewards joined to an arrival.", counts.rewards),
+        ("missing_rewards", "Windows that closed in silence.", counts.missing_rewards),
+        ("repeats", "Repeats ignored.", counts.repeated_arrivals + counts.repeated_rewards),
+        ("differing_repeats", "Repeats that differed from the first.", differing),
+        ("clipped_rewards", "Sums of rewards cut to the range.", counts.clipped_rewards),
+        ("forgotten_users", "Users forgotten on request.", counts.forgotten_users),
+        ("time_jumps", "Times far ahead that did not move the clock.", counts.time_jumps),
+        ("drift_alarms", "Times a cluster's rewards left its predictions.", metrics.drift_alarms),
+        ("commits", "Transactions committed.", metrics.commits),
+    ]
+    return counters(table)
+
+
+def _labelled(metrics: Metrics) -> list[Metric]:
+    rejected = CounterMetricFamily("streambandit_rejected", "Events rejected.", labels=["reason"])
+    for reason in _REASONS:
+        rejected.add_metric([reason], metrics.rejected[reason])
+    rewards = SummaryMetricFamily("streambandit_reward", "Outcomes' rewards.", labels=["arm"])
+    for arm, (outcomes, total) in sorted(metrics.rewards_by_arm.items()):
+        rewards.add_metric([arm], outcomes, total)
+    labels = ["route", "status"]
+    requests = CounterMetricFamily("streambandit_requests", "To the API.", labels=labels)
+    for (route, status), count in sorted(dict(metrics.requests).items()):
+        requests.add_metric([route, str(status)], count)
+    return [rejected, rewards, requests]
+
+
+def _latency(metrics: Metrics) -> Metric:
+    bounds = [*map(str, LATENCY_BOUNDS_SECONDS), "+Inf"]
+    return HistogramMetricFamily(
+        "streambandit_latency_seconds",
+        "From an arrival's record or request to the commit of its decision.",
+        buckets=list(zip(bounds, accumulate(metrics.latency_counts.tolist()), strict=True)),
+        sum_value=metrics.latency_total_seconds,
+    )
+
+
+def _model(status: Status) -> Iterator[Metric]:
+    for name, meaning in [
+        ("pending", "Decisions that wait for their rewards."),
+        ("users", "Users in memory."),
+    ]:
+        values = {part.number: getattr(part, name) for part in status.parts}
+        yield gauge_by(name, meaning, "partition", values)
+    sizes = {each.number: each.size for each in status.summary.clusters} if status.summary else {}
+    yield gauge_by("cluster_size", "Users by cluster, over all partitions.", "cluster", sizes)
