@@ -1,4 +1,4 @@
-.PHONY: help demo test check docs clean
+.PHONY: help demo api test check docs clean
 
 PYTHON ?= python3
 VENV ?= .venv
@@ -24,6 +24,15 @@ demo: $(ENV) ## Replay the simulated shop's log, and estimate what its context i
 	$(BIN)/streambandit evaluate replay_data/shop-table.csv --context all --estimator replay \
 		--policy soft-kmeans-ucb --policy soft-kmeans-ucb:context=false
 
+API_PORT ?= 8080
+SHOP_STATE ?= build/shop.state
+
+api: $(ENV) ## Serve the simulated shop's model over HTTP, at 127.0.0.1:8080
+	@mkdir -p $(dir $(SHOP_STATE))
+	test -e $(SHOP_STATE) || $(BIN)/streambandit replay replay_data/shop-table.csv --context all \
+		--reward-window 1m --state $(SHOP_STATE)
+	$(BIN)/streambandit api --listen $(API_PORT) --state $(SHOP_STATE)
+
 # Three processes fill two cores, since the one with the Kafka tests mostly waits.
 test: $(ENV) ## Run the tests
 	$(BIN)/python -m pytest -q -rs --numprocesses=3 --dist=loadgroup
@@ -33,13 +42,13 @@ check: $(ENV) ## Lint, check the formatting and check the types
 	$(BIN)/ruff format --check
 	$(BIN)/python -m mypy --strict streambandit
 
-API = streambandit $(addprefix streambandit.,stream.events stream.counts summary evaluation river \
+DOCUMENTED = streambandit $(addprefix streambandit.,stream.events stream.counts summary evaluation river \
 	report.evaluation_page learning.policy learning.menu learning.bounds learning.parameter_set)
 # pdoc sees only those of the package's lazy names that have been used.
 PDOC = from streambandit import *; from pdoc.__main__ import cli; cli()
 
 docs: $(ENV) ## Build the API reference, in build/api
-	$(BIN)/python -c '$(PDOC)' --docformat numpy --output-directory build/api $(API)
+	$(BIN)/python -c '$(PDOC)' --docformat numpy --output-directory build/api $(DOCUMENTED)
 	grep -q 'id="Bandit.choose"' build/api/streambandit.html
 
 clean: ## Remove the environment and the caches

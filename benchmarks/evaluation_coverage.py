@@ -1,6 +1,6 @@
 """Bias and coverage of each estimator, on simulated logs whose truth is known.
 
-python -m benchmarks.evaluation_coverage [--logs 200] [--scale 1] [--policy NAME]
+python -m benchmarks.evaluation_coverage [--logs 200] [--scale 1] [--policy NAME] [--anonymous]
 """
 
 import argparse
@@ -15,8 +15,7 @@ from streambandit.evaluation.estimators import ESTIMATORS
 from streambandit.evaluation.evaluator import Evaluator
 from streambandit.evaluation.findings import Findings
 from streambandit.evaluation.log.coded_log import CodedLog
-from streambandit.learning.jit.calls import bytes_of
-from streambandit.learning.state import Floats
+from streambandit.learning.state import Floats, Ints
 from streambandit.logs.chunks import Chunk, Origin
 from streambandit.model.batch import Batch, texts_of
 from streambandit.settings import DEFAULT_POLICY, Settings
@@ -24,7 +23,7 @@ from streambandit.simulation.loading import load_scenario
 from streambandit.simulation.runner import play
 from streambandit.simulation.world import World, draw_world
 
-USERS = {"paper-mixed": 400, "clicks": 400, "jester": 600, "wide-clues": 400}
+USERS = {"paper-mixed": 400, "clicks": 400, "jester": 600, "wide-clues": 400, "wide-ranked": 200}
 """Fewer than the scenarios have, each with the usual number of visits."""
 
 
@@ -44,6 +43,23 @@ Logger = Callable[[World, np.random.Generator], Floats]
 """Gives the chance of showing each arm to each user."""
 
 
+def show(world: World, logger: Logger, random: np.random.Generator) -> tuple[Ints, Floats]:
+    """The arms shown, as visits × positions, and every arm's probability in each of those.
+
+    A skewed ranking is half of the time by a noisy guess at the user's rates, and else uniform.
+    """
+    if not world.count:
+        chances = logger(world, random)[world.visitors]
+        shown = (chances.cumsum(1)[:, :-1] < random.random((len(world), 1))).sum(1)
+        return shown[:, None], chances[:, None]
+    arms, share = len(world.arms), 0.5 * (logger is skewed)
+    guesses = world.rates + random.normal(0, world.rates.std(), world.rates.shape)
+    guessed = np.argsort(-guesses)[world.visitors, : world.count]
+    shuffled = random.random((len(world), arms)).argsort()[:, : world.count]
+    shown = np.where(random.random((len(world), 1)) < share, guessed, shuffled)
+    return shown, share * np.eye(arms)[guessed] + (1 - share) / arms
+
+
 class Reading(NamedTuple):
     """One estimator on one log."""
 
@@ -55,34 +71,36 @@ class Reading(NamedTuple):
     visits_per_user: float
 
 
-def read_one_log(world: World, logger: Logger, settings: Settings) -> list[Reading]:
-    random = np.random.default_rng([settings.seed, 1])
-    propensities = logger(world, random)[world.visitors]
-    shown = (propensities.cumsum(1)[:, :-1] < random.random((len(world), 1))).sum(1)
+def read_one_log(
+    world: World, logger: Logger, settings: Settings, anonymous: bool = False
+) -> list[Reading]:
+    shown, chances = show(world, logger, np.random.default_rng([settings.seed, 1]))
+    visits, places = np.indices(shown.shape).reshape(2, -1)
+    propensities, users = chances[visits, places], world.visitors[visits]
+    means = world.rates[users] * world.position_bias[places, None]
     log = CodedLog(io.BytesIO(), (0.0, 1.0))
     log.name_arms(world.arms)  # So that the log's codes are the world's numbers.
-    for name in world.user_names:
-        log.codes.users.add(bytes_of(name.encode()))
     batch = Batch.of_columns(
-        len(world),
-        user=texts_of([world.user_names[user] for user in world.visitors.tolist()]),
-        arm=texts_of([world.arms[arm] for arm in shown.tolist()]),
-        reward=world.rewards(shown),
-        probability=propensities[np.arange(len(world)), shown],
-        context=texts_of(world.contexts(range(len(world)))),
+        len(visits),
+        user=None if anonymous else texts_of(world.user_names).take(users),
+        arm=texts_of(world.arms).take(shown.ravel()),
+        reward=world.rewards(shown.reshape(world.luck.shape)).ravel(),
+        probability=propensities[np.arange(len(visits)), shown.ravel()],
+        context=texts_of(world.contexts(range(len(world)))).take(visits),
+        position=places + 1 if world.count else None,
     )
-    lines = np.arange(len(world))
+    lines = np.arange(len(visits))
     log.add(Chunk(origin=Origin("log"), lines=lines, row_bytes=0, batch=batch, times=None))
     trial = Evaluator([], list(ESTIMATORS), settings, arms=world.arms).trial(log)
-    truths = np.zeros(len(trial.pairings))
+    truths, done = np.zeros(len(trial.pairings)), 0
     for block in trial.propensities.blocks():
         trial.take(block)
-        means = world.rates[block.users]
+        rows, done = slice(done, done + len(block)), done + len(block)
         truths += [
-            (pairing.validation.steps.probabilities * means).sum() / log.rows
+            (pairing.validation.steps.probabilities * means[rows]).sum() / log.rows
             for pairing in trial.pairings
         ]
-    logger_truth = (propensities * world.rates[world.visitors]).sum() / log.rows
+    logger_truth = (propensities * means).sum() / log.rows
     return [
         Reading(
             np.nan if result.value is None else result.value,
@@ -98,7 +116,7 @@ def read_one_log(world: World, logger: Logger, settings: Settings) -> list[Readi
 
 def live_value(world: World, settings: Settings) -> float:
     """What the policy earns when it serves the same visits itself."""
-    return float(world.expected_rewards(play(world, settings).shown).mean())
+    return float(world.expected_rewards(play(world, settings).shown).mean()) / (world.count or 1)
 
 
 def table_row(readings: Floats, live: float) -> list[str]:
@@ -122,6 +140,7 @@ def main() -> None:
     parser.add_argument("--logs", type=int, default=200)
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies the users in a log")
     parser.add_argument("--policy", default=DEFAULT_POLICY)
+    parser.add_argument("--anonymous", action="store_true", help="leave users out of the logs")
     arguments = parser.parse_args()
     print(
         "| Scenario | Logger | Estimator | Visits per user | Truth | Bias | RMS error | Covers "
@@ -137,7 +156,7 @@ def main() -> None:
             settings = Settings(policy=arguments.policy, seed=seed)
             live.append(live_value(world, settings))
             for logger, logs in readings.items():
-                logs.append(read_one_log(world, logger, settings))
+                logs.append(read_one_log(world, logger, settings, arguments.anonymous))
         for logger, logs in readings.items():
             for estimator, column in zip(ESTIMATORS, np.swapaxes(logs, 0, 1), strict=True):
                 cells = [f"`{name}`", logger.__name__, f"`{estimator}`"]

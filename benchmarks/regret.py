@@ -6,6 +6,8 @@ Run `python -m benchmarks.regret`. The `jester` row needs STREAMBANDIT_DATA.
 import argparse
 import sys
 
+import numpy as np
+
 from benchmarks.markdown import print_header, print_row
 from streambandit.errors import InputError
 from streambandit.settings import DEFAULT_POLICY, Settings
@@ -20,6 +22,7 @@ TARGETS: dict[str, tuple[float, str | None]] = {
     "paper-mixed": (1.06, FLOOR),
     "wide": (1.09, FLOOR),
     "clicks": (1.06, FLOOR),
+    "wide-ranked": (1.15, FLOOR),
     "one-type": (150, None),
     "jester": (0.48, "thompson-pooled"),
 }
@@ -55,6 +58,10 @@ def target_row(name: str, options: argparse.Namespace) -> list[str]:
     cells = [f"{mean:,.0f}", f"{worst:,.0f}", f"≤ {limit}"]
     if reference:
         cells = [f"{mean:.3f} ×", f"{worst:.3f} ×", f"≤ {limit:.2f} × `{reference}`"]
+    if chances := named_scenario(name).positions:
+        learned = [score.position_bias for score in ours.scores]
+        error, means = abs(np.array(learned) - chances).max(), np.round(ours.position_bias, 3)
+        print(f"{name}: learned the chances {means}, at worst {error:.3f} off.", file=sys.stderr)
     return [*shared_cells(name, results, ours), *cells, "yes" if met else "**no**"]
 
 

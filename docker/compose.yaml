@@ -1,5 +1,7 @@
-# A trial: Kafka, two workers and simulated users. Nothing is kept after `down`.
+# A trial: Kafka, two workers, the API and simulated users. Nothing is kept after `down`.
+#   export STREAMBANDIT_API_TOKEN=$(openssl rand -hex 32)
 #   docker compose --file docker/compose.yaml up --build
+# The API is at http://127.0.0.1:8080/.
 # The workers' status pages are at http://127.0.0.1:8001/ and http://127.0.0.1:8002/.
 name: streambandit
 
@@ -13,7 +15,7 @@ x-streambandit: &streambandit
 
 x-worker: &worker
   <<: *streambandit
-  command: [serve, --partitions, "4", --http, "0.0.0.0:8000"]
+  command: [serve, --partitions, "4", --context, all, --http, "0.0.0.0:8000"]
   depends_on:
     kafka: {condition: service_healthy}
   restart: on-failure
@@ -53,6 +55,14 @@ services:
   worker-2:
     <<: *worker
     ports: ["127.0.0.1:8002:8000"]
+
+  api:
+    <<: *worker
+    command: [api, --listen, "0.0.0.0:8000", --arms, arm-0]
+    environment:
+      STREAMBANDIT_BOOTSTRAP: kafka:9092
+      STREAMBANDIT_API_TOKEN: ${STREAMBANDIT_API_TOKEN:?Set STREAMBANDIT_API_TOKEN for the API}
+    ports: ["127.0.0.1:8080:8000"]
 
   traffic:
     <<: *streambandit

@@ -39,12 +39,13 @@ def open_page():
             faults.append(f"asked for {route.request.url}")
             route.abort()
 
-    def visit(place, **page_options):
+    def visit(place, expects_errors=False, **page_options):
         page = browser.new_page(**page_options)
         page.set_default_timeout(60_000)
         page.route("**/*", allow_only_local)
         page.on("pageerror", lambda error: faults.append(str(error)))
-        page.on("console", lambda entry: entry.type == "error" and faults.append(entry.text))
+        if not expects_errors:
+            page.on("console", lambda entry: entry.type == "error" and faults.append(entry.text))
         page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
         page.goto(place if isinstance(place, str) else place.resolve().as_uri())
         return page

@@ -32,10 +32,10 @@ def pytest_addoption(parser):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """The Kafka tests share one process, and so one broker."""
+    """The Kafka tests share one process, and so one broker. The API's share their servers."""
     for item in items:
-        if item.path.parent.name == "kafka":
-            item.add_marker(pytest.mark.xdist_group("kafka"))
+        if item.path.parent.name in ("kafka", "web"):
+            item.add_marker(pytest.mark.xdist_group(item.path.parent.name))
 
 
 @pytest.hookimpl(wrapper=True)

@@ -32,10 +32,10 @@ def examples(page):
         yield program
 
 
-# The Kafka page's example needs a broker, and runs with the Kafka tests.
+# These pages' examples need a broker or a server, and run with those tests.
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if page.name != "kafka.md" and any(examples(page))],
+    [page for page in PAGES if page.name not in ("kafka.md", "api.md") and any(examples(page))],
     ids=lambda page: page.name,
 )
 def test_examples_run(page, cli, tmp_path):  # noqa: F811

@@ -94,7 +94,7 @@ class Replay:
             self.decisions.write_columns(results.decisions, results.first_number)
         if not self.outcomes:
             return
-        if "position" not in self.outcomes.extras and (outcomes["code"] > 1).any():
+        if "position" not in self.outcomes.extras and (outcomes["position"] > 1).any():
             raise InputError(
                 f"{self.log.name} or the state holds rankings, and --outcomes would lose their "
                 "positions. Give their number, with --positions N."

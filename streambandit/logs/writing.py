@@ -13,7 +13,7 @@ import msgspec
 
 from streambandit.errors import InputError
 from streambandit.model.storage.files import replacing, unwritable
-from streambandit.stream.events import DecisionEvent, Outcome, in_version
+from streambandit.stream.events import Outcome, in_version
 
 if TYPE_CHECKING:
     from streambandit.model.batch import Batch
@@ -74,7 +74,7 @@ class Writer:
 
     def _put_waiting(self) -> None:
         records, self._waiting = self._waiting, []
-        if records and (self._delimiter or self._kind in (DecisionEvent, Outcome)):
+        if records and (self._delimiter or self._kind is Outcome):
             fields = self._kind.__struct_fields__
             columns = {name: [getattr(each, name) for each in records] for name in fields}
             if "position" in columns:

@@ -1,5 +1,6 @@
 """Events in columns: the one form in which every visit reaches the compiled code."""
 
+import struct
 from collections.abc import Sequence
 from functools import cache
 from typing import Any, NamedTuple, Protocol, Self
@@ -18,18 +19,17 @@ VISIT, ARRIVAL, REWARD, FORGET = range(4)
 """A visit is a row of a table: an arrival together with its reward."""
 TEXT_FIELDS = ("id", "user", "arm", "arms", "decided", "context", "exclude", "arm_features")
 NUMBER_FIELDS = ("time", "reward", "probability")
-RANKING_FIELDS = ("count", "position")
+SMALL_FIELDS = ("count", "position", "is_awaited")
 EVENT = np.dtype(
     [
         ("kind", "<i8"),
         *((name, "<f8") for name in NUMBER_FIELDS),
         *((name, "<i8") for name in TEXT_FIELDS),
-        *((name, "<i4") for name in RANKING_FIELDS),
+        *((name, "<i2") for name in SMALL_FIELDS),
+        ("padding", "<i2"),
     ]
 )
-_BLANK = np.array(
-    (VISIT, *[np.nan] * len(NUMBER_FIELDS), *[0] * len(TEXT_FIELDS + RANKING_FIELDS)), EVENT
-).tobytes()
+_BLANK = struct.pack("<q3d", VISIT, *[np.nan] * len(NUMBER_FIELDS)).ljust(EVENT.itemsize, b"\0")
 
 
 class Row(Protocol):
@@ -56,6 +56,8 @@ class Row(Protocol):
     """The positions to fill, or 0 for one arm and no ranking."""
     position: int
     """Where `arm` was shown, from 1; or 0 if not in a ranking."""
+    is_awaited: int
+    """Whether an arrival came through the API, whose caller shows what it is told."""
 
 
 class Request(NamedTuple):

@@ -16,8 +16,8 @@ from streambandit.model.batch import (
     EVENT,
     FORGET,
     NUMBER_FIELDS,
-    RANKING_FIELDS,
     REWARD,
+    SMALL_FIELDS,
     TEXT_FIELDS,
     VISIT,
     Batch,
@@ -30,7 +30,7 @@ from streambandit.stream.events import Arrival, Event, Forget, Reward
 
 _KEYS = (
     b"type time reward probability id user arm shown arms decided context exclude arm_features "
-    b"count position"
+    b"count position is_awaited"
 )
 # A key is known by its first two letters and its length.
 (
@@ -49,6 +49,7 @@ _KEYS = (
     _FEATURES,
     _COUNT,
     _POSITION,
+    _IS_AWAITED,
 ) = (int.from_bytes(key[:2]) << 8 | len(key) for key in _KEYS.split())
 _A, _R = b"ar"
 
@@ -61,9 +62,9 @@ class Events(msgspec.Struct, tag="events"):
 
     @classmethod
     def of(cls, batch: Batch) -> "Events":
-        columns = {name: batch.rows[name].tobytes() for name in EVENT.names or ()}
-        zeros = bytes(8 * len(batch))
-        for name in TEXT_FIELDS + RANKING_FIELDS:
+        names, zeros = ("kind", *NUMBER_FIELDS, *TEXT_FIELDS, *SMALL_FIELDS), bytes(8 * len(batch))
+        columns = {name: batch.rows[name].tobytes() for name in names}
+        for name in TEXT_FIELDS + SMALL_FIELDS:
             if zeros.startswith(columns[name]):
                 del columns[name]
         return cls(columns, batch.text.tobytes())
@@ -101,7 +102,9 @@ def events_of(batch: Batch, id_prefix: str = "") -> Iterator[Event]:
     packed = (
         unpacked(batch.texts(name)) for name in ("arms", "context", "exclude", "arm_features")
     )
-    places = ([each or None for each in batch.rows[name].tolist()] for name in RANKING_FIELDS)
+    places = (
+        [each or None for each in batch.rows[name].tolist()] for name in ("count", "position")
+    )
     rows = zip(batch.rows["kind"].tolist(), *texts, *numbers, *packed, *places, strict=True)
     for row, (kind, event_id, user, arm, time, reward, probability, arms, *rest) in enumerate(rows):
         event_id = event_id or f"{id_prefix}{row}"
@@ -165,3 +168,5 @@ def _unpack(data: Bytes, rows: NDArray[Any]) -> None:
                 row.count = int(value.number)
             elif key == _POSITION and value.number > 0:
                 row.position = int(value.number)
+            elif key == _IS_AWAITED:
+                row.is_awaited = int(value.number)

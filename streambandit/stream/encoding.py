@@ -54,7 +54,7 @@ def _column(results: Batch, field: msgspec.structs.FieldInfo) -> Any:
         values = results.rows[field.name]
         return None if np.isnan(values).all() else values
     if field.name == "position":
-        return np.maximum(results.rows["code"], 1)
+        return np.maximum(results.rows["position"], 1)
     if field.name == "ranking":
         return unpacked(results.texts("arms"))
     if field.name not in TEXT_FIELDS:

@@ -53,6 +53,12 @@ class Arrival(msgspec.Struct, tag="arrival", omit_defaults=True, gc=False):
     position: int | None = None
 
 
+class Awaited(Arrival, tag="arrival", kw_only=True):
+    """@private An arrival through the API. Its decision is surely the one that is shown."""
+
+    is_awaited: bool
+
+
 class Reward(msgspec.Struct, tag="reward", omit_defaults=True, gc=False, kw_only=True):
     """What an arrival earned.
 
@@ -102,8 +108,8 @@ class DecisionEvent(msgspec.Struct, tag="decision", gc=False):
     probability: float
     cluster: int
     version: int = RECORD_VERSION
-    ranking: list[Ranked] | None = None
-    """If the arrival had a `count`. `arm` and `probability` are then the first position's."""
+    ranking: list[Ranked] | msgspec.UnsetType | None = msgspec.UNSET
+    """Set if the arrival had a `count`. `arm` and `probability` are then the first position's."""
 
     def ranked(self) -> list[Ranked]:
         """Each arm to show, whether or not this is a ranking."""

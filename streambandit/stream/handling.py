@@ -144,6 +144,7 @@ class EventHandler(Handler):
             window.context = windows.texts.hold(text_at(text, row.context))
             window.deadline = self.joiner.rules.deadline(driver.clock.elapsed)
             window.time, window.probability, window.cluster = row.time, probability, cluster
+            window.is_awaited = row.is_awaited > 0
             driver.expect(user, windows.texts.text_of(window.shown))
 
     @kernel

@@ -32,7 +32,8 @@ RESULT = np.dtype(
     [
         ("order", "<i4"),  # Among all the results of one batch.
         ("row", "<i4"),  # Of the event that brought it about.
-        ("code", "<i8"),  # A decision's cluster, an outcome's position, or a drop's reason.
+        ("code", "<i4"),  # A decision's cluster, or the reason for a drop.
+        ("position", "<i4"),
         *((name, "<f8") for name in ("time", "reward", "probability")),
         *((name, "<i8") for name in ("id", "user", "arm", "arms", "context")),
     ]
@@ -84,12 +85,19 @@ class Results(NamedTuple):
 
 def extras_in(results: Batch, kind: type[msgspec.Struct]) -> tuple[str, ...]:
     """Those that these decisions or outcomes cannot be written without."""
-    ranks = results.rows["arms" if kind is DecisionEvent else "code"]
+    ranks = results.rows["arms" if kind is DecisionEvent else "position"]
     return extra_fields(bool(results.rows["context"].any()), bool(ranks.any()))
 
 
 def _record(
-    kind: type, text: bytes, code: int, time: Any, reward: float, probability: Any, *spans: int
+    kind: type,
+    text: bytes,
+    code: int,
+    position: int,
+    time: Any,
+    reward: float,
+    probability: Any,
+    *spans: int,
 ) -> Output:
     event_id, user, arm, arms, context = [
         text[(start := span >> LENGTH_BITS) : start + (span & LENGTH_MASK)] for span in spans
@@ -104,8 +112,8 @@ def _record(
         probability = None if math.isnan(probability) else probability
         offered = msgspec.msgpack.decode(arms) if arms else None
         outcome = Outcome(event_id.decode(), name, time, arm.decode(), reward, probability, offered)
-        if context or code:
-            outcome.version, outcome.position = EXTRAS_VERSION, code or None
+        if context or position:
+            outcome.version, outcome.position = EXTRAS_VERSION, position or None
             outcome.context = msgspec.msgpack.decode(context) if context else None
         return outcome
     event = Reward(
@@ -166,7 +174,7 @@ class ResultWriter(State):
         position: int,
     ) -> None:
         result = self._add(self.outcomes, event_id, user, time, arm)
-        result.reward, result.probability, result.code = reward, probability, position
+        result.reward, result.probability, result.position = reward, probability, position
         result.arms, result.context = self.outcomes.text.add(arms), self.outcomes.text.add(context)
 
     @kernel

@@ -16,6 +16,7 @@ from streambandit.cli.main import run
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.registry import INFORMED_POLICIES
 from streambandit.learning.state import ShortFloats, State, array
+from streambandit.settings import DEFAULT_POLICY
 from tests.visits import ARMS, CLUSTERING_POLICIES, EVERY_POLICY
 
 ROOT = Path(__file__).parents[2]
@@ -57,10 +58,10 @@ def decisions(policy, folder):
     """The arm, probability and cluster of each decision, and the estimates, as one flat list."""
     out = Path(folder, "out.csv")
 
-    def written_by(*words):
+    def written_by(*words, count=500):
         printed_by(*words, out, "--policy", policy)
         rows = list(csv.DictReader(out.read_text().splitlines()))
-        assert len(rows) == 500
+        assert len(rows) == count
         return [
             x for row in rows for x in (row["arm"], float(row["probability"]), row.get("cluster"))
         ]
@@ -74,6 +75,11 @@ def decisions(policy, folder):
     if policy not in CLUSTERING_POLICIES:  # The rest is slow, and its code is shared.
         return found
     found += written_by("replay", f"{folder}/log.jsonl", "--reward-window=20", "--out")
+    if policy == DEFAULT_POLICY:
+        ranked = ["replay", f"{folder}/log.jsonl", "--positions=3", "--out"]
+        found += written_by(*ranked)
+        ranked = ["simulate", f"{folder}/world.toml", "--runs=1", "--users=4", "--positions=3"]
+        found += written_by(*ranked, "--explore=0.2", "--write-log", count=300)
     estimators = ["--estimator=dr", "--estimator=dr-ns", "--estimator=replay"]
     return found + leaves(
         printed_by("evaluate", f"{folder}/log.csv", "--policy", policy, *estimators)

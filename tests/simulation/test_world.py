@@ -12,7 +12,7 @@ def world_of(name, seed=0):
 
 
 def random_arms(world):
-    return np.random.default_rng(1).integers(len(world.arms), size=len(world))
+    return np.random.default_rng(1).integers(len(world.arms), size=world.luck.shape)
 
 
 @pytest.mark.parametrize("name", sorted(set(SCENARIOS) - {"jester"}))

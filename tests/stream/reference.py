@@ -117,11 +117,12 @@ class PlainJoiner:
             self._observe(reward.time, reward.id)
         self._close_until(self.clock.elapsed)
         closed, early = self.closed.get(reward.id), self.early.get(reward.id)
+        same_arm = [each for each in early[1] if each.arm == reward.arm] if early else []
         if reward.id in self.windows:
             self._join(self.windows[reward.id], reward)
         elif closed and closed[0] and self.rules.combine_rewards == "first":
             self.counts.repeated_rewards += 1
-        elif early and self._is_repeat(reward, early[1]):
+        elif same_arm and self._is_repeat(reward, same_arm):
             pass
         elif closed:
             self._drop("late", reward)

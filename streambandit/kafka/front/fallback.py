@@ -2,11 +2,12 @@
 
 import random
 from collections.abc import Sequence
+from typing import Any
 
 import msgspec
 
 from streambandit.kafka.front.records import Fallback
-from streambandit.stream.events import EXTRAS_VERSION, Arrival, DecisionEvent, Ranked
+from streambandit.stream.events import Arrival, DecisionEvent, Ranked
 from streambandit.web.api.bodies import Answer
 
 
@@ -27,8 +28,7 @@ def fall_back(arrival: Arrival, known: Sequence[str]) -> tuple[Answer, Fallback]
     drawn = random.Random(arrival.id).sample(arms, min(wanted, len(arms)))
     ranking = [Ranked(arm, 1 / len(arms)) for arm in drawn]
     decision = DecisionEvent(arrival.id, arrival.user, arrival.time, drawn[0], 1 / len(arms), 0)
-    if arrival.count:
-        decision.version, decision.ranking = EXTRAS_VERSION, ranking
-    event = Fallback(**msgspec.structs.asdict(arrival), decided=decision.ranking or drawn[0])
-    event.probability = decision.probability
-    return Answer.of(decision, True), event
+    decision.ranking = ranking if arrival.count else None
+    fields: dict[str, Any] = {"probability": decision.probability, "is_awaited": True}
+    fields = msgspec.structs.asdict(arrival) | fields
+    return Answer.of(decision, True), Fallback(**fields, decided=decision.ranking or drawn[0])

@@ -14,14 +14,14 @@ from streambandit.limits import MAX_POSITIONS
 from streambandit.model.arguments import checked_text
 from streambandit.settings import ALL_KEYS
 from streambandit.stream.decoding import decode_object, event_from_fields
-from streambandit.stream.events import Arrival, Event, Ranked
+from streambandit.stream.events import Arrival, Awaited, Event, Ranked
 from streambandit.web.api.bodies import Answer
 
 PREFIX = b'{"sb_api":'
 _HOPS = re.compile(re.escape(PREFIX) + rb"(\d{1,4}),")
 
 
-class Fallback(Arrival, tag="arrival", kw_only=True):
+class Fallback(Awaited, tag="arrival", kw_only=True):
     """An arrival again, with the answer that the API gave when no decision came in time."""
 
     decided: str | list[Ranked]
@@ -56,9 +56,12 @@ def response_to(value: bytes | None) -> Response | None:
 def decode_marked(value: bytes, positions: int | None) -> Event | None:
     fields = decode_object(value)
     event = event_from_fields(fields, None, "epoch", True, [ALL_KEYS], positions or MAX_POSITIONS)
-    if not (isinstance(event, Arrival) and "decided" in fields):
+    if not isinstance(event, Arrival):
         return event
-    return Fallback(**msgspec.structs.asdict(event), decided=_checked(fields["decided"], event))
+    known: dict[str, Any] = msgspec.structs.asdict(event) | {"is_awaited": True}
+    if "decided" in fields:
+        return Fallback(**known, decided=_checked(fields["decided"], event))
+    return Awaited(**known)
 
 
 def _checked(decided: Any, arrival: Arrival) -> str | list[Ranked]:

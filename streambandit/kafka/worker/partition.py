@@ -124,7 +124,7 @@ class Partition:
         for source, reason, message in sorted(faults):
             self._reject(records[source], reason, message)
         self._collect(results)
-        repeats = batch.rows["kind"] == ARRIVAL
+        repeats = batch.rows["is_awaited"] > 0
         repeats[results.decisions.rows["row"]] = False
         repeats[[each.row for each in results.refusals]] = False
         for source in sources[repeats & (batch.rows["decided"] == 0)].tolist():

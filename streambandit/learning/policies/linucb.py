@@ -81,7 +81,7 @@ class LinUCB(Policy):
         self.ridge.penalties[:] = self._penalty
         self.refresh()
 
-    def positions(self, numbers: Ints, sums: dict[str, Floats]) -> dict[str, Ints]:
+    def alignment(self, numbers: Ints, sums: dict[str, Floats]) -> dict[str, Ints]:
         return {"term": self.after(1 + self.buckets, numbers)}
 
     @kernel

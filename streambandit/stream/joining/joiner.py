@@ -149,11 +149,10 @@ class Joiner(State):
             window.shown, window.is_shown_by_us = texts.hold(arm), False
             window.has_probability = False
             self.driver.expect(texts.text_of(window.user), arm)
-        # Rewards that name our arm may echo our decision, or agree with it by chance.
-        elif window.is_shown_by_us and counts.rewards_agreeing < _ECHO_SHARE * (
-            counts.rewards - counts.rewards_for_ours
-        ):
-            window.has_probability = False
+        elif window.is_shown_by_us and not window.is_awaited:
+            # Rewards that name our arm may echo our decision, or agree with it by chance.
+            named = counts.rewards - counts.rewards_for_ours
+            window.has_probability &= counts.rewards_agreeing >= _ECHO_SHARE * named
 
     @kernel
     def make_room(self, count: int) -> None:
@@ -266,7 +265,7 @@ class Joiner(State):
             int(window.position),
         )
         self.counts[0].retired_rewards += not (is_served or math.isnan(share))
-        if window.is_shown_by_us and window.has_probability and not math.isnan(share):
+        if window.is_shown_by_us and not math.isnan(share + window.probability):
             offered = max(self.driver.count_offered(texts.text_of(window.arms)), 1)
             self.payoff.add(share, 1.0 / (offered * window.probability), window.position <= 1)
 

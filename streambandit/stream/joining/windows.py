@@ -42,11 +42,12 @@ WINDOW = np.dtype(
         ("is_shown_by_us", "?"),
         ("is_answered", "?"),
         ("has_probability", "?"),  # Whether `probability` is that of `shown`.
+        ("is_awaited", "?"),
         ("is_fallback", "?"),
     ]
 )
-_FIELDS = 17
-"""In a saved window. The last four may be missing."""
+_FIELDS = 18
+"""In a saved window. The last five may be missing."""
 
 
 class Windows(IdQueue):
@@ -174,6 +175,7 @@ class Windows(IdQueue):
             pack_short(buffer, window.position)
             pack_short(buffer, window.cluster)
             pack_flag(buffer, window.has_probability)
+            pack_flag(buffer, window.is_awaited)
             pack_flag(buffer, window.is_fallback)
             slot = self.newer[slot]
 
@@ -202,8 +204,6 @@ class Windows(IdQueue):
             window.is_answered, window.held_reward, window.rewards = is_answered, held, rewards
             window.arms, window.context = self.texts.hold(arms), self.texts.hold(context)
             window.cluster = int(reader.number()) if is_whole else 0
-            if is_whole:
-                window.has_probability, window.is_fallback = (
-                    reader.number() > 0,
-                    reader.number() > 0,
-                )
+            window.has_probability = not is_whole or reader.number() > 0
+            window.is_awaited = is_whole and reader.number() > 0
+            window.is_fallback = is_whole and reader.number() > 0

@@ -15,7 +15,16 @@ from streambandit.limits import MAX_ARMS, MAX_ID_CHARACTERS, MAX_POSITIONS
 from streambandit.model.arguments import checked_name, checked_position
 from streambandit.settings import ALL_KEYS
 from streambandit.stream.decoding import check_size, read_context
-from streambandit.stream.events import Arrival, DecisionEvent, Forget, Ranked, Reward
+from streambandit.stream.events import (
+    EXTRAS_VERSION,
+    RECORD_VERSION,
+    Arrival,
+    Awaited,
+    DecisionEvent,
+    Forget,
+    Ranked,
+    Reward,
+)
 from streambandit.web.errors import HttpError
 
 Name = Annotated[str, Meta(min_length=1, max_length=MAX_ID_CHARACTERS)] | int
@@ -70,9 +79,10 @@ class Answer(msgspec.Struct, tag="decision", gc=False):
 
     @classmethod
     def of(cls, decision: DecisionEvent, is_fallback: bool = False) -> Self:
-        cluster, ranking = None if is_fallback else decision.cluster, decision.ranking or UNSET
-        choice = decision.arm, decision.probability, cluster, decision.version
-        return cls(decision.id, decision.user, decision.time, *choice, is_fallback, ranking)
+        cluster = None if is_fallback else decision.cluster
+        version = EXTRAS_VERSION if decision.ranking else RECORD_VERSION
+        choice = decision.arm, decision.probability, cluster, version, is_fallback
+        return cls(decision.id, decision.user, decision.time, *choice, decision.ranking or UNSET)
 
 
 @dataclass(frozen=True)
@@ -85,7 +95,8 @@ class Reader:
     def arrival(self, body: bytes) -> Arrival:
         given = _decode(body, Choose)
         event_id = os.urandom(16).hex() if given.id is None else _name("id", given.id)
-        arrival = Arrival(event_id, _optional_name("user", given.user), count=self.positions)
+        user = _optional_name("user", given.user)
+        arrival = Awaited(event_id, user, count=self.positions, is_awaited=True)
         if given.arms == []:
             raise _bad("arms", "arms is empty. Name one, or leave it out to offer all.")
         arrival.arms, arrival.exclude = _names("arms", given.arms), _names("exclude", given.exclude)

@@ -64,6 +64,8 @@ class OutcomeLog:
                 self._file.seek(0)
                 self._put(self._header)
                 os.fsync(self._file.fileno())
+            if os.pread(self._file.fileno(), 1, max(self._file.tell() - 1, 0)).strip(b"\n"):
+                self._put(b"\n")  # Someone left half a row.
             self._was_there = True
             return self._mark_at(self._status().st_size)
 

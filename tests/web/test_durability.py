@@ -1,0 +1,192 @@
+"""What the embedded API has acknowledged outlasts a kill, a full disk and a wrong clock.
+
+`python -m tests.web.test_durability` writes a sample of the journal's present version.
+"""
+
+import json
+import random
+import resource
+import shutil
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import pytest
+
+from benchmarks import api_kills
+from broker.api import ApiProcess, Caller
+from broker.rig import wait_for
+from streambandit import Bandit, Engine, JoinRules, StateError
+from streambandit.stream.events import Arrival, Forget, Reward
+from streambandit.web.embedded import journal, outcomes, store
+from streambandit.web.embedded.store import Store
+
+SAMPLES = Path(__file__).with_name("samples")
+NOW = 1_800_000_000.0
+
+
+def test_kills_under_load_lose_and_repeat_nothing(tmp_path):
+    visitors, faults = api_kills.run(tmp_path, kills=2)
+    assert not any(faults.values()) and visitors.rewards, faults
+    assert "from its journal" in (tmp_path / "api-1.log").read_text()
+    assert not list(tmp_path.glob("*journal*"))
+
+
+@pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="it needs Linux")
+def test_a_full_disk_gives_503_and_loses_nothing(tmp_path):
+    state, log, visitors = tmp_path / "state", tmp_path / "outcomes.jsonl", api_kills.Visitors()
+    flags, luck = ["--arms", "a,b,c", "--state", state, "--outcomes", log], random.Random(0)
+    with ApiProcess(tmp_path, *flags) as api, Caller(api.port) as caller:
+        _, most = resource.prlimit(api.pid, resource.RLIMIT_FSIZE)
+        resource.prlimit(api.pid, resource.RLIMIT_FSIZE, (200_000, most))
+        with pytest.raises(RuntimeError, match=r"503.*not stored"):
+            for _ in range(1000):
+                visitors.visit(caller, luck)
+        assert visitors.rankings and caller.post("choose", user="turned away")[0] == 503
+        assert [caller.request("GET", path)[0] for path in ("/readyz", "/healthz")] == [503, 200]
+        resource.prlimit(api.pid, resource.RLIMIT_FSIZE, (most, most))
+        wait_for(lambda: caller.request("GET", "/readyz")[0] == 200, "the API to go on")
+        for _ in range(10):
+            visitors.visit(caller, luck)
+        api.drain()
+    assert not any(api_kills.audit(visitors, state, log).values())
+
+
+def open_store(folder, name="outcomes.csv"):
+    opened = Store(folder / "state", folder / name)
+    rules = JoinRules(reward_window_seconds=60)
+    try:
+        opened.start(
+            lambda: (
+                Engine.load(opened.state)
+                if opened.state.exists()
+                else Engine(Bandit(list("abc"), explore=0.5), rules)
+            )
+        )
+    except StateError:
+        opened.__exit__()
+        raise
+    return opened
+
+
+def serve(opened, first):
+    """A click, a silence that closes, an open window, and a forgotten user."""
+    ids = [f"e{first + n}" for n in range(3)]
+    opened.commit([Arrival(ids[0], "u", count=2), Arrival(ids[1], "gone")], NOW + 100 * first)
+    opened.commit([Reward(id=ids[0], reward=1.0), Forget("gone")], NOW + 100 * first + 1)
+    opened.commit([Arrival(ids[2], None, context={"k": 1})], NOW + 100 * first + 70)
+
+
+def held(opened, folder):
+    engine = opened.engine
+    return engine.counts, engine.bandit.summary(), (folder / "outcomes.csv").read_text()
+
+
+@pytest.mark.parametrize(
+    ("owner", "name"),
+    [
+        (outcomes.OutcomeLog, "mark"),
+        (journal.Journal, "append"),
+        (store, "replacing"),
+        (journal.Journal, "keep_only_last"),
+    ],
+)
+def test_a_crash_at_any_step_of_a_snapshot_loses_nothing(tmp_path, owner, name, monkeypatch):
+    folder = tmp_path / "running"
+    folder.mkdir()
+    with open_store(folder) as opened:
+        serve(opened, 0)
+        opened.snapshot()
+        serve(opened, 3)
+        expected = held(opened, folder)
+        with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+            patch.setattr(owner, name, lambda *_: 1 / 0)
+            opened.snapshot()
+        crashed = Path(shutil.copytree(folder, tmp_path / "crashed"))
+    with (crashed / "outcomes.csv").open("a") as file:
+        file.write("a row of a commit that never ended,")
+    (crashed / ".state.0123abcd.part").touch()
+    with open_store(crashed) as opened:
+        assert held(opened, crashed) == expected
+    assert sorted(path.name for path in crashed.iterdir()) == ["outcomes.csv", "state"]
+
+
+def test_the_journal_has_the_last_word_on_what_was_decided(tmp_path, monkeypatch):
+    with open_store(tmp_path) as opened:
+        opened.commit([Arrival(str(n), "u", count=n % 3 or None) for n in range(30)], NOW)
+        expected = [opened.engine.decision(str(n)) for n in range(30)]
+    load = Engine.load
+    monkeypatch.setattr(Engine, "load", lambda path: load(path, seed=99))
+    with open_store(tmp_path) as opened:
+        assert [opened.engine.decision(str(n)) for n in range(30)] == expected
+
+
+def test_no_other_program_overwrites_a_state_that_lacks_its_journal(tmp_path):
+    with open_store(tmp_path) as opened:
+        serve(opened, 0)
+    with pytest.raises(StateError, match="in its journal"):
+        Bandit(["x"]).save(tmp_path / "state")
+    (tmp_path / "state").write_bytes(Bandit(["x"]).to_bytes())
+    with pytest.raises(StateError, match="followed another"):
+        open_store(tmp_path)
+    assert (tmp_path / "state.journal").exists()
+
+
+@pytest.mark.parametrize(
+    ("statement", "words"),
+    [
+        ("PRAGMA user_version = 2", "version 2.*Upgrade"),
+        ("PRAGMA application_id = 7", "not our journal"),
+        ("UPDATE entries SET body = x'c1'", "is damaged"),
+    ],
+)
+def test_a_journal_that_cannot_be_read_is_explained_and_kept(tmp_path, statement, words):
+    with open_store(tmp_path) as opened:
+        serve(opened, 0)
+    with closing(sqlite3.connect(tmp_path / "state.journal", isolation_level=None)) as database:
+        database.execute(statement)
+    with pytest.raises(StateError, match=words):
+        open_store(tmp_path)
+    assert (tmp_path / "state.journal").exists()
+
+
+def test_outcomes_may_be_rotated_by_renaming(tmp_path):
+    with open_store(tmp_path) as opened:
+        serve(opened, 0)
+        (tmp_path / "outcomes.csv").rename(tmp_path / "old.csv")
+        opened.snapshot()
+        serve(opened, 3)
+    old, new = ((tmp_path / name).read_text().splitlines() for name in ("old.csv", "outcomes.csv"))
+    assert old[0] == new[0] and [line[:2] for line in old[1:] + new[1:]] == [
+        "e0",
+        "e0",
+        "e2",
+        "e3",
+        "e3",
+    ]
+
+
+def test_windows_go_on_closing_after_the_wall_clock_is_set_back(tmp_path):
+    with open_store(tmp_path) as opened:
+        opened.commit([], NOW + 10**8)
+        opened.commit([Arrival("e", "u")], NOW)
+        assert not len(opened.commit([], NOW + 59)[0].outcomes)
+        assert len(opened.commit([], NOW + 61)[0].outcomes) == 1
+
+
+def test_the_sample_of_version_1_is_restored(tmp_path):
+    folder = Path(shutil.copytree(SAMPLES / "v1", tmp_path / "copy"))
+    expected = (folder / "outcomes.jsonl").read_text()
+    (folder / "outcomes.jsonl").write_text("")
+    with open_store(folder, "outcomes.jsonl") as opened:
+        assert opened.engine.counts.decisions == 3 and opened.engine.is_open("e2")
+    assert (folder / "outcomes.jsonl").read_text() == expected
+    assert [json.loads(line)["reward"] for line in expected.splitlines()] == [1.0, 0.0]
+
+
+if __name__ == "__main__":
+    with TemporaryDirectory() as place:
+        with open_store(Path(place), "outcomes.jsonl") as sample:
+            serve(sample, 0)
+        shutil.copytree(place, SAMPLES / f"v{journal.VERSION}")
