@@ -179,6 +179,7 @@ def test_the_page_shows_the_gain_at_phone_and_desktop_widths(api, caller, open_p
         assert verdict.startswith("Yes.") and 0.2 < low < gain < high < 0.7
         assert page.locator("#reward-over-time path.c0").bounding_box()["width"] > 0
         assert page.evaluate("document.documentElement.scrollWidth") <= width
+        assert page.locator("#clusters table").bounding_box()["width"] <= width
         assert "<b>gifts</b>" in page.inner_text("body") and not page.locator("b").count()
         page.close()
     assert metrics_of(caller)["requests_total", "/v1/reward", "202"] >= 900
