@@ -235,9 +235,11 @@ class Bandit:
             if arm == UNCHECKED:
                 user, offered = checked_user(user), None if arms is None else checked_offer(arms)
                 self.driver.contexts.unknown(number_keys(seen))
+                packed = _pack(offered) if offered else b""
+                if packed and barred:
+                    self.driver.arms.check_any_left(bytes_of(packed), bytes_of(barred))
                 self.driver.arms.add(offered or ())
                 self.driver.arms.refuse_if_none()
-                packed = _pack(offered) if offered else b""
                 arm, probability, cluster = self._decide(user, packed, barred, seen, True)
             return Decision(self._arm_names[arm], probability, cluster)
         finally:

@@ -1,5 +1,6 @@
 """Reasons to doubt an estimate, in plain words."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -12,6 +13,8 @@ from streambandit.evaluation.statistics.weights import Weights
 from streambandit.evaluation.validation import ProgressiveValidation
 
 FEW_ROWS, TOO_FEW_ROWS = 1000, 100
+UNLIKELY_RUN = 25
+"""Zeros that were to be expected, where none came."""
 FEW_USERS = 30
 HEAVY_SHARE = 0.01
 UNSEEN_SHARE = 0.1
@@ -70,6 +73,18 @@ def log_warnings(log: CodedLog, propensities: Propensities, users: float) -> Ite
         yield Diagnostic(
             f"Few users: the log is worth {users:.0f} equally active ones, "
             "and the intervals are widened for that."
+        )
+
+
+def tail_warnings(log: CodedLog) -> Iterator[Diagnostic]:
+    """A running service has written its latest clicks, but not yet the silences among them."""
+    tail, earlier = log.rows_since_zero, log.rows - log.rows_since_zero
+    if math.isfinite(log.last_zero_time) and tail * log.zero_rows / earlier > UNLIKELY_RUN:
+        yield Diagnostic(
+            f"The last {tail:,} rows all have a reward. If their windows were still open, the "
+            "silences among them are missing, and every value is too high. Leave out the rows "
+            f"after the time {log.last_zero_time:.15g}.",
+            overrules=tail > UNSEEN_SHARE * (log.rows - log.zero_rows),
         )
 
 

@@ -85,6 +85,7 @@ class Findings:
         log, validation = self._log, pairing.validation
         users = self._accumulator.effective_users
         yield from diagnostics.log_warnings(log, self._trial.propensities, users)
+        yield from diagnostics.tail_warnings(log)
         yield from map(Diagnostic, self._leaks)
         yield from pairing.candidate.warnings(log)
         yield from diagnostics.arm_warnings(validation, log)

@@ -110,9 +110,9 @@ class Policy(Dispatching):
     @kernel
     def update_lower(self, user: int, arm: int, reward: float, position: int, seen: float) -> None:
         """Learn from a ranking's second position or lower, where the arm was `seen` with this
-        chance. As it stands, `update` is called with that chance, so any policy is fair to it."""
+        chance, and if so earned `reward`. As it stands, `update` is called with that chance."""
         if self.menu.rng.uniform() < seen:
-            self.update(user, arm, reward / seen)
+            self.update(user, arm, reward)
 
     @kernel
     def count_user(self, user: int, sign: float) -> None:

@@ -8,7 +8,8 @@ from streambandit.learning.evidence.decay import decay_factor
 from streambandit.learning.jit.calls import callback, virtual
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.policy import Policy
-from streambandit.learning.state import Dispatching, Floats, array, linked
+from streambandit.learning.state import Dispatching, Floats, array, linked, scratch
+from streambandit.settings import scaled
 
 _LEVELS_PER_LOGIT, _LOWEST_LOGIT, _HIGHEST_LOGIT = 4, -8, 4
 _ARM_GROUPS, _GAPS, _GAP_RATIO = 16, 9, 1.065
@@ -31,7 +32,10 @@ class PositionBias(Dispatching):
     """What the policy learns by. Too high a chance would keep an arm low for good, and nothing
     would correct it. One too low promotes the arm, which is then seen in both positions."""
     shown: Floats = array("position", _STRATA)
-    earned: Floats = array("position", _STRATA)
+    responses: Floats = array("position", _STRATA)
+    """How far rewards were from silence, either way, as a share of the most that they can be."""
+    silence: float = scratch()
+    """What an unseen position earns: a reward of 0, on the scale from 0 to 1."""
     rewards: float
     next_fit: float
     decayed_steps: float
@@ -43,14 +47,25 @@ class PositionBias(Dispatching):
         if position > len(self.chances):
             self.extend(position)
         predicted, stratum = self._stratify(user, arm)
-        self.shown[position - 1, stratum] += 1.0
-        self.earned[position - 1, stratum] += reward
+        shown, responses, gap = (
+            self.shown[position - 1],
+            self.responses[position - 1],
+            reward - self.silence,
+        )
+        response = gap / (1.0 - self.silence) if gap > 0.0 else -gap / max(self.silence, 1e-100)
+        chance: float = self.lower_bounds[position - 1]
+        if self.silence:  # Likes and dislikes cancel out in the prediction.
+            predicted = _within_bounds((responses[stratum] + 0.5) / (chance * shown[stratum] + 1.0))
+        shown[stratum] += 1.0
+        responses[stratum] += response
         self.rewards += 1.0
         if self.rewards >= self.next_fit:
             self.fit()
-        chance: float = self.lower_bounds[position - 1]
         seen_if_silent = chance * (1.0 - predicted) / (1.0 - chance * predicted)
-        return reward + (1.0 - reward) * seen_if_silent
+        return response + (1.0 - response) * seen_if_silent
+
+    def set_range(self, reward_range: tuple[float, float]) -> None:
+        self.silence = min(max(scaled(0.0, reward_range), 0.0), 1.0)
 
     @kernel
     def chance_of(self, position: int) -> float:
@@ -81,9 +96,9 @@ class PositionBias(Dispatching):
         left = decay_factor(self.policy.decay.steps - self.decayed_steps)
         self.decayed_steps = self.policy.decay.steps
         self.shown *= left
-        self.earned *= left
+        self.responses *= left
         seen_above, earned_above, chance = np.zeros(_STRATA), np.zeros(_STRATA), 1.0
-        for place, (shown, earned) in enumerate(zip(self.shown, self.earned, strict=True)):
+        for place, (shown, earned) in enumerate(zip(self.shown, self.responses, strict=True)):
             share = shown / np.maximum(shown + seen_above, 1e-100)
             observed = (earned * (1.0 - share)).sum() if place else 0.0
             expected = (earned_above * share).sum()

@@ -169,6 +169,17 @@ class ArmStore(State):
             self.refuse_if_none()
 
     @callback
+    def keep_out(self, name: Bytes) -> None:
+        self.retire([str_of(name)])
+
+    @callback
+    def check_any_left(self, offered: Bytes, exclude: Bytes) -> None:
+        """For a list with new arms, before they are added."""
+        names, barred = (msgspec.msgpack.decode(bytes(each)) for each in (offered, exclude))
+        if set(barred).issuperset(names):
+            self.refuse_exclusion()
+
+    @callback
     def add_packed(self, packed: Bytes) -> None:
         self.add(msgspec.msgpack.decode(bytes(packed)))
 

@@ -81,6 +81,7 @@ class Driver(State):
             position_bias=PositionBias(policy=policy),
         )
         policy.on_cluster_reset, self.shows_once = self._restart_cluster, settings.show_once
+        self.position_bias.set_range(settings.reward_range)
         self._idle_seconds = (settings.user_idle_seconds, settings.arm_idle_seconds)
         self.next_sweep = self._sweep_seconds = (
             min(filter(None, self._idle_seconds), default=math.inf) / _SWEEPS_PER_IDLE_TIME
@@ -116,6 +117,8 @@ class Driver(State):
     @kernel
     def decide(self, request: Request) -> tuple[int, float, int]:
         """An arm's slot, its probability and the user's cluster. `ranker` holds any ranking."""
+        if len(request.exclude) and not self.arms.offer_known(request.arms):
+            self.arms.check_any_left(request.arms, request.exclude)
         self.arms.offer(request.arms)
         return self.decide_as_offered(request)
 
@@ -221,8 +224,18 @@ class Driver(State):
         self.arms.check_room(offered, shown)
 
     @kernel
+    def is_in_service(self, arm_name: Bytes) -> bool:
+        return self.arms.ids.find(arm_name) != ABSENT
+
+    @kernel
+    def keep_out(self, arm_name: Bytes) -> None:
+        """Unless the arm is in service, being shown must not put it there."""
+        if not self.is_in_service(arm_name):
+            self.arms.keep_out(arm_name)
+
+    @kernel
     def has_room_for(self, shown: Bytes) -> bool:
-        return self.arms.ids.count < MAX_ARMS or self.arms.ids.find(shown) != ABSENT
+        return self.arms.ids.count < MAX_ARMS or self.is_in_service(shown)
 
     @kernel
     def require_arms(self, offered: Bytes, shown: Bytes) -> None:
@@ -297,7 +310,8 @@ class Driver(State):
         has_history = policy.context.is_given and policy.users.first[user] > 0
         if position > 1:
             seen = self.position_bias.note(user, arm, reward, position)
-            policy.run_update_lower(user, arm, reward, position, seen)
+            if_seen = max(reward - (1.0 - seen) * self.position_bias.silence, 0.0) / seen
+            policy.run_update_lower(user, arm, min(if_seen, 1.0), position, seen)
             policy.predicted, has_history = math.nan, False  # Drift and traits go by the first.
         else:
             if len(self.position_bias.chances):

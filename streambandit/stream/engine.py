@@ -159,6 +159,7 @@ class Engine:
             )
         self._rules = rules
         self._joiner.rules.follow(rules)
+        self.bandit.driver.position_bias.set_range(rules.reward_range)
 
     @property
     def counts(self) -> Counts:

@@ -15,6 +15,9 @@ from streambandit.model.text.spans import TextBuffer, str_of, text_at
 from streambandit.stream.joining.closed_ids import checksum, row_checksums
 from streambandit.stream.joining.joiner import Joiner
 
+Decision = tuple[Bytes, float, int]
+"""An arm or a packed ranking, its probability, and the cluster."""
+
 
 class EventHandler(Handler):
     """An event is checked before anything changes, except that its time may move the clock."""
@@ -86,7 +89,7 @@ class EventHandler(Handler):
         else:
             differs = joiner.closed.differs(closed, visit, outcome)
         joiner.counts[0].repeated_arrivals += 1
-        joiner.counts[0].differing_repeats += differs
+        joiner.counts[0].differing_repeats += differs and not row.is_awaited  # Its time is new.
         return True
 
     @kernel
@@ -101,16 +104,16 @@ class EventHandler(Handler):
         driver.admit_features(row, text)
         joiner.make_room(1 if len(shown) else max(request.positions, 1))
         joiner.close_until(driver.clock.elapsed)
-        answer, probability, cluster = self._decide(driver, row, text)
-        self._open(row, text, driver.offered(request), answer, probability, cluster)
+        decision = self._decide(driver, row, text)
+        self._open(row, text, driver.offered(request), decision, False)
         joiner.counts[0].decisions += 1
         early = joiner.early.find(event_id)
         if early != ABSENT:
             joiner.release_early(early, joiner.windows.find(event_id))
 
     @kernel
-    def _decide(self, driver: Driver, row: Row, text: Bytes) -> tuple[Bytes, float, int]:
-        """Write the decision. Returns its arm or its ranking, its probability and its cluster."""
+    def _decide(self, driver: Driver, row: Row, text: Bytes) -> Decision:
+        """It is written to the results too."""
         slot, probability, cluster = driver.decide(request_in(row, text))
         if row.decided:  # The changelog has the last word: other partitions' sums may differ now.
             answer, probability = text_at(text, row.decided), row.probability
@@ -127,10 +130,11 @@ class EventHandler(Handler):
 
     @kernel
     def _open(
-        self, row: Row, text: Bytes, arms: Bytes, answer: Bytes, probability: float, cluster: int
+        self, row: Row, text: Bytes, arms: Bytes, decision: Decision, is_fallback: bool
     ) -> None:
         """A window for each arm that is shown: ours, or the one of another system."""
         driver, windows, user = self.joiner.driver, self.joiner.windows, text_at(text, row.user)
+        answer, probability, cluster = decision
         arm, shown, at, position = answer, text_at(text, row.arm), 0, 0
         while at < len(answer):
             if row.count:
@@ -144,7 +148,9 @@ class EventHandler(Handler):
             window.context = windows.texts.hold(text_at(text, row.context))
             window.deadline = self.joiner.rules.deadline(driver.clock.elapsed)
             window.time, window.probability, window.cluster = row.time, probability, cluster
-            window.is_awaited = row.is_awaited > 0
+            window.is_awaited, window.is_fallback = row.is_awaited > 0, is_fallback
+            if is_fallback:
+                driver.keep_out(arm)
             driver.expect(user, windows.texts.text_of(window.shown))
 
     @kernel
@@ -152,13 +158,10 @@ class EventHandler(Handler):
         """An arrival has come again with the answer that its visitor got in place of ours."""
         joiner, windows = self.joiner, self.joiner.windows
         if not (windows.count_positions(slot)[1] or windows.records[slot].is_fallback):
-            cluster, arms = (
-                windows.records[slot].cluster,
-                joiner.driver.offered(request_in(row, text)),
-            )
+            given = text_at(text, row.decided), row.probability, int(windows.records[slot].cluster)
+            arms = joiner.driver.offered(request_in(row, text))
             joiner.withdraw(slot)
-            self._open(row, text, arms, text_at(text, row.decided), row.probability, int(cluster))
-            windows.records[windows.find(text_at(text, row.id))].is_fallback = True
+            self._open(row, text, arms, given, True)
 
     @kernel
     def _take_visit(self, driver: Driver, row: Row, text: Bytes) -> None:

@@ -155,3 +155,15 @@ def test_drift_is_reported_with_the_policy(caplog):
     rows = [row | {"reward": visit < 10_000} for visit, row in enumerate(logged_rows(20_000))]
     assert says(only(rows, "ucb-pooled"), "Drift")
     assert "Drift" not in caplog.text
+
+
+@pytest.mark.parametrize("open_rows", [0, 2000])
+def test_a_log_that_ends_in_open_windows_is_not_trusted(open_rows):
+    rows = [
+        {"user": n, "time": n, "arm": "ab"[n % 2], "reward": n % 7 == 0, "probability": 0.5}
+        for n in range(6000)
+        if n % 7 == 0 or n < 6000 - open_rows
+    ]
+    [result] = evaluate(rows, "fixed:a").results
+    assert (result.verdict == "unreliable") == bool(open_rows)
+    assert any("after the time 3999" in each for each in result.warnings) == bool(open_rows)

@@ -76,6 +76,7 @@ def test_with_no_worker_it_falls_back_and_that_arm_gets_the_reward_or_its_absenc
         assert ask(1)["ranking"] == answers[1]["ranking"]
         assert [caller.post("reward", id=n, reward=1)[0] for n in (0, 1, 2)] == [202] * 3
         assert "streambandit_fallbacks_total 19.0" in caller.request("GET", "/metrics")[1]
+        assert "streambandit_rewards_total 3.0" in caller.request("GET", "/metrics")[1]
         assert "Of which fallbacks" in caller.request("GET", "/")[1]
         api.drain()
     expected = {
@@ -134,15 +135,27 @@ def test_a_fallback_takes_the_decisions_place_through_a_crash(count):
 def test_a_malformed_fallback_is_rejected(decided, count):
     fields = {"type": "arrival", "id": "e", "count": count, "probability": 1, "decided": decided}
     bench = Bench(new_engine())
-    bench.feed([b'{"sb_api":0,' + json.dumps(fields).encode()[1:]])
+    bench.feed([b'{"sb_api":"one",' + json.dumps(fields).encode()[1:]])
     assert [each["reason"] for each in bench.read(TOPICS.rejected)] == ["invalid"]
 
 
-def test_a_reward_that_no_partition_knows_goes_once_round_and_then_waits():
-    bench, reward = Bench(new_engine(), partitions=3), Reward(id="e", reward=1.0, time=START)
-    bench.feed([marked(reward, hops=2), marked(reward, hops=3)])
-    assert [value for _, value in bench.written[TOPICS.events]] == [marked(reward, hops=3)]
-    assert [each.reason for each in bench.engine.finish()] == ["unmatched"]
+def test_a_reward_sent_to_all_partitions_is_taken_by_the_one_that_knows_it_behind_any_backlog():
+    bench = Bench(new_engine(window=10.0), partitions=4)
+    rewards = [marked(Reward(id=name, reward=1.0, time=START), True) for name in ("ours", "theirs")]
+    backlog = [Arrival(f"e{second}", "a", START + second) for second in range(30)]
+    bench.feed([marked(Arrival("ours", "a", START)), *rewards, *backlog])
+    assert [each["id"] for each in bench.read(TOPICS.outcomes) if each["reward"]] == ["ours"]
+    assert not (bench.written[TOPICS.events] or bench.written[TOPICS.rejected])
+
+
+def test_a_fallback_that_the_workers_lack_gets_its_outcome_and_stays_out_of_service():
+    bench, arrival = Bench(new_engine()), Arrival("e", "u", START)
+    reward = Reward(id="e", reward=1.0, time=START, arm="house-ad")
+    bench.feed(list(map(marked, [arrival, fall_back(arrival, ["house-ad"])[1], reward])))
+    bench.crash()
+    assert [each["arm"] for each in bench.read(TOPICS.outcomes)] == ["house-ad"]
+    assert bench.engine.bandit.arms == list("abc") and not bench.engine.finish()
+    assert bench.engine.pending == 0
 
 
 def test_a_reward_that_names_its_arm_keeps_the_probability_after_training_on_a_log():

@@ -49,6 +49,18 @@ def test_an_arm_is_not_blamed_for_a_low_position(policy, is_rating):
     assert bandit.position_bias == pytest.approx([1.0, 0.25], abs=0.03)
 
 
+def test_where_the_range_goes_below_zero_an_unseen_position_earns_zero():
+    random, visits = np.random.default_rng(0), 15_000
+    is_good = (random.random((visits, 1)) < 0.2) == [True, False]
+    luck = random.random(is_good.shape)
+    votes = (luck < np.where(is_good, 0.6, 0.3)) * 1.0 - (luck > np.where(is_good, 0.9, 0.6))
+    rewards = votes * (random.random(votes.shape) < [1.0, 0.3])
+    bandit, arms = Bandit(reward_range=(-1, 1)), np.where(is_good, "good", "poor").ravel()
+    bandit.learn_many([None] * len(arms), arms, rewards.ravel(), positions=[1, 2] * visits)
+    assert bandit.position_bias == pytest.approx([1.0, 0.3], abs=0.03)
+    assert bandit.predict(None) == pytest.approx({"good": 0.5, "poor": -0.1}, abs=0.06)
+
+
 def test_with_a_half_life_the_chances_follow_a_new_page():
     bandit, random = Bandit(["a"], half_life=1000), np.random.default_rng(0)
     for chance in (0.9, 0.3):

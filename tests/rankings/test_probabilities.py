@@ -125,4 +125,6 @@ def test_a_bad_count_or_position_is_refused_and_changes_nothing(number):
         bandit.learn("u", "a", 1.0, position=number)
     with pytest.raises(InputError, match="leaves no arm"):
         bandit.rank("u", 2, arms=["new"], exclude=["new"])
+    with pytest.raises(InputError, match="leaves no arm"):
+        bandit.choose("u", arms=["new"], exclude=["new"])
     assert bandit.to_bytes() == before

@@ -3,7 +3,6 @@
 `python -m tests.web.test_durability` writes a sample of the journal's present version.
 """
 
-import json
 import random
 import resource
 import shutil
@@ -21,6 +20,7 @@ from streambandit import Bandit, Engine, JoinRules, StateError
 from streambandit.stream.events import Arrival, Forget, Reward
 from streambandit.web.embedded import journal, outcomes, store
 from streambandit.web.embedded.store import Store
+from tests.logs.helpers import rows_of
 
 SAMPLES = Path(__file__).with_name("samples")
 NOW = 1_800_000_000.0
@@ -151,20 +151,28 @@ def test_a_journal_that_cannot_be_read_is_explained_and_kept(tmp_path, statement
     assert (tmp_path / "state.journal").exists()
 
 
-def test_outcomes_may_be_rotated_by_renaming(tmp_path):
-    with open_store(tmp_path) as opened:
+@pytest.mark.parametrize("name", ["outcomes.csv", "outcomes.jsonl"])
+@pytest.mark.parametrize("how", ["rename", "copy and truncate", "rename after a crash"])
+def test_a_rotation_loses_and_repeats_no_outcome(tmp_path, name, how):
+    def rotate():
+        (shutil.copy if how == "copy and truncate" else shutil.move)(
+            tmp_path / name, tmp_path / f"old-{name}"
+        )
+        if how != "rename":
+            (tmp_path / name).write_text("")
+
+    with open_store(tmp_path, name) as opened:
         serve(opened, 0)
-        (tmp_path / "outcomes.csv").rename(tmp_path / "old.csv")
-        opened.snapshot()
-        serve(opened, 3)
-    old, new = ((tmp_path / name).read_text().splitlines() for name in ("old.csv", "outcomes.csv"))
-    assert old[0] == new[0] and [line[:2] for line in old[1:] + new[1:]] == [
-        "e0",
-        "e0",
-        "e2",
-        "e3",
-        "e3",
-    ]
+        if how != "rename after a crash":
+            rotate()
+            serve(opened, 3)
+    if how == "rename after a crash":
+        rotate()
+    with open_store(tmp_path, name) as opened:
+        if how == "rename after a crash":
+            serve(opened, 3)
+    found = [[row["id"] for row in rows_of(tmp_path / each)] for each in (f"old-{name}", name)]
+    assert found == [["e0", "e0"], ["e2", "e3", "e3"]]
 
 
 def test_windows_go_on_closing_after_the_wall_clock_is_set_back(tmp_path):
@@ -177,16 +185,16 @@ def test_windows_go_on_closing_after_the_wall_clock_is_set_back(tmp_path):
 
 def test_the_sample_of_version_1_is_restored(tmp_path):
     folder = Path(shutil.copytree(SAMPLES / "v1", tmp_path / "copy"))
-    expected = (folder / "outcomes.jsonl").read_text()
-    (folder / "outcomes.jsonl").write_text("")
-    with open_store(folder, "outcomes.jsonl") as opened:
+    expected = (folder / "outcomes.csv").read_text()
+    (folder / "outcomes.csv").write_text(expected.splitlines(keepends=True)[0])
+    with open_store(folder) as opened:
         assert opened.engine.counts.decisions == 3 and opened.engine.is_open("e2")
-    assert (folder / "outcomes.jsonl").read_text() == expected
-    assert [json.loads(line)["reward"] for line in expected.splitlines()] == [1.0, 0.0]
+    assert (folder / "outcomes.csv").read_text() == expected
+    assert [row["reward"] for row in rows_of(folder / "outcomes.csv")] == [1.0, 0.0]
 
 
 if __name__ == "__main__":
     with TemporaryDirectory() as place:
-        with open_store(Path(place), "outcomes.jsonl") as sample:
+        with open_store(Path(place)) as sample:
             serve(sample, 0)
         shutil.copytree(place, SAMPLES / f"v{journal.VERSION}")

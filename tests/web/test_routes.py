@@ -228,3 +228,12 @@ def test_a_caller_that_hangs_up_does_no_harm(api, caller):
             "POST", "/v1/choose", b"{", {"Content-Length": "9", "Content-Type": "application/json"}
         )
     assert caller.post("choose")[0] == 200
+
+
+def test_a_slip_adds_no_arm_and_a_retry_is_no_fault(caller):
+    for _ in range(2):
+        caller.post("choose", id="slip")
+    assert caller.post("reward", id="slip", reward=1, arm="tpyo")[0] == 409
+    assert caller.post("choose", arms=["tpyo"], exclude=["tpyo"])[0] == 422
+    assert len(caller.post("choose", count=9)[1]["ranking"]) == 4
+    assert metrics_of(caller)["differing_repeats_total",] == 0

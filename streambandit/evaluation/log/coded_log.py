@@ -4,6 +4,7 @@ A policy must know its arms before it meets the first row, or that row's arm wou
 away by being new. So the whole log is scanned first, even if it comes down a pipe.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import compress
@@ -122,6 +123,9 @@ class CodedLog:
         self.certain_rows = 0
         """Rows whose arm had a probability of 1."""
         self.first_time: float | None = None
+        self.zero_rows = self.rows_since_zero = 0
+        self.last_zero_time = math.nan
+        """These three are of the rows whose reward is 0, as a silence's is."""
         self._is_shown = np.zeros(MAX_ARMS, np.bool_)
         self._spool = spool
         self._chunks = 0
@@ -137,6 +141,11 @@ class CodedLog:
         if not self.rows and chunk.times is not None:
             self.first_time = float(chunk.times[0])
         self._chunks += 1
+        self.rows_since_zero += len(rows)
+        if len(zeros := np.flatnonzero(rows["reward"] == 0)):
+            self.zero_rows += len(zeros)
+            self.rows_since_zero = len(rows) - 1 - int(zeros[-1])
+            self.last_zero_time = float(rows["time"][zeros[-1]])
         self.has_context |= bool(rows["context"].any())
         self.rows += len(rows)
         self.visits += len(block.visit_starts)

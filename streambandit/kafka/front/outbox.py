@@ -12,10 +12,10 @@ from threading import Event as Signal
 
 from streambandit.kafka.clients.interface import Batch, Client
 from streambandit.kafka.errors import BrokerError
-from streambandit.kafka.front.records import marked
+from streambandit.kafka.front.records import BROADCAST, marked
 from streambandit.kafka.watchdog import Watched
 from streambandit.limits import MAX_GROUP
-from streambandit.stream.events import Event, Forget
+from streambandit.stream.events import Event, Forget, Reward
 from streambandit.web.api.backing import Reply, Waiting, send_replies
 
 MAX_UNSENT_BYTES = 64 * 1024 * 1024
@@ -30,7 +30,7 @@ class Outbox:
 
     def __init__(self, client: Client, topic: str) -> None:
         self.trouble: str | None = None
-        self.has_topic = Signal()
+        self.has_topic, self.partitions = Signal(), 1
         self._client, self._topic = client, topic
         self._queue = SimpleQueue[Waiting[Keyed]]()
         self._writing: list[Waiting[Keyed]] = []
@@ -45,10 +45,9 @@ class Outbox:
 
     def put(self, event: Event) -> "asyncio.Future[Reply]":
         """It is done once Kafka has the event."""
-        key, value = (
-            event.user if isinstance(event, Forget) else event.user or event.id,
-            marked(event),
-        )
+        is_broadcast = isinstance(event, Reward) and not event.user and self.partitions > 1
+        key = event.user if isinstance(event, Forget) else event.user or event.id
+        value = marked(event, is_broadcast)
         self._bytes_put += len(value)
         written = asyncio.get_running_loop().create_future()
         self._queue.put(Waiting((key.encode(), value), written, time.monotonic()))
@@ -72,8 +71,14 @@ class Outbox:
                     while len(self._writing) < MAX_GROUP:
                         self._writing.append(self._queue.get(not self._writing, timeout=0.1))
                 if records := [each.item for each in self._writing]:
-                    batches = [Batch(self._topic, None, records)]
+                    batches = self._batches(records)
                     Watched(partial(writer.write, batches), batches, WRITE_SECONDS).result()
                     self._bytes_written += sum(len(value) for _, value in records)
                     send_replies(self._writing, repeat(None))
                     self._writing, self.trouble = [], None
+
+    def _batches(self, records: list[Keyed]) -> list[Batch]:
+        keyed = [each for each in records if not each[1].startswith(BROADCAST)]
+        to_all = [each for each in records if each[1].startswith(BROADCAST)]
+        copies = [Batch(self._topic, number, to_all) for number in range(self.partitions)]
+        return [Batch(self._topic, None, keyed), *(copies if to_all else ())]

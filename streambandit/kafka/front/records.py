@@ -4,7 +4,6 @@ The API's events begin with the key `sb_api`. Workers read their context, count 
 their own flags say, and answer on the rejected topic where the decisions topic will not.
 """
 
-import re
 from typing import Any
 
 import msgspec
@@ -17,8 +16,9 @@ from streambandit.stream.decoding import decode_object, event_from_fields
 from streambandit.stream.events import Arrival, Awaited, Event, Ranked
 from streambandit.web.api.bodies import Answer
 
-PREFIX = b'{"sb_api":'
-_HOPS = re.compile(re.escape(PREFIX) + rb"(\d{1,4}),")
+_PREFIX, BROADCAST = b'{"sb_api":', b'{"sb_api":"all",'
+"""A reward with no user is sent to all partitions, since any may hold its window. Forwarding it
+would put it behind their backlogs, where it would be late."""
 
 
 class Fallback(Awaited, tag="arrival", kw_only=True):
@@ -35,20 +35,18 @@ class Response(msgspec.Struct):
     decision: Answer | None = None
 
 
-def marked(event: Event, hops: int = 0) -> bytes:
-    """`hops` counts the partitions that a reward with no user has searched for its window."""
-    return b"%b%d,%b" % (PREFIX, hops, msgspec.json.encode(event)[1:])
+def marked(event: Event, is_broadcast: bool = False) -> bytes:
+    return (BROADCAST if is_broadcast else _PREFIX + b'"one",') + msgspec.json.encode(event)[1:]
 
 
-def hops_in(value: bytes | None) -> int | None:
-    """None for a record that is not the API's."""
-    return int(match[1]) if (match := _HOPS.match(value or b"")) else None
+def is_marked(value: bytes | None) -> bool:
+    return (value or b"").startswith(_PREFIX)
 
 
 def response_to(value: bytes | None) -> Response | None:
     """With no decision yet. None if no one waits for it."""
     try:
-        return None if hops_in(value) is None else msgspec.json.decode(value or b"", type=Response)
+        return msgspec.json.decode(value or b"", type=Response) if is_marked(value) else None
     except (msgspec.DecodeError, UnicodeError, RecursionError):
         return None
 

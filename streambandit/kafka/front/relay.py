@@ -74,7 +74,7 @@ class Relay:
                 except InputError as error:
                     return refusal(str(error))
             if await _is_done_within(self._outbox.put(event), ACKNOWLEDGE_SECONDS):
-                self.metrics.note(1, Totals())
+                self.metrics.note(1, Totals(Counts(rewards=int(isinstance(event, Reward)))))
                 return None
         cause = trouble or "Kafka did not confirm it in time."
         return HttpError(HTTPStatus.SERVICE_UNAVAILABLE, f"It may not be stored. {cause}")
@@ -161,6 +161,7 @@ class Relay:
         manifest.check_events_topic(self._deployment.topics)
         self._check_manifest(manifest)
         self._rules.follow(manifest.rules)
+        self._outbox.partitions = manifest.partitions
         self._arms = self._arms or read_partition(self._deployment, 0).bandit.arms
 
     def _read(self, reader: Reader, is_done: Callable[[], bool]) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from streambandit.bandit import Bandit
 from streambandit.errors import InputError
 from streambandit.kafka.clients.interface import Record
-from streambandit.kafka.front.records import decode_marked, hops_in
+from streambandit.kafka.front.records import decode_marked, is_marked
 from streambandit.learning.state import Flags
 from streambandit.logs.options import ReadOptions
 from streambandit.model.batch import Batch, unpacked
@@ -42,7 +42,7 @@ def decode_events(records: Sequence[Record], reading: ReadOptions) -> Decoded:
 
     def decode_one(value: bytes) -> Event:
         _check_size(value)
-        if hops_in(value) is None:
+        if not is_marked(value):
             event = decode_event(value, *flags)
         else:
             event = decode_marked(value, reading.positions)

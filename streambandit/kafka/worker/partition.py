@@ -12,7 +12,7 @@ from streambandit.kafka.changelog.log import Advance, Changelog, ChangelogWrite
 from streambandit.kafka.changelog.payloads import pack
 from streambandit.kafka.clients import interface
 from streambandit.kafka.clients.interface import Record
-from streambandit.kafka.front.records import hops_in, marked, response_to
+from streambandit.kafka.front.records import BROADCAST, response_to
 from streambandit.kafka.names import Topics
 from streambandit.kafka.worker.decoding import decode_events, too_large_to_list
 from streambandit.kafka.worker.routing import Rejected, key_hash
@@ -25,7 +25,7 @@ from streambandit.model.text.spans import NOT_UTF8, Texts
 from streambandit.stream import results as engine_results
 from streambandit.stream.columns import Events, events_of, with_decisions
 from streambandit.stream.encoding import json_lines, result_columns
-from streambandit.stream.events import DecisionEvent, Outcome, extra_fields
+from streambandit.stream.events import DecisionEvent, Event, Outcome, extra_fields
 from streambandit.web.api.backing import WINDOW_CLOSED
 from streambandit.web.api.bodies import Answer
 from streambandit.web.metrics import Totals
@@ -37,6 +37,7 @@ MAX_UNWRITTEN_STEPS = 120
 SUMS_PER_SECOND = 200
 SUMS_BYTES_PER_SECOND = 4_000_000
 
+_HOMELESS, _NOT_OURS = -1, -2
 _MAX_KEY_BYTES = 4 * MAX_ID_CHARACTERS
 _NO_USER = "the reward names no user, so its arrival cannot be found. Add the user."
 _RETRY = "the API asked again for a decision that has been made. Nothing is wrong."
@@ -56,7 +57,7 @@ class Results:
     rejected: list[tuple[bytes | None, Rejected]] = field(default_factory=list)
     retries: list[tuple[bytes | None, Rejected]] = field(default_factory=list)
     """The API's repeated arrivals, each with the decision that it has."""
-    rerouted: list[tuple[int, bytes | None, bytes]] = field(default_factory=list)
+    rerouted: list[tuple[int, bytes | None, Event]] = field(default_factory=list)
     arrival_times_ms: list[int] = field(default_factory=list)
     """The record time of each decision's arrival."""
     gaps: list[range] = field(default_factory=list)
@@ -111,7 +112,9 @@ class Partition:
         faults = [(source, "invalid", str(error)) for source, error in errors]
         if self._partitions > 1:
             homes = self._route(batch, [records[source] for source in sources.tolist()])
-            faults += [(source, "no-user", _NO_USER) for source in sources[homes < 0].tolist()]
+            faults += [
+                (source, "no-user", _NO_USER) for source in sources[homes == _HOMELESS].tolist()
+            ]
             ours = homes == self._number
             batch, sources = batch.take(ours), sources[ours]
         if (too_large := too_large_to_list(batch, self._engine.bandit)).any():
@@ -145,7 +148,7 @@ class Partition:
         return correct_future_times(times, received, latest, self._max_skew_seconds)
 
     def _route(self, batch: Batch, records: list[Record]) -> Ints:
-        """Each row's partition, or -1 if it has none. Another partition's row is sent on to it."""
+        """Each row's partition, if it is known. Another partition's row is sent on to it."""
         keys: list[bytes | None] = list(_split(batch.texts("user")))
         for row in np.flatnonzero(batch.rows["user"] == 0).tolist():
             # An anonymous visit lives where its id does. A reward's key may be its user.
@@ -155,28 +158,22 @@ class Partition:
         hashes = np.array(
             [key_hash(key) if key and len(key) <= _MAX_KEY_BYTES else -1 for key in keys], np.int64
         )
-        homes = np.where(hashes < 0, -1, hashes % self._partitions)
-        hops = self._search(batch, records, homes)
+        homes = np.where(hashes < 0, _HOMELESS, hashes % self._partitions)
+        self._claim_broadcasts(batch, records, homes)
         strays = np.flatnonzero((homes != self._number) & (homes >= 0))
         for row, event in zip(strays.tolist(), events_of(batch.take(strays)), strict=True):
-            value = marked(event, hops[row] + 1) if row in hops else _encode(event)
-            self._results.rerouted.append((int(homes[row]), keys[row], value))
+            self._results.rerouted.append((int(homes[row]), keys[row], event))
         return homes
 
-    def _search(self, batch: Batch, records: list[Record], homes: Ints) -> dict[int, int]:
-        """The API cannot tell where a reward with no user belongs, so that goes from partition to
-        partition, once round at most. Sets their `homes`, and returns their hops so far."""
-        rows = np.flatnonzero((batch.rows["user"] == 0) & (batch.rows["kind"] == REWARD)).tolist()
-        found = {row: hops for row in rows if (hops := hops_in(records[row].value)) is not None}
-        if found:
+    def _claim_broadcasts(self, batch: Batch, records: list[Record], homes: Ints) -> None:
+        """Of the rewards that the API sent to all partitions, keep those whose ids are known."""
+        userless = np.flatnonzero(batch.rows["user"] == 0).tolist()
+        if rows := [row for row in userless if (records[row].value or b"").startswith(BROADCAST)]:
             ids = batch.texts("id").to_list()
             arriving = set(compress(ids, (batch.rows["kind"] == ARRIVAL) & (homes == self._number)))
-            for row, hops in found.items():
-                is_here = ids[row] in arriving or self._engine.has_met(ids[row] or "")
-                homes[row] = (
-                    self._number + (not is_here and hops < self._partitions)
-                ) % self._partitions
-        return found
+            for row in rows:
+                is_ours = ids[row] in arriving or self._engine.has_met(ids[row] or "")
+                homes[row] = self._number if is_ours else _NOT_OURS
 
     def _answer_retry(self, record: Record) -> None:
         if response := response_to(record.value):
@@ -272,8 +269,8 @@ class Partition:
             ],
         }
         rerouted = defaultdict(list)
-        for home, key, value in results.rerouted:
-            rerouted[home].append((key, value))
+        for home, key, event in results.rerouted:
+            rerouted[home].append((key, _encode(event)))
         return [
             *(
                 interface.Batch(topic, self._partition_in(topic), each)

@@ -14,7 +14,7 @@ _WHY_DROPPED = {
     "late": "the reward came after its window had closed. Raise --reward-window.",
     "unmatched": "no arrival with this id and user came within the reward window.",
     "other-user": "the arrival with this id was another user's. Give each arrival its own id.",
-    "other-arm": "the ranking with this id does not hold this arm. Name the arm that was clicked.",
+    "other-arm": "the decision with this id does not hold this arm. Name the one that was clicked.",
 }
 
 

@@ -77,7 +77,7 @@ class SoftKMeansUCB(Policy):
 
     @kernel
     def update_lower(self, user: int, arm: int, reward: float, position: int, seen: float) -> None:
-        self._learn(user, arm, reward / seen, seen)
+        self._learn(user, arm, reward, seen)
 
     @kernel
     def _learn(self, user: int, arm: int, reward: float, weight: float) -> None:

@@ -94,7 +94,7 @@ class Joiner(State):
         if len(user) and window.user and not is_same(user, windows.texts.text_of(window.user)):
             return self._drop(OTHER_USER, event_id, user, time, value, arm)
         slot = windows.position_of(first, arm)
-        if slot == ABSENT:
+        if slot == ABSENT or (window.is_awaited and self._is_unknown(arm, slot)):
             return self._drop(OTHER_ARM, event_id, user, time, value, arm)
         window = windows.records[slot]
         if window.is_answered and self._is_repeat(
@@ -129,6 +129,12 @@ class Joiner(State):
         else:
             self._settle(slot, self.rules.scaled(value))
         return self._write_outcome(slot, value)
+
+    @kernel
+    def _is_unknown(self, arm: Bytes, slot: int) -> bool:
+        """A caller of the API who names such an arm has made a slip, and must not add it."""
+        shown = self.windows.texts.text_of(self.windows.records[slot].shown)
+        return len(arm) > 0 and not (is_same(arm, shown) or self.driver.is_in_service(arm))
 
     @kernel
     def _is_repeat(self, is_equal: bool) -> bool:

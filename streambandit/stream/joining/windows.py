@@ -74,7 +74,7 @@ class Windows(IdQueue):
         window.user, window.decided = self.texts.hold(user), self.texts.hold(decided)
         window.shown = self.texts.hold(shown if len(shown) else decided)
         window.is_shown_by_us, window.position = not len(shown), position
-        window.is_answered, window.has_probability, window.is_fallback = False, True, False
+        window.is_answered, window.has_probability = False, True
         window.held_reward, window.rewards = np.nan, 0
         return slot
 

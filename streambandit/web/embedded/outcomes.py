@@ -24,10 +24,11 @@ class Mark(msgspec.Struct):
     name: str
     size: int
     tail_checksum: int
+    """If the file was empty, its inode: there is nothing else to know it by."""
 
 
 class OutcomeLog:
-    """It may be rotated by renaming: the next mark starts a new file."""
+    """Once it has been rotated, the next mark starts a new file."""
 
     def __init__(self, path: Path) -> None:
         is_device = str(path) in STANDARD_OUTPUT or (path.exists() and not path.is_file())
@@ -44,6 +45,14 @@ class OutcomeLog:
             self.close()
             raise InputError(f"{path} holds other rows than the API writes. Give a new file.")
 
+    def was_rotated(self) -> bool:
+        """Whether it was renamed, removed or emptied."""
+        try:
+            status = self._path.stat()
+        except OSError:
+            return True
+        return not os.path.samestat(status, self._status()) or status.st_size < self._file.tell()
+
     def append(self, outcomes: Batch) -> None:
         if len(outcomes):
             self._file.seek(0, os.SEEK_END)
@@ -57,7 +66,7 @@ class OutcomeLog:
         """All that is written is on the disk when this returns."""
         with self._explained():
             os.fsync(self._file.fileno())
-            if not (self._path.exists() and os.path.samestat(self._path.stat(), self._status())):
+            if self.was_rotated():
                 rotated, self._file = self._file, self._open()
                 rotated.close()
             if self._file.seek(0, os.SEEK_END) < len(self._header):
@@ -94,7 +103,7 @@ class OutcomeLog:
 
     def _mark_at(self, size: int) -> Mark:
         tail = os.pread(self._file.fileno(), min(size, _TAIL_BYTES), max(size - _TAIL_BYTES, 0))
-        return Mark(self._path.name, size, zlib.crc32(tail))
+        return Mark(self._path.name, size, zlib.crc32(tail) if size else self._status().st_ino)
 
     def _take_lines(self) -> bytes:
         lines = self._lines.getvalue()

@@ -29,8 +29,8 @@ _log = logging.getLogger("streambandit")
 
 
 class Embedded:
-    """Requests are committed in the routes' own thread: two that shared the interpreter's lock
-    were slower. `run` does what takes long, or happens with no request."""
+    """Requests are committed in the routes' own thread: a second would contend for the
+    interpreter's lock. `run` does what takes long, or happens with no request."""
 
     def __init__(self, store: Store) -> None:
         self.metrics = Metrics()

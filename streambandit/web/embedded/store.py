@@ -59,6 +59,8 @@ class Store:
 
     def commit(self, events: Sequence[Event], epoch_seconds: float) -> list[Results]:
         """The results of the windows that have closed by now, and then those of the events."""
+        if self._outcomes and self._outcomes.was_rotated():
+            self.snapshot()
         batch, before = batch_of(events), self.engine.counts
         batch.rows["time"] = epoch_seconds
         results = step(self.engine, batch, epoch_seconds)

@@ -77,6 +77,7 @@ class KnownParameters(TypedPolicy):
     @kernel
     def update_lower(self, user: int, arm: int, reward: float, position: int, seen: float) -> None:
         chance = self.position_bias[position - 1] if position <= len(self.position_bias) else 1.0
+        reward *= seen  # As it came, since this policy knows the true chance.
         for kind in range(self.type_count):
             silence = math.log1p(-chance * math.exp(self.log_success[arm, kind]))
             self.lower_likelihoods[user, kind] += (
