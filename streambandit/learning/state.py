@@ -22,7 +22,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from streambandit.learning.jit.annotations import element_type, evaluated
 from streambandit.learning.jit.binding import array_words, bind, words_for
-from streambandit.learning.jit.calls import callback, entry_point
+from streambandit.learning.jit.calls import callback, entry_point, virtual_methods
 
 Floats = NDArray[np.float64]
 ShortFloats = NDArray[np.float32]
@@ -265,3 +265,8 @@ class Dispatching(State):
     @callback
     def link(self, number: int) -> int:
         return entry_point(self, number)
+
+    def link_all(self) -> None:
+        """Compile them now."""
+        for number in range(len(virtual_methods(type(self)))):
+            self.entry_points[number] = self.link(number)

@@ -5,6 +5,7 @@ import logging
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from http import HTTPStatus
+from importlib import import_module
 from itertools import repeat
 from threading import Lock
 
@@ -66,6 +67,7 @@ class Embedded:
                 self._lock.release()
 
     def run(self, is_done: Callable[[], bool]) -> None:
+        import_module("river.drift")  # Or requests would wait a second, at the first sign of drift.
         while not is_done():
             time.sleep(TICK_SECONDS)
             with self._lock:

@@ -17,6 +17,7 @@ _VISITS = 300
 def warm_up(like: Engine) -> None:
     settings, rules = like.bandit.settings, like.rules
     engine = Engine(Bandit.from_settings(settings, map(str, range(DIRECTIONS + 1))), rules)
+    like.bandit.policy.link_all()
     context, top = {"number": 2, "category": "a"}, rules.reward_range[1]
     visits = [Arrival(str(n), str(n % 50), context=context, count=2) for n in range(_VISITS)]
     step(engine, batch_of([*visits, Reward(id="0", reward=top), Reward(id="early", reward=top)]), 0)
