@@ -66,3 +66,10 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Over 1% of records are rejected as {{ $labels.reason }}. Read the rejected topic.
+
+      - alert: StreambanditFallbacks
+        expr: rate(streambandit_fallbacks_total[5m]) > 0.01 * rate(streambandit_decisions_total[5m])
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Over 1% of the API's answers are fallbacks. Check the workers' lag, and --deadline.

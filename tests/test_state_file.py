@@ -64,6 +64,13 @@ def test_a_released_state_with_many_arms_gains_tastes_from_the_counts_that_it_ho
     assert all(int(bandit.choose(user).arm) % 2 == user % 2 for user in range(200))
 
 
+def test_the_sample_with_rankings_keeps_its_chances_and_its_open_ranking():
+    engine = Engine.from_bytes(gzip.decompress((SAMPLES / "v2" / "rankings.state.gz").read_bytes()))
+    assert engine.bandit.position_bias == pytest.approx([1.0, 0.5], abs=0.06)
+    assert len(engine.decision("open")[0].ranking) == 3
+    assert [each.position for each in engine.finish()] == [1, 3]
+
+
 def test_outcomes_of_version_2_are_read_with_their_contexts():
     with open_log(SAMPLES / "v2" / "outcomes.jsonl", ReadOptions(context="all")) as log:
         [chunk] = log.tables()

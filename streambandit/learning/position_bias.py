@@ -47,11 +47,8 @@ class PositionBias(Dispatching):
         if position > len(self.chances):
             self.extend(position)
         predicted, stratum = self._stratify(user, arm)
-        shown, responses, gap = (
-            self.shown[position - 1],
-            self.responses[position - 1],
-            reward - self.silence,
-        )
+        shown, responses = self.shown[position - 1], self.responses[position - 1]
+        gap = reward - self.silence
         response = gap / (1.0 - self.silence) if gap > 0.0 else -gap / max(self.silence, 1e-100)
         chance: float = self.lower_bounds[position - 1]
         if self.silence:  # Likes and dislikes cancel out in the prediction.

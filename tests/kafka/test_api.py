@@ -14,7 +14,7 @@ from streambandit.kafka.front.records import marked
 from streambandit.logs.options import ReadOptions
 from streambandit.stream.events import Arrival, DecisionEvent, Reward
 from streambandit.web.api.bodies import Answer
-from tests.kafka.bench import TOPICS, Bench
+from tests.kafka.bench import SAMPLES, TOPICS, Bench
 from tests.kafka.events import START, new_engine
 from tests.visits import logged_visits, table
 
@@ -172,3 +172,11 @@ def test_a_reward_that_names_its_arm_keeps_the_probability_after_training_on_a_l
     assert [Answer.of(each) for each in decisions] == [
         Answer.of(*bench.engine.decision(n)) for n in "ef"
     ]
+
+
+def test_the_sample_of_the_apis_events_gets_the_response_beside_it():
+    *events, response = (SAMPLES / "api-v2.jsonl").read_bytes().splitlines()
+    bench = Bench(new_engine(policy="fixed:a"))
+    bench.feed(events)
+    assert bench.read(TOPICS.rejected) == [json.loads(response)]
+    assert bench.read(TOPICS.outcomes)[0]["arm"] == json.loads(response)["api"]["decision"]["arm"]

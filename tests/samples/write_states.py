@@ -42,11 +42,28 @@ def engine_with_features():
     return engine
 
 
+def engine_with_rankings():
+    """Has learned the positions' chances, and has a ranking open, with a click on its second."""
+    bandit = Bandit(ARMS, "fixed:a")
+    rewards = [
+        visit % 2 == 0 if position == 1 else visit % 4 == 0
+        for visit in range(400)
+        for position in (1, 2)
+    ]
+    bandit.learn_many([None] * 800, ["a"] * 800, rewards, positions=[1, 2] * 400)
+    engine = Engine(bandit)
+    [decision] = engine.handle(Arrival("open", "u1", 1000.0, count=3))
+    engine.handle(Reward(id="open", time=1001.0, reward=1.0, arm=decision.ranking[1].arm))
+    return engine
+
+
 if __name__ == "__main__":
     folder = Path(__file__).parent / f"v{state_file.VERSION}"
     folder.mkdir(exist_ok=True)
     for policy in STATE_POLICIES:
         sample_engine(policy).save(folder / f"{policy.partition(':')[0]}.state")
-    (folder / "features.state.gz").write_bytes(
-        gzip.compress(engine_with_features().to_bytes(), mtime=0)
-    )
+    for name, engine in [
+        ("features", engine_with_features()),
+        ("rankings", engine_with_rankings()),
+    ]:
+        (folder / f"{name}.state.gz").write_bytes(gzip.compress(engine.to_bytes(), mtime=0))

@@ -112,9 +112,8 @@ class Partition:
         faults = [(source, "invalid", str(error)) for source, error in errors]
         if self._partitions > 1:
             homes = self._route(batch, [records[source] for source in sources.tolist()])
-            faults += [
-                (source, "no-user", _NO_USER) for source in sources[homes == _HOMELESS].tolist()
-            ]
+            homeless = sources[homes == _HOMELESS].tolist()
+            faults += [(source, "no-user", _NO_USER) for source in homeless]
             ours = homes == self._number
             batch, sources = batch.take(ours), sources[ours]
         if (too_large := too_large_to_list(batch, self._engine.bandit)).any():

@@ -7,6 +7,7 @@ import numpy as np
 
 from streambandit.errors import InputError
 from streambandit.learning.jit.compiled import kernel
+from streambandit.learning.parameter_set import ROUNDING
 from streambandit.learning.policies.paper.typed_policy import TypedPolicy, adopt_truth, truth_in
 from streambandit.learning.policy import Policy
 from streambandit.learning.setup import Setup
@@ -91,7 +92,8 @@ class KnownParameters(TypedPolicy):
         highest = -math.inf
         for kind in range(self.type_count):
             self.log_likelihoods[kind] += self.lower_likelihoods[user, kind]
-            highest = max(highest, self.log_likelihoods[kind])
+            if self.log_likelihoods[kind] > highest + ROUNDING:
+                highest = self.log_likelihoods[kind]
         for arm in self.menu.offered():
             self.menu.scores[arm] = 0.0
         for kind in range(self.type_count):
