@@ -153,11 +153,13 @@ class Joining:
         text_option("--pending-limit", "N", "The most decisions that may wait for their rewards."),
     ] = None
 
-    def rules(self) -> "JoinRules":
-        """The rules for a new engine."""
+    def rules(self, earlier: "JoinRules | None" = None) -> "JoinRules":
+        """The rules for a new engine. Those that are not given are the `earlier` ones, if any."""
+        from msgspec.structs import asdict
+
         from streambandit.settings import JoinRules
 
-        return JoinRules(**self._given())
+        return JoinRules(**asdict(earlier or JoinRules()) | self._given())
 
     def apply_to(self, engine: "Engine", source: object) -> None:
         """Check a loaded engine's rules, or set them if it was saved as a bare `Bandit`."""

@@ -53,6 +53,13 @@ def test_a_full_disk_gives_503_and_loses_nothing(tmp_path):
     assert not any(api_kills.audit(visitors, state, log).values())
 
 
+def test_too_many_windows_give_429_until_a_restart_raises_the_limit(tmp_path):
+    for limit in (1, 2):
+        flags = ["--arms", "a", "--state", tmp_path / "state", "--pending-limit", limit]
+        with ApiProcess(tmp_path, *flags) as api, Caller(api.port) as caller:
+            assert [caller.post("choose")[0] for _ in range(2)] == [200, 429]
+
+
 def open_store(folder, name="outcomes.csv"):
     opened = Store(folder / "state", folder / name)
     rules = JoinRules(reward_window_seconds=60)

@@ -2,6 +2,7 @@
 
 import os
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -111,7 +112,10 @@ def api(
     token = read_secret(token_file, "--token-file") if token_file else os.getenv(TOKEN_VARIABLE)
 
     def engine_of_flags() -> "Engine":
-        engine = open_engine(state, policy, added, learning, joining)
+        # A service that has outgrown these two must be able to change them, and keep its model.
+        fixed = replace(joining, reward_window=None, pending_limit=None)
+        engine = open_engine(state, policy, added, learning, fixed)
+        engine.rules = joining.rules(engine.rules)
         engine.bandit.describe_arms(reading.features())
         engine.bandit.retire(*retired)
         return engine
