@@ -62,7 +62,7 @@ def test_with_no_worker_it_falls_back_and_that_arm_gets_the_reward_or_its_absenc
     quick_rig, tmp_path
 ):
     rig = quick_rig
-    rig.start_and_stop(engine=new_engine(window=4.0), partitions=2)
+    rig.start_and_stop(engine=new_engine(window=6.0), partitions=2)
     with ExitStack() as stack:
         api, caller = ready_caller(stack, rig, tmp_path, "--deadline", "50ms")
 

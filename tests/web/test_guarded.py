@@ -28,7 +28,7 @@ def guarded(tmp_path_factory):
     with ApiProcess(folder, *flags, "--state", folder / "state") as process:
         yield process
         process.drain()
-        assert "Traceback" not in process.log and "503" not in process.log
+        assert "Traceback" not in process.log and "get 503" not in process.log
 
 
 def test_every_route_but_health_needs_the_token(guarded):

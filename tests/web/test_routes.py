@@ -174,6 +174,7 @@ def test_the_page_shows_the_gain_at_phone_and_desktop_widths(api, caller, open_p
     wait_for(lambda: not metrics_of(caller)["pending", "0"], "the windows to close")
     for width in (360, 1280):
         page = open_page(api.url, viewport={"width": width, "height": 800})
+        page.evaluate("window.stop()")  # Or it would refresh while we look.
         verdict = page.locator("#gain .verdict").inner_text()
         gain, low, high = map(float, re.findall(r"\+(0\.\d+)", verdict))
         assert verdict.startswith("Yes.") and 0.2 < low < gain < high < 0.7
