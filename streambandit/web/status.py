@@ -9,7 +9,6 @@ from typing import NamedTuple, Protocol, Self
 from msgspec.structs import replace
 from prometheus_client import Metric
 
-from streambandit.evaluation.statistics.gain import Gain, gain_over_uniform
 from streambandit.learning.state import Floats
 from streambandit.report.charts import Axis
 from streambandit.report.model_page import model_page
@@ -100,6 +99,8 @@ def status_page(service: Monitored) -> str:
 
 def _earnings(status: Status, means: list[float | None], seconds: float) -> dict[str, object]:
     """For the template of that name."""
+    from streambandit.evaluation.statistics.gain import gain_over_uniform  # It is slow to import.
+
     ends, gain = status.rules.reward_range, None
     explores = all(part.explore for part in status.parts)
     if explores and status.parts:
@@ -108,7 +109,7 @@ def _earnings(status: Status, means: list[float | None], seconds: float) -> dict
     heights = [each for each in [*curve, gain and gain.uniform] if each is not None]
     return {
         "gain": gain,
-        "decimals": _decimals(gain) if gain else 0,
+        "decimals": _decimals(gain.high - gain.low) if gain else 0,
         "explores": explores,
         "curve": curve,
         "axis": Axis.spanning(heights) if curve.count(None) < len(curve) else None,
@@ -117,8 +118,8 @@ def _earnings(status: Status, means: list[float | None], seconds: float) -> dict
     }
 
 
-def _decimals(gain: Gain) -> int:
-    return min(max(0, 1 - math.floor(math.log10(gain.high - gain.low or 1e-9))), 9)
+def _decimals(width: float) -> int:
+    return min(max(0, 1 - math.floor(math.log10(width or 1e-9))), 9)
 
 
 def _duration(seconds: float) -> str:

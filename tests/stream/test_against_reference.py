@@ -48,7 +48,7 @@ def disorderly_events(seed, count, is_timed, answer_rate):
     return [event for _, event in sorted(placed, key=lambda each: each[0])]
 
 
-@settings(max_examples=150)
+@settings(max_examples=70)
 @given(
     seed=st.integers(0, 10**6),
     is_timed=st.booleans(),

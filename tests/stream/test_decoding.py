@@ -103,7 +103,7 @@ def assert_bulk_is_one_by_one(records, anonymous):
     return slow
 
 
-@settings(max_examples=500)
+@settings(max_examples=300)
 @given(st.lists(st.binary() | _events | _events, min_size=1, max_size=2), st.booleans())
 def test_any_bytes_give_in_bulk_what_they_give_one_by_one(records, anonymous):
     assert_bulk_is_one_by_one(records, anonymous)

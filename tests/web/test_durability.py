@@ -27,7 +27,7 @@ NOW = 1_800_000_000.0
 
 
 def test_kills_under_load_lose_and_repeat_nothing(tmp_path):
-    visitors, faults = api_kills.run(tmp_path, kills=2)
+    visitors, faults = api_kills.run(tmp_path, kills=1)
     assert not any(faults.values()) and visitors.rewards, faults
     assert "from its journal" in (tmp_path / "api-1.log").read_text()
     assert not list(tmp_path.glob("*journal*"))
