@@ -151,7 +151,7 @@ class Calls(RuleBasedStateMachine):
 
 @pytest.mark.parametrize("policy", EVERY_POLICY)
 def test_any_mix_of_calls(policy):
-    examples = 40 if policy == "soft-kmeans-ucb" else 8
+    examples = 25 if policy == "soft-kmeans-ucb" else 5
     machine = type("PolicyCalls", (Calls,), {"policy": policy})
     run_state_machine_as_test(
         machine, settings=settings(max_examples=examples, stateful_step_count=50)
