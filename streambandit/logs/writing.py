@@ -36,7 +36,7 @@ class Writer:
         self._kind = kind
         self._delimiter = _delimiter_of(path)
         self._file = self._stream = file
-        self._is_draft = not _is_stream(path)
+        self._is_draft = not is_stream_path(path)
         self._waiting: list[msgspec.Struct] = []
         if path.lower().endswith(".gz"):
             # With no name and no time inside, the same records give the same file.
@@ -138,10 +138,10 @@ def write_file(path: str | os.PathLike[str], data: bytes) -> None:
 def _open_output(name: str, stack: ExitStack) -> IO[bytes]:
     if name in STANDARD_OUTPUT:
         return sys.stdout.buffer
-    return stack.enter_context(Path(name).open("wb") if _is_stream(name) else replacing(name))
+    return stack.enter_context(Path(name).open("wb") if is_stream_path(name) else replacing(name))
 
 
-def _is_stream(name: str) -> bool:
+def is_stream_path(name: str) -> bool:
     """Whether this is a pipe or a device, which cannot be replaced."""
     return name in STANDARD_OUTPUT or (Path(name).exists() and not Path(name).is_file())
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import msgspec
 
 from streambandit.errors import InputError
-from streambandit.logs.writing import STANDARD_OUTPUT, Writer
+from streambandit.logs.writing import Writer, is_stream_path
 from streambandit.model.batch import Batch
 from streambandit.model.storage.files import unwritable
 from streambandit.stream.events import EXTRAS, Outcome
@@ -31,8 +31,7 @@ class OutcomeLog:
     """Once it has been rotated, the next mark starts a new file."""
 
     def __init__(self, path: Path) -> None:
-        is_device = str(path) in STANDARD_OUTPUT or (path.exists() and not path.is_file())
-        if is_device or path.suffix.lower() in (".gz", ".parquet", ".xlsx"):
+        if is_stream_path(str(path)) or path.suffix.lower() in (".gz", ".parquet", ".xlsx"):
             raise InputError(f"The API cannot append to {path}. Name a .jsonl, .csv or .tsv file.")
         self._path, self._lines = path, io.BytesIO()
         self._writer = Writer(self._lines, str(path), Outcome, EXTRAS)
