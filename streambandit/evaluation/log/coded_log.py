@@ -119,7 +119,7 @@ class CodedLog:
         """The repeated rows that differ from the first with their id."""
         self.codes, self.has_context = Codes(), False
         self.positions = 0
-        """The lowest that any row has; 0 with no rankings."""
+        """The largest position that any row has; 0 with no rankings."""
         self.certain_rows = 0
         """Rows whose arm had a probability of 1."""
         self.first_time: float | None = None
