@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from streambandit.settings import JoinRules
     from streambandit.stream.engine import Engine
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "Bandit",
     "Decision",

@@ -1,12 +1,14 @@
-"""Every name in the docs of release 0.1 is still where they say, and takes the same arguments."""
+"""Every name in the docs of each release is still where they say, and takes the same arguments."""
 
 import inspect
+import json
 import pkgutil
 
 import pytest
 
 from streambandit.learning.registry import split_policy
 from streambandit.simulation.catalogue import SCENARIOS
+from tests.compatibility.released import RELEASED_0_2
 
 # An argument before the * must keep its position.
 CALLS = {
@@ -67,17 +69,23 @@ OTHER_NAMES = (
 )
 POLICY_NAMES = """soft-kmeans-ucb kmeans-ucb thompson-pooled ucb-pooled thompson-per-user
     ucb-per-user uniform fixed pilot-uniform pilot-ucb ucb-kt agrawal ucb-on-types
-    known-parameters"""
+    known-parameters linucb"""
 SCENARIO_NAMES = """paper paper-mixed wide clicks one-type jester known-types clicks-late slow-arm
-    drift news uneven heavy-users many-types loose-types ratings rare-clicks brief-visits niches"""
+    drift news uneven heavy-users many-types loose-types ratings rare-clicks brief-visits niches
+    one-percent one-per-mille rare-failures news-topics first-visits wide-clues wide-noise
+    wide-ranked"""
+NAMES_0_2 = json.loads((RELEASED_0_2 / "names.json").read_text())
 
 
-@pytest.mark.parametrize("name", CALLS)
-def test_a_call_takes_the_same_arguments(name):
-    now = inspect.signature(pkgutil.resolve_name(f"streambandit.{name}")).parameters
-    by_position, _, by_name = (part.split() for part in CALLS[name].partition("*"))
-    assert list(now)[: len(by_position)] == by_position
-    assert set(by_name) <= set(now)
+@pytest.mark.parametrize("calls", [CALLS, NAMES_0_2], ids=["v0_1", "v0_2"])
+def test_each_call_takes_the_same_arguments(calls):
+    for name, arguments in calls.items():
+        found = pkgutil.resolve_name(f"streambandit.{name}")
+        if arguments:
+            now = inspect.signature(found).parameters
+            by_position, _, by_name = (part.split() for part in arguments.partition("*"))
+            assert list(now)[: len(by_position)] == by_position, name
+            assert set(by_name) <= set(now), name
 
 
 def test_other_names_policies_and_scenarios_are_still_there():

@@ -204,6 +204,9 @@ def examples_in(page, language):
         ("README.md", "sh", "curl"),
         ("docs/api.md", "python", sys.executable),
         ("docs/api.md", "js", "node"),
+        ("tests/compatibility/v0_2/examples/README.txt", "sh", "curl"),
+        ("tests/compatibility/v0_2/examples/api.txt", "python", sys.executable),
+        ("tests/compatibility/v0_2/examples/api.txt", "js", "node"),
     ],
 )
 def test_the_docs_callers_choose_and_reward(api, caller, page, language, program, monkeypatch):
@@ -211,7 +214,7 @@ def test_the_docs_callers_choose_and_reward(api, caller, page, language, program
         pytest.skip(f"put {program} on PATH")
     monkeypatch.setenv("no_proxy", HOST)
     [example], before = examples_in(page, language), metrics_of(caller)
-    code = example.replace("8080", str(api.port))
+    code = example.replace("8080", str(api.port)).replace("visit-1", page)
     commands = {
         "sh": [shlex.split(line) for line in code.splitlines() if line.startswith("curl")],
         "python": [[program, "-c", code]],
