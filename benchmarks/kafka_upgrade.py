@@ -1,28 +1,29 @@
-"""An upgrade from release 0.1 under traffic, with old and new workers in one group for a while.
+"""An upgrade from a release under traffic, with old and new workers in one group for a while.
 
-Give it a checkout of that release. --sample writes a deployment of that release for the tests.
+Give it a checkout of that release. --sample has its workers and API write a deployment for the
+tests.
 """
 
 import argparse
 import json
 import time
 from base64 import b64encode
+from contextlib import ExitStack
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from benchmarks.kafka_chaos import FLAGS, Traffic, audit
 from benchmarks.markdown import print_header, print_row
+from broker.api import ApiProcess, Caller
 from broker.launcher import Cluster
 from broker.rig import Rig, WorkerProcess, wait_for
 from streambandit.kafka.connection import CLIENTS
 from streambandit.kafka.deployment import Deployment
 from streambandit.stream.events import Arrival, Reward
 
-START = 1_700_000_000.0
 
-
-def start_old_worker(rig: Rig, checkout: Path) -> WorkerProcess:
-    return rig.start_process("streambandit", "serve", *rig.flags, *FLAGS, folder=checkout)
+def start_old_worker(rig: Rig, checkout: Path, *flags: str) -> WorkerProcess:
+    return rig.start_process("streambandit", "serve", *rig.flags, *FLAGS, *flags, folder=checkout)
 
 
 def run_together(rig: Rig, checkout: Path) -> dict[str, int]:
@@ -41,19 +42,43 @@ def run_together(rig: Rig, checkout: Path) -> dict[str, int]:
     return {"Old workers that stopped without the reason": is_silent} | audit(rig, traffic.sent)
 
 
-def write_sample(rig: Rig, checkout: Path, path: Path) -> None:
-    """A snapshot from a drain, a journal cut off by kill -9, and open windows in both."""
+def play_sample(rig: Rig, checkout: Path, folder: Path) -> None:
+    """A snapshot from a drain, and a journal cut off by kill -9, with open windows in both.
+
+    Each run ends with a fallback and its reward. Those of the last are left unread.
+    """
     rig.create_topics(2)
-    for run in (1, 2):
-        for visit in range(20 * run - 20, 20 * run):
-            event_id, user, at = f"e{visit}", f"user-{visit % 25}", START + visit
-            reward = Reward(id=event_id, user=user, time=at, reward=visit % 2)
-            rig.send([Arrival(event_id, user, at), *([reward] if visit % 4 else [])])
-        worker = start_old_worker(rig, checkout)
-        rig.records(rig.topics.outcomes, 15 * run)
-        if run == 1:
-            worker.drain()
-    worker.kill()
+    with ExitStack() as stack:
+
+        def caller_with(deadline: str) -> Caller:
+            api = ApiProcess(folder, *rig.flags, "--deadline", deadline, checkout=checkout)
+            caller = stack.enter_context(Caller(stack.enter_context(api).port))
+            wait_for(lambda: caller.request("GET", "/readyz")[0] == 200, "the API", 600)
+            return caller
+
+        for run in (1, 2):
+            worker = start_old_worker(rig, checkout, "--context", "all")
+            patient, hasty = caller_with("10m"), caller_with("10ms")
+            for visit in range(20 * run - 20, 20 * run):
+                event_id, user = f"e{visit}", f"user-{visit % 25}"
+                context = {"device": ("phone", "desk")[visit % 2], "hour": visit % 24}
+                if visit % 5:
+                    reward = Reward(id=event_id, user=user, reward=visit % 2)
+                    arrival = Arrival(event_id, user, context=context)
+                    rig.send([arrival, *([reward] if visit % 4 else [])])
+                else:
+                    for _ in range(1 if visit % 20 else 2):  # The second is a retry.
+                        patient.post("choose", id=event_id, user=user, context=context, count=2)
+                    if visit % 2:
+                        patient.post("reward", id=event_id, reward=1)
+            rig.records(rig.topics.outcomes, 15 * run - 1)
+            time.sleep(1)  # For the last sums.
+            worker.drain() if run == 1 else worker.kill()
+            hasty.post("choose", id=f"fallback-{run}", user="user-1")
+            hasty.post("reward", id=f"fallback-{run}", user="user-1", reward=1)
+
+
+def write_sample(rig: Rig, path: Path) -> None:
     sample = {}
     for role, topic in vars(rig.topics).items():
         for place in rig.places(topic):
@@ -71,7 +96,8 @@ def main() -> None:
     with TemporaryDirectory() as folder, Cluster(Path(folder)) as cluster:
         if options.sample:
             with Rig(cluster.address, Path(folder), name="released") as rig:
-                return write_sample(rig, options.checkout, options.sample)
+                play_sample(rig, options.checkout, Path(folder))
+                return write_sample(rig, options.sample)
         faults = {}
         for client in CLIENTS:
             with Rig(cluster.address, Path(folder), client) as rig:

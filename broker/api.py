@@ -40,9 +40,15 @@ class Caller:
 class ApiProcess(WorkerProcess):
     """Listens on a free port by the time that it is made."""
 
-    def __init__(self, folder: Path, *flags: object, module: str = "streambandit api") -> None:
+    def __init__(
+        self,
+        folder: Path,
+        *flags: object,
+        module: str = "streambandit api",
+        checkout: Path | None = None,
+    ) -> None:
         log = folder / f"api-{len(list(folder.glob('api-*.log')))}.log"
-        super().__init__([*module.split(), "--listen", "0", *map(str, flags)], log, None)
+        super().__init__([*module.split(), "--listen", "0", *map(str, flags)], log, checkout)
         self.await_log(_STARTED)
         self.port = int(re.findall(rf"{_STARTED} http://{HOST}:(\d+)/", self.log)[0])
         self.url = f"http://{HOST}:{self.port}"
