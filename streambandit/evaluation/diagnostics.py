@@ -1,6 +1,5 @@
 """Reasons to doubt an estimate, in plain words."""
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -13,8 +12,6 @@ from streambandit.evaluation.statistics.weights import Weights
 from streambandit.evaluation.validation import ProgressiveValidation
 
 FEW_ROWS, TOO_FEW_ROWS = 1000, 100
-UNLIKELY_RUN = 25
-"""Zeros that were to be expected, where none came."""
 FEW_USERS = 30
 HEAVY_SHARE = 0.01
 UNSEEN_SHARE = 0.1
@@ -31,6 +28,10 @@ class Diagnostic(NamedTuple):
 
 def log_warnings(log: CodedLog, propensities: Propensities, users: float) -> Iterator[Diagnostic]:
     """Those that bear on every policy. `users` is the effective number."""
+    yield from map(Diagnostic, left_out_notes(log))
+    if log.unfinished.warning and not log.unfinished.left_out:
+        overrules = log.unfinished.doubtful > UNSEEN_SHARE * log.rewarded_rows
+        yield Diagnostic(log.unfinished.warning, overrules)
     if log.repeated_rows:
         yield Diagnostic(
             f"Rows that repeat an earlier row's id were left out: {log.repeated_rows:,}."
@@ -76,15 +77,14 @@ def log_warnings(log: CodedLog, propensities: Propensities, users: float) -> Ite
         )
 
 
-def tail_warnings(log: CodedLog) -> Iterator[Diagnostic]:
-    """A running service has written its latest clicks, but not yet the silences among them."""
-    tail, earlier = log.rows_since_zero, log.rows - log.rows_since_zero
-    if math.isfinite(log.last_zero_time) and tail * log.zero_rows / earlier > UNLIKELY_RUN:
-        yield Diagnostic(
-            f"The last {tail:,} rows all have a reward. If their windows were still open, the "
-            "silences among them are missing, and every value is too high. Leave out the rows "
-            f"after the time {log.last_zero_time:.15g}.",
-            overrules=tail > UNSEEN_SHARE * (log.rows - log.zero_rows),
+def left_out_notes(log: CodedLog) -> Iterator[str]:
+    """About the rows of a running service's outcomes that no estimate may use."""
+    if log.unfinished.warning and log.unfinished.left_out:
+        yield log.unfinished.warning
+    if log.fallback_rows:
+        yield (
+            f"Rows that the API answered with a fallback were left out: {log.fallback_rows:,}. "
+            "No policy chose their arms."
         )
 
 

@@ -49,6 +49,8 @@ class Findings:
             rows=log.rows,
             users=log.users,
             anonymous_rows=log.anonymous_rows,
+            unfinished_rows=log.unfinished.left_out,
+            fallback_rows=log.fallback_rows,
             arms=int((~log.never_shown).sum()),
             positions=log.positions,
             probabilities=source,
@@ -85,7 +87,6 @@ class Findings:
         log, validation = self._log, pairing.validation
         users = self._accumulator.effective_users
         yield from diagnostics.log_warnings(log, self._trial.propensities, users)
-        yield from diagnostics.tail_warnings(log)
         yield from map(Diagnostic, self._leaks)
         yield from pairing.candidate.warnings(log)
         yield from diagnostics.arm_warnings(validation, log)

@@ -2,14 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streambandit.errors import InputError
-from streambandit.learning.state import Floats, Ints
+from streambandit.learning.state import Flags, Floats, Ints
 from streambandit.model.batch import Batch
+
+_OPTIONAL_COLUMNS = {"sample_weights": 1.0, "fallbacks": False, "partitions": -1}
+"""Of a chunk, each with the value that its absence stands for."""
 
 
 class Origin(NamedTuple):
@@ -44,37 +47,49 @@ class Chunk:
     sample_weights: Floats | None = None
     """How many visits each row stands for, where the logger dropped some."""
     has_probabilities: bool = False
+    is_ours: bool = False
+    """Whether the rows are outcomes that streambandit wrote. Only those have the next two."""
+    fallbacks: Flags | None = None
+    """Which rows the API answered with a fallback."""
+    partitions: Ints | None = None
+    """Where each row stood in the outcomes topic, if the log says."""
 
     def __len__(self) -> int:
         return len(self.lines)
 
     @property
     def weights(self) -> Floats:
-        return np.ones(len(self)) if self.sample_weights is None else self.sample_weights
+        return self.column("sample_weights")
+
+    def column(self, name: str) -> NDArray[Any]:
+        """An optional column, filled in if the chunk lacks it."""
+        found = getattr(self, name)
+        return np.full(len(self), _OPTIONAL_COLUMNS[name]) if found is None else found
 
     def place(self, row: int) -> str:
         """Where a row of this chunk came from, such as "clicks.csv, line 7"."""
         return self.origin.place(int(self.lines[row]))
 
     def take(self, rows: NDArray[np.intp]) -> "Chunk":
-        return replace(
-            self,
-            lines=self.lines[rows],
-            batch=self.batch.take(rows).compacted(),
-            times=None if self.times is None else self.times[rows],
-            sample_weights=None if self.sample_weights is None else self.sample_weights[rows],
-        )
+        columns = {name: getattr(self, name) for name in ("lines", "times", *_OPTIONAL_COLUMNS)}
+        taken = {name: column[rows] for name, column in columns.items() if column is not None}
+        return replace(self, batch=self.batch.take(rows).compacted(), **taken)
 
     @staticmethod
     def join(chunks: Sequence["Chunk"]) -> "Chunk":
         """One chunk from several that all have times."""
-        is_sample = any(chunk.sample_weights is not None for chunk in chunks)
+        optional: dict[str, Any] = {
+            name: np.concatenate([chunk.column(name) for chunk in chunks])
+            for name in _OPTIONAL_COLUMNS
+            if any(getattr(chunk, name) is not None for chunk in chunks)
+        }
         return Chunk(
             origin=chunks[0].origin,
             lines=np.concatenate([chunk.lines for chunk in chunks]),
             row_bytes=sum(each.row_bytes * len(each) for each in chunks) / sum(map(len, chunks)),
             batch=Batch.join([chunk.batch for chunk in chunks]),
             times=np.concatenate([chunk.times for chunk in chunks if chunk.times is not None]),
-            sample_weights=np.concatenate([each.weights for each in chunks]) if is_sample else None,
             has_probabilities=any(chunk.has_probabilities for chunk in chunks),
+            is_ours=all(chunk.is_ours for chunk in chunks),
+            **optional,
         )

@@ -26,6 +26,7 @@ _OPEN_BANDIT = {
 }
 # Other people's logs have a `version` too, so ours are known by all that they share.
 _OUR_COLUMNS = {"id", "user", "time", "arm", "probability", "version"}
+_OUR_MARKS = ("version", "fallback", "partition")
 # Only ever offered in a message: a wrong guess must not pass unseen.
 _LIKELY_WORDS = {
     "user": ["user", "visitor", "customer", "voter", "member", "person", "uid", "session"],
@@ -40,7 +41,7 @@ def plain(name: str) -> str:
 
 
 def find_layout(header: Sequence[str], options: ReadOptions) -> Layout:
-    """Match fields to the header, by `--columns` or else by name. Ours also get `version`."""
+    """Match fields to the header, by `--columns` or else by name. Ours also get their marks."""
     keys, columns = [plain(name) for name in header], options.columns
     if is_open_bandit := {"itemid", "click", "propensityscore", "userfeature0"} <= set(keys):
         columns = {**_OPEN_BANDIT, **columns}
@@ -61,7 +62,7 @@ def find_layout(header: Sequence[str], options: ReadOptions) -> Layout:
     if missing:
         raise InputError(_explain_missing(missing, header, named))
     if is_ours:
-        layout["version"] = [keys.index("version")]
+        layout |= {name: [keys.index(name)] for name in _OUR_MARKS if name in keys}
     layout = _without_clashes(layout, columns)
     if ALL_KEYS not in options.context:
         return layout | _named_context(header, keys, options)

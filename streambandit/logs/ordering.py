@@ -3,7 +3,7 @@
 import logging
 import math
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
 
 import numpy as np
@@ -13,11 +13,16 @@ from streambandit.logs.chunks import Chunk
 WINDOW_ROWS = 1_000_000
 WINDOW_BYTES = 128 * 1024 * 1024
 
+Trim = Callable[[Sequence[Chunk]], Sequence[Chunk]]
 
-def in_time_order(chunks: Iterable[Chunk]) -> Iterator[Chunk]:
-    """Rows of equal time keep their order. Warns of rows too far out of place to be moved."""
+
+def in_time_order(chunks: Iterable[Chunk], trim_end: Trim = list) -> Iterator[Chunk]:
+    """Rows of equal time keep their order. Warns of rows too far out of place to be moved.
+
+    `trim_end` gets the rows that are still held when the log ends, and gives those to keep.
+    """
     latest, late_rows, first_place = -math.inf, 0, ""
-    for chunk in _through_window(chunks):
+    for chunk in _through_window(chunks, trim_end):
         if chunk.times is not None:
             late = int(np.searchsorted(chunk.times, latest))
             if late and not late_rows:
@@ -33,7 +38,7 @@ def in_time_order(chunks: Iterable[Chunk]) -> Iterator[Chunk]:
         )
 
 
-def _through_window(chunks: Iterable[Chunk]) -> Iterator[Chunk]:
+def _through_window(chunks: Iterable[Chunk], trim_end: Trim) -> Iterator[Chunk]:
     held: deque[Chunk] = deque()
     latest, is_sorted = -math.inf, True
     for chunk in chunks:
@@ -49,7 +54,7 @@ def _through_window(chunks: Iterable[Chunk]) -> Iterator[Chunk]:
             held, is_sorted = held if is_sorted else _sort(held), True
             while _fullness(islice(held, 1, None)) >= 0.5:
                 yield held.popleft()
-    yield from held if is_sorted else _sort(held)
+    yield from trim_end(list(held if is_sorted else _sort(held)))
 
 
 def _fullness(held: Iterable[Chunk]) -> float:

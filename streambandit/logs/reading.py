@@ -19,8 +19,10 @@ from streambandit.logs.options import ReadOptions
 from streambandit.logs.ordering import in_time_order
 from streambandit.logs.text.blocks import Block, read_blocks
 from streambandit.logs.text.source import Source, open_source
+from streambandit.logs.unfinished import UnfinishedWindow
 from streambandit.logs.values.cells import Cells, read_tables
 from streambandit.logs.writing import Writer, open_writer
+from streambandit.settings import UNIT_RANGE, JoinRules
 from streambandit.stream.columns import events_of
 from streambandit.stream.decoding import decode_object
 from streambandit.stream.events import RECORD_VERSION
@@ -47,6 +49,10 @@ class Log:
         """What `position` will reach, if that is known."""
         self._options, self.positions = options, options.positions
         self.rejects = rejects
+        self.unfinished = UnfinishedWindow(
+            JoinRules(reward_range=options.reward_range or UNIT_RANGE)
+        )
+        """What was left out at its end, once it has been read."""
         self._origin = Origin("the rows", "row")
         self._text: Source | None = None
         self._rows_read = 0
@@ -66,15 +72,22 @@ class Log:
         """How far reading has come: in bytes for text, and otherwise in rows."""
         return self._rows_read if self._text is None else self._text.position
 
-    def chunks(self) -> Iterator[Chunk]:
-        """The tables or the events, with a warning if there are none."""
+    def chunks(self, rules: JoinRules | None = None) -> Iterator[Chunk]:
+        """The tables or the events, with a warning if there are none, or some are left out.
+
+        `rules` are those under which outcomes were written, where they are known.
+        """
         is_empty = True
+        if rules:
+            self.unfinished = UnfinishedWindow(rules)
         for chunk in (
             self.tables() if self._event_blocks is None else self._events(self._event_blocks)
         ):
             is_empty = False
             yield chunk
-        if is_empty:
+        if self.unfinished.warning:
+            logging.getLogger("streambandit").warning(self.unfinished.warning)
+        elif is_empty:
             self._warn("has no rows that can be used. Check that it is the right file, and whole.")
 
     def tables(self) -> Iterator[Chunk]:
@@ -84,7 +97,7 @@ class Log:
                 "Make one with: streambandit replay LOG --outcomes outcomes.csv"
             )
         chunks = read_tables(self._counted_cells(), self._origin, self._options, self._refuse)
-        return self._checked_for_gaps(in_time_order(chunks))
+        return self._checked_for_gaps(in_time_order(chunks, self.unfinished.without_tail))
 
     def _events(self, blocks: Iterable[Block]) -> Iterator[Chunk]:
         chunks = json_lines.read_events(blocks, self._origin, self._options, self._refuse)

@@ -3,8 +3,8 @@
 import logging
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
 from itertools import chain
 
 import numpy as np
@@ -14,11 +14,11 @@ from streambandit.learning.state import Floats
 from streambandit.logs.chunks import Chunk
 from streambandit.logs.outliers import mark_outliers
 from streambandit.logs.reading import Log
+from streambandit.logs.values.times import time_text
 from streambandit.logs.writing import Writer
 from streambandit.stream.columns import events_of
 from streambandit.stream.engine import Engine
 from streambandit.stream.events import Arrival, DecisionEvent, Forget, Outcome, Output
-from streambandit.stream.parsing import MAX_EPOCH_SECONDS
 from streambandit.stream.results import Results
 
 
@@ -42,16 +42,20 @@ class Replay:
     """Outcomes with no time wait for earlier arrivals', since only their order dates them."""
 
     def run(self, report_position: Callable[[int], None], *, keep_windows_open: bool) -> None:
-        window_seconds = self.engine.rules.reward_window_seconds
-        parts = mark_outliers(self.log.chunks(), self.engine.clock, window_seconds)
+        rules = self.engine.rules
+        parts = mark_outliers(
+            self.log.chunks(rules), self.engine.clock, rules.reward_window_seconds
+        )
         for number, (chunk, time_before) in enumerate(parts):
             if number == 0:
                 self._warn_if_behind(chunk)
             if not (self.log.is_table or self.engine.bandit.arms):
                 self._find_arms(chunk)
-            results = self.engine.process(chunk.batch)
+            with self._fallback_arms_kept_out(chunk):
+                results = self.engine.process(chunk.batch)
             for refusal in results.refusals:
                 self.log.reject(chunk, refusal.row, refusal)
+            self._mark_fallbacks(results, chunk)
             self._write(results, chunk.sample_weights)
             if time_before is not None:
                 # With the earlier time said again in between, no outlier confirms another.
@@ -62,6 +66,23 @@ class Replay:
             self._write(self.engine.close_windows(None))
         if self.outcomes:
             self.outcomes.write(filter(None, chain.from_iterable(self._untimed.values())))
+
+    @contextmanager
+    def _fallback_arms_kept_out(self, chunk: Chunk) -> Iterator[None]:
+        """An arm that only the API's fallbacks show is not put in service."""
+        if chunk.fallbacks is None or not chunk.fallbacks.any():
+            yield
+            return
+        bandit, shown = self.engine.bandit, chunk.batch.texts("arm")
+        chosen = shown.take(np.flatnonzero(~chunk.fallbacks)).to_list()
+        if not bandit.arms:  # The first row needs an arm to choose, though it be a fallback.
+            bandit.add_arms(filter(None, chosen[:1]), may_idle=True)
+        retired = bandit.driver.arms.retired
+        strangers = sorted(filter(None, set(shown.to_list()) - {*chosen, *bandit.arms, *retired}))
+        bandit.retire(*strangers)
+        yield
+        for arm in strangers:  # A later row may show that a policy chose it.
+            retired.pop(arm, None)
 
     def _find_arms(self, chunk: Chunk) -> None:
         """If the first arrival names no arms, give it those that the events after it name."""
@@ -81,6 +102,11 @@ class Replay:
                 "the log names no arms to choose from. Give them with --arms a,b,c."
             ).at(chunk.place(events.index(first)))
         self.engine.bandit.add_arms(arms, may_idle=True)
+
+    def _mark_fallbacks(self, results: Results, chunk: Chunk) -> None:
+        if chunk.fallbacks is not None:
+            outcomes = results.outcomes.rows
+            outcomes["probability"][chunk.fallbacks[outcomes["row"]]] = np.nan
 
     def _write(self, results: Results, sample_weights: Floats | None = None) -> None:
         outcomes = results.outcomes.rows
@@ -129,10 +155,3 @@ class Replay:
                 f"{self.log.name} starts at {time_text(chunk.times[0])}, but the state has "
                 f"reached {time_text(clock)}. Rows that it has seen before may count twice."
             )
-
-
-def time_text(seconds: float) -> str:
-    """A time for a person to read. A small one is counted from a start of the log's own."""
-    if not 1e8 <= seconds < MAX_EPOCH_SECONDS:
-        return f"second {seconds:,.10g}"
-    return f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%d %H:%M:%S} UTC"

@@ -85,7 +85,7 @@ def _load(state: Path | None, cluster: Cluster) -> tuple["Engine", str]:
 
 
 def _facts(engine: "Engine") -> dict[str, str]:
-    from streambandit.logs.replaying import time_text
+    from streambandit.logs.values.times import time_text
 
     facts = {
         "Decisions": f"{engine.counts.decisions:,}",

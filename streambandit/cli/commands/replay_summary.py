@@ -24,7 +24,7 @@ def show_replay(
         "users": bandit.user_count,
         "arms": len(bandit.arms),
     }
-    oddities = _oddities(counts)
+    oddities = _oddities(run, counts)
     for warning in _warnings(run, counts):
         logging.getLogger("streambandit").warning(warning)
     if as_json:
@@ -47,13 +47,14 @@ def show_replay(
         printing.show_paragraph(paragraph)
 
 
-def _oddities(counts: Counts) -> dict[str, int]:
+def _oddities(run: Replay, counts: Counts) -> dict[str, int]:
     names = (
         "missing_rewards late_rewards unmatched_rewards repeated_arrivals repeated_rewards "
         "differing_repeats differing_rewards combined_rewards clipped_rewards retired_rewards "
         "forgotten_users time_jumps"
     )
-    return {name: getattr(counts, name) for name in names.split()}
+    oddities = {name: getattr(counts, name) for name in names.split()}
+    return oddities | {"unfinished_rows": run.log.unfinished.left_out}
 
 
 def _warnings(run: Replay, counts: Counts) -> Iterator[str]:

@@ -4,7 +4,6 @@ A policy must know its arms before it meets the first row, or that row's arm wou
 away by being new. So the whole log is scanned first, even if it comes down a pipe.
 """
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import compress
@@ -20,11 +19,12 @@ from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.state import Bytes, Flags, Floats, Ints, State, array
 from streambandit.limits import MAX_ARMS
 from streambandit.logs.chunks import Chunk
+from streambandit.logs.unfinished import UnfinishedWindow
 from streambandit.model.batch import Batch
 from streambandit.model.text.id_index import ABSENT, IdIndex
 from streambandit.model.text.packing import read_item
 from streambandit.model.text.spans import text_at
-from streambandit.settings import scaled
+from streambandit.settings import JoinRules, scaled
 
 NO_USER = ABSENT
 """The code of an anonymous visitor."""
@@ -113,7 +113,7 @@ class CodedLog:
         self.reward_range = reward_range
         self.rows = self.visits = self.anonymous_rows = 0
         self.sample_weights = Weights()
-        self.repeated_rows = self.rejected_rows = 0
+        self.repeated_rows = self.rejected_rows = self.fallback_rows = 0
         """These were left out, and are not among `rows`."""
         self.differing_rows = 0
         """The repeated rows that differ from the first with their id."""
@@ -123,9 +123,8 @@ class CodedLog:
         self.certain_rows = 0
         """Rows whose arm had a probability of 1."""
         self.first_time: float | None = None
-        self.zero_rows = self.rows_since_zero = 0
-        self.last_zero_time = math.nan
-        """These three are of the rows whose reward is 0, as a silence's is."""
+        self.rewarded_rows = 0
+        self.unfinished = UnfinishedWindow(JoinRules())
         self._is_shown = np.zeros(MAX_ARMS, np.bool_)
         self._spool = spool
         self._chunks = 0
@@ -141,11 +140,7 @@ class CodedLog:
         if not self.rows and chunk.times is not None:
             self.first_time = float(chunk.times[0])
         self._chunks += 1
-        self.rows_since_zero += len(rows)
-        if len(zeros := np.flatnonzero(rows["reward"] == 0)):
-            self.zero_rows += len(zeros)
-            self.rows_since_zero = len(rows) - 1 - int(zeros[-1])
-            self.last_zero_time = float(rows["time"][zeros[-1]])
+        self.rewarded_rows += int(np.count_nonzero(rows["reward"]))
         self.has_context |= bool(rows["context"].any())
         self.rows += len(rows)
         self.visits += len(block.visit_starts)

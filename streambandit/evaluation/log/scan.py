@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from streambandit.bandit import Bandit
 from streambandit.errors import InputError
+from streambandit.evaluation.diagnostics import left_out_notes
 from streambandit.evaluation.log.coded_log import CodedLog
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.state import Bytes, Flags
@@ -31,7 +32,10 @@ def scan(
     """Add the log's usable rows to `coded`."""
     recent_ids, keys = ClosedIds(), Bandit(policy="uniform").driver
     for chunk in log.tables():
-        is_used = _has_probability(log, chunk) if needs_probabilities else np.ones(len(chunk), bool)
+        is_used = ~chunk.column("fallbacks")
+        coded.fallback_rows += int(np.count_nonzero(~is_used))
+        if needs_probabilities:
+            is_used &= _has_probability(log, chunk, is_used)
         if chunk.batch.rows["context"].any():
             for refusal in keys.run(_Admitting(), chunk.batch):
                 if is_used[refusal.row]:
@@ -45,9 +49,10 @@ def scan(
         coded.repeated_rows += usable - int(is_used.sum())
         coded.add(chunk if is_used.all() else chunk.take(np.flatnonzero(is_used)))
         on_progress(log.position / log.size if log.size else 0.0)
+    coded.rejected_rows, coded.unfinished = log.rejected, log.unfinished
     if not coded.rows:
-        raise InputError(f"{log.name} has no rows that can be used. Give a log that has some.")
-    coded.rejected_rows = log.rejected
+        causes = [f"{log.name} has no rows that can be used.", *left_out_notes(coded)]
+        raise InputError(f"{' '.join(causes)} Give a log that has some.")
 
 
 class _Admitting(Handler):
@@ -58,11 +63,11 @@ class _Admitting(Handler):
         driver.admit_features(row, text)
 
 
-def _has_probability(log: Log, chunk: Chunk) -> Flags:
+def _has_probability(log: Log, chunk: Chunk, is_used: Flags) -> Flags:
     if not chunk.has_probabilities:
         raise InputError(f"{log.name} has no probabilities. {_CURES}")
     is_missing: Flags = np.isnan(chunk.batch.rows["probability"])
-    for row in np.flatnonzero(is_missing).tolist():
+    for row in np.flatnonzero(is_missing & is_used).tolist():
         log.reject(chunk, row, f"The row has no probability. {_CURES}")
     return ~is_missing
 

@@ -64,6 +64,7 @@ def read_tables(
     for cells in runs:
         reader = _ColumnReader(cells, timeline, decimal, options)
         batch = reader.batch(options.reward_range)
+        fallbacks, partitions = reader.mark("fallback"), reader.mark("partition")
         decimal = reader.decimal
         for name, values in reader.features.items():
             if name not in mixed and warn_if_mixed(origin.name, name, values):
@@ -84,6 +85,9 @@ def read_tables(
             times=times,
             sample_weights=None if cells.sample_weights is None else cells.sample_weights[good],
             has_probabilities="probability" in cells.columns,
+            is_ours="version" in cells.columns,
+            fallbacks=None if fallbacks is None else fallbacks[good] > 0,
+            partitions=None if partitions is None else partitions[good].astype(np.int64),
         )
         # Parquet can hold one long list of arms for many rows, and each result has its own copy.
         parts = np.array_split(
@@ -125,6 +129,14 @@ class _ColumnReader:
             arm_features=self._arm_features() if "arm_features" in columns else None,
             position=self._positions() if "position" in columns else None,
         ).ranked_by_default(self._options.positions)
+
+    def mark(self, name: str) -> Floats | None:
+        """A column that only our own outcomes have. A blank is 0."""
+        if name not in self._cells.columns:
+            return None
+        values, codes = arrays.distinct(self._cells.columns[name][0])
+        read = _optional(partial(parsing.read_number, name))
+        return np.nan_to_num(self._floats(name, values, codes, read)).clip(0, 2**31)
 
     def bad_rows(self) -> Iterator[BadRow]:
         for row in sorted(self.errors):

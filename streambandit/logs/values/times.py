@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterable
-from datetime import datetime
+from datetime import UTC, datetime
 
 import numpy as np
 
@@ -81,6 +81,13 @@ class Timeline:
                 f"{self._name}: times such as {low:.12g} are read as seconds. "
                 f"If they are {kind}, save them as ISO 8601 instead."
             )
+
+
+def time_text(seconds: float) -> str:
+    """A time for a person to read. A small one is counted from a start of the log's own."""
+    if not 1e8 <= seconds < parsing.MAX_EPOCH_SECONDS:
+        return f"second {seconds:,.10g}"
+    return f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%d %H:%M:%S} UTC"
 
 
 def _fits(time: float, spelling: str) -> bool:
