@@ -28,6 +28,11 @@ from streambandit.stream.engine import Engine
 _TIME_DIGITS = 16
 
 
+def _marked(outcome: bytes, place: tuple[str, int]) -> bytes:
+    """With its partition, since each has an unfinished window of its own."""
+    return outcome.replace(b"{", b'{"partition":%d,' % place[1], 1)
+
+
 class Recovery:
     """Fences the partitions and reads what is left of their state. Only `write` changes it."""
 
@@ -125,7 +130,7 @@ class Recovery:
                 parts.append(stack.enter_context(Path(f"{path}.{place[1]}").open("w+b")))
                 for records in self._deployment.records(place, committed=True):
                     parts[-1].writelines(
-                        b"%0*d%b\n" % (_TIME_DIGITS, each.timestamp_ms, each.value)
+                        b"%0*d%b\n" % (_TIME_DIGITS, each.timestamp_ms, _marked(each.value, place))
                         for each in records
                         if each.value
                     )
