@@ -9,16 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from streambandit.errors import InputError, quoted
+from streambandit.errors import Code, InputError, quoted
 from streambandit.limits import MAX_ID_CHARACTERS, MAX_POSITIONS
 
 _SURROGATE = re.compile("[\ud800-\udfff]")
 _NULLS = ("None", "nan", "NaN", "sNaN", "<NA>", "NaT")
 _CURES_FOR_MISSING = {"user": "Give None for an anonymous visitor, or drop the row."}
-
-
-class BrokenTextError(InputError):
-    """A name holds bytes that were not UTF-8."""
 
 
 def checked_name(kind: str, name: object) -> str:
@@ -53,8 +49,10 @@ def checked_text(kind: str, name: object, wanted: str = "text") -> str:
             f"{MAX_ID_CHARACTERS:,}. Shorten or hash it."
         )
     if _SURROGATE.search(name):
-        raise BrokenTextError(
-            f"The {kind} {quoted(name)} is not valid Unicode. Check its encoding."
+        raise InputError(
+            f"The {kind} {quoted(name)} is not valid Unicode.",
+            "Check its encoding.",
+            code=Code.NOT_UTF8,
         )
     return str.__str__(name)
 

@@ -20,7 +20,10 @@ from streambandit.model.text.id_index import ABSENT, IdIndex
 from streambandit.model.text.packing import LIST, pack_list, pack_text, read_item
 from streambandit.model.text.spans import TextBuffer, str_of, text_at
 
-NONE_LEFT = "`exclude` leaves no arm to choose. Offer another, or exclude fewer."
+
+def none_left() -> InputError:
+    cause, cure = "`exclude` leaves no arm to choose.", "Offer another, or exclude fewer."
+    return InputError(cause, cure, field="exclude")
 
 
 class ArmStore(State):
@@ -201,13 +204,14 @@ class ArmStore(State):
     def refuse_if_none(self) -> None:
         if not self.slots:
             raise InputError(
-                "There are no arms to choose from. Give them at the start (--arms a,b,c), "
-                "or name them in each arrival's `arms`."
+                "There are no arms to choose from.",
+                "Give them at the start (--arms a,b,c), or name them in each arrival's `arms`.",
+                field="arms",
             )
 
     @callback
     def refuse_exclusion(self) -> None:
-        raise InputError(NONE_LEFT)
+        raise none_left()
 
     @callback
     def describe_packed(self, packed: Bytes) -> None:
@@ -227,8 +231,9 @@ class ArmStore(State):
         if len(self.slots) + len(new) > MAX_ARMS:
             raise InputError(
                 f"The arm {quoted(new[MAX_ARMS - len(self.slots)])} would pass the limit of "
-                f"{MAX_ARMS:,} arms. Check which column holds the arm, or retire old arms with "
-                "--arm-idle."
+                f"{MAX_ARMS:,} arms.",
+                "Check which column holds the arm, or retire old arms with --arm-idle.",
+                field="arms",
             )
         return new
 

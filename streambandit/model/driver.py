@@ -94,7 +94,7 @@ class Driver(State):
             try:
                 self._loop(handler, batch.rows, batch.text)
             except InputError as error:
-                refusals.append(RowError(self.row, str(error)))
+                refusals.append(RowError(self.row, error))
                 self.row += 1
             else:
                 return refusals

@@ -22,7 +22,7 @@ from streambandit.model.arguments import (
     checked_reward,
     checked_user,
 )
-from streambandit.model.arms import NONE_LEFT, ArmStore
+from streambandit.model.arms import ArmStore, none_left
 from streambandit.model.batch import Request, Row, request_in, texts_of
 from streambandit.model.driver import Driver, Handler
 from streambandit.model.features.checks import context_rows, packed_context
@@ -154,7 +154,7 @@ def exclusions_by_row(exclude: Column, offers: list[list[str] | None], arms: lis
         names = checked_exclusion(row[0])
         in_service.update(row[1] or ())
         if names and set(names).issuperset(row[1] or in_service):
-            raise InputError(NONE_LEFT)
+            raise none_left()
         return names
 
     listed = as_list("exclude", exclude)
@@ -185,7 +185,7 @@ def each_checked(check: Callable[[Any], Any], cells: Iterable[Any]) -> list[Any]
     try:
         checked.extend(map(check, cells))
     except InputError as error:
-        raise RowError(len(checked), str(error)) from None
+        raise RowError(len(checked), error) from None
     return checked
 
 

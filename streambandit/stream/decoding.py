@@ -8,11 +8,11 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from streambandit.errors import InputError, quoted, suggestion
+from streambandit.errors import Code, InputError, quoted, suggestion
 from streambandit.limits import MAX_ARMS, MAX_LINE_BYTES, MAX_NESTING, MAX_POSITIONS
 from streambandit.model.features.checks import Features, checked_arm_features, checked_features
 from streambandit.settings import ALL_KEYS
-from streambandit.stream.events import EXTRAS_VERSION, Arrival, Event, Forget, Reward
+from streambandit.stream.events import LATEST_VERSION, Arrival, Event, Forget, Reward
 from streambandit.stream.parsing import (
     is_blank,
     marked_encoding,
@@ -69,25 +69,27 @@ def decode_object(data: bytes) -> dict[str, Any]:
             check_size(data)
         fields = _decode_any(data)
     except (UnicodeError, msgspec.DecodeError) as error:
-        raise InputError(_explain(data, error)) from None
+        raise _explain(data, error) from None
     if not isinstance(fields, dict):
-        raise InputError(_explain(data, None))
+        raise _explain(data, None)
     return fields
 
 
-def _explain(data: bytes, error: Exception | None) -> str:
+def _explain(data: bytes, error: Exception | None) -> InputError:
     if data.decode(errors="ignore").encode() != data:
-        return (
-            "the text is not UTF-8. Save it as UTF-8, or name a file's code page with --encoding."
-        )
+        cure = "Save it as UTF-8, or name a file's code page with --encoding."
+        return InputError("the text is not UTF-8.", cure, code=Code.NOT_UTF8)
     if data.lstrip().startswith(b"["):
-        return "a JSON list is not a JSON object. Write one object a line, as `jq -c '.[]'` does."
-    if error is None:
-        return f"{quoted(data.decode())} is not a JSON object. Write one object a line."
-    if re.search(rb":\s*-?(NaN|Infinity)\b", data):
-        return "NaN and Infinity are not JSON. Give a finite number."
-    cause = str(error).removeprefix("JSON is malformed: ")
-    return f"broken JSON ({cause}). Write one whole JSON object a line."
+        cause = "a JSON list is not a JSON object."
+        cure = "Write one object a line, as `jq -c '.[]'` does."
+    elif error is None:
+        cause, cure = f"{quoted(data.decode())} is not a JSON object.", "Write one object a line."
+    elif re.search(rb":\s*-?(NaN|Infinity)\b", data):
+        return InputError("NaN and Infinity are not JSON.", "Give a finite number.")
+    else:
+        cause = f"broken JSON ({str(error).removeprefix('JSON is malformed: ')})."
+        cure = "Write one whole JSON object a line."
+    return InputError(cause, cure, code=Code.NOT_JSON)
 
 
 def event_from_fields(
@@ -146,8 +148,9 @@ def read_position(name: str, value: object, positions: int | None) -> int | None
         return int(number)
     is_above = positions < number <= MAX_POSITIONS
     raise InputError(
-        f"{name} is {quoted(value)}. Give a whole number from 1 to {positions}"
-        f"{', or raise --positions' * is_above}."
+        f"{name} is {quoted(value)}.",
+        f"Give a whole number from 1 to {positions}{', or raise --positions' * is_above}.",
+        field=name,
     )
 
 
@@ -202,10 +205,10 @@ def read_arms(value: object) -> list[str] | None:
 
 def check_version(version: object) -> None:
     """Refuse a decision or outcome that a later streambandit wrote."""
-    if not is_blank(version) and read_number("version", version) > EXTRAS_VERSION:
+    if not is_blank(version) and read_number("version", version) > LATEST_VERSION:
         raise InputError(
             f"the record has version {quoted(version)}, and this streambandit reads up to "
-            f"{EXTRAS_VERSION}. Upgrade streambandit."
+            f"{LATEST_VERSION}. Upgrade streambandit."
         )
 
 

@@ -109,7 +109,9 @@ class Engine:
         batch = batch_of([checked_event(event)])
         with self.lock:
             for refusal in self.bandit.driver.run(self._handler, batch):
-                raise InputError(str(refusal))
+                raise InputError(
+                    refusal.cause, refusal.cure, code=refusal.code, field=refusal.field
+                )
             return self._joiner.results.take([], 0).records()
 
     @synchronized

@@ -10,6 +10,8 @@ EXTRAS_VERSION = 2
 EXTRAS = ("context", "position", "ranking")
 """Records have these fields, and this version, only where contexts or rankings are in use. So
 those who use neither get the records that they always did."""
+LATEST_VERSION = 3
+"""That of the records with still more fields: a fallback's outcome, and a refusal for the API."""
 
 DropReason = Literal["late", "unmatched", "other-user", "other-arm"]
 

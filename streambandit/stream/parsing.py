@@ -8,8 +8,8 @@ from datetime import UTC, date, datetime, timedelta, timezone
 from decimal import Decimal
 from typing import SupportsFloat
 
-from streambandit.errors import InputError, quoted
-from streambandit.model.arguments import BrokenTextError, checked_name, is_null
+from streambandit.errors import Code, InputError, quoted
+from streambandit.model.arguments import checked_name, is_null
 
 # Read as seconds this is the year 5138, and as milliseconds 1973: no real time is in doubt.
 MAX_EPOCH_SECONDS = 1e11
@@ -67,9 +67,13 @@ def read_name(field: str, value: object) -> str:
         raise InputError(f"{field} is missing. Fill it in.")
     try:
         return checked_name(field, str(value) if isinstance(value, Decimal) else value)
-    except BrokenTextError:
+    except InputError as error:
+        if error.code != Code.NOT_UTF8:
+            raise
         raise InputError(
-            f"{field} is not UTF-8 text. Save it as UTF-8, or name its code page with --encoding."
+            f"{field} is not UTF-8 text.",
+            "Save it as UTF-8, or name its code page with --encoding.",
+            code=error.code,
         ) from None
 
 
@@ -109,8 +113,10 @@ def _number_in(field: str, written: str, decimal: str | None) -> float:
     text = re.sub(r"(?<=\d)[\s'’](?=\d{3}(?!\d))", "", text.removesuffix("%").rstrip())
     if decimal is None and _AMBIGUOUS_COMMA.fullmatch(text):
         raise AmbiguousError(
-            f"{field} is {quoted(written)}, where the comma may mark decimals or thousands. "
-            "Give --decimal comma or --decimal point."
+            f"{field} is {quoted(written)}, where the comma may mark decimals or thousands.",
+            "Give --decimal comma or --decimal point.",
+            code=Code.AMBIGUOUS_NUMBER,
+            field=field,
         )
     for mark, thousands in [("point", ","), ("comma", ".")]:
         point = "." if mark == "point" else ","
@@ -213,8 +219,10 @@ def _as_date(number: float, time_format: str | None, is_integer: bool) -> float 
     moment = None if time_format == "epoch" else compact_date(number)
     if moment is not None and time_format == "unknown":
         raise AmbiguousError(
-            f"time is {number:.0f}, which may be a date or a count of seconds. "
-            "Give --time-format date or --time-format epoch."
+            f"time is {number:.0f}, which may be a date or a count of seconds.",
+            "Give --time-format date or --time-format epoch.",
+            code=Code.AMBIGUOUS_DATE,
+            field="time",
         )
     return moment
 
@@ -260,8 +268,10 @@ def _year_month_day(text: str, written: str, date_order: str | None) -> tuple[in
     date_order = date_order or date_order_of(text)
     if date_order is None and int(first) != int(second) and int(first) <= 12:
         raise AmbiguousError(
-            f"time is {quoted(written)}, where the day or the month may come first. "
-            "Give --date-order dmy or --date-order mdy."
+            f"time is {quoted(written)}, where the day or the month may come first.",
+            "Give --date-order dmy or --date-order mdy.",
+            code=Code.AMBIGUOUS_DATE,
+            field="time",
         )
     in_year = (int(second), int(first)) if date_order == "dmy" else (int(first), int(second))
     return _full_year(third), *in_year

@@ -5,12 +5,10 @@ import hashlib
 import hmac
 import re
 from contextlib import suppress
-from http import HTTPStatus
 
 from starlette.types import Scope
 
-from streambandit.errors import InputError
-from streambandit.web.errors import HttpError
+from streambandit.errors import Code, InputError
 from streambandit.web.server import Server
 
 TOKEN_VARIABLE = "STREAMBANDIT_API_TOKEN"
@@ -34,26 +32,29 @@ class Access:
         self._is_our_host = re.compile(hosts.encode(), re.IGNORECASE).fullmatch
 
     def check(self, scope: Scope) -> dict[bytes, bytes]:
-        """Raises `HttpError`, or returns the headers."""
+        """Raises `InputError`, or returns the headers."""
         headers, is_post = dict(scope["headers"]), scope["method"] == "POST"
         host, origin = headers.get(b"host", b"localhost"), headers.get(b"origin")
         if is_post and origin is not None and origin.partition(b"://")[2] != host:
-            raise HttpError(
-                HTTPStatus.FORBIDDEN,
-                "A page on another origin may not post here. Call from your server.",
+            raise InputError(
+                "A page on another origin may not post here.",
+                "Call from your server.",
+                code=Code.FORBIDDEN,
             )
         if self._digest:
             token = _token_in(headers.get(b"authorization", b""), allows_basic=not is_post)
             # Digests, so that not even the token's length shows in the time.
             if not hmac.compare_digest(hashlib.sha256(token).digest(), self._digest):
-                error = HttpError(HTTPStatus.UNAUTHORIZED, "Send Authorization: Bearer TOKEN.")
-                error.headers["WWW-Authenticate"] = "Bearer" if is_post else 'Basic realm="token"'
-                raise error
+                raise InputError(
+                    "The token is missing or wrong.",
+                    "Send Authorization: Bearer TOKEN.",
+                    code=Code.UNAUTHORIZED,
+                )
         elif not self._is_our_host(host):  # A web page can point its own name at loopback.
-            raise HttpError(
-                HTTPStatus.FORBIDDEN,
-                "With no token, the Host header must be this machine's loopback. Behind a proxy, "
-                f"set {TOKEN_VARIABLE}.",
+            raise InputError(
+                "With no token, the Host header must be this machine's loopback.",
+                f"Behind a proxy, set {TOKEN_VARIABLE}.",
+                code=Code.FORBIDDEN,
             )
         return headers
 

@@ -10,8 +10,9 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Route
 
+from streambandit.errors import Code, InputError
 from streambandit.web.access import Access
-from streambandit.web.errors import HttpError
+from streambandit.web.errors import error_response
 from streambandit.web.prometheus import registry_of
 from streambandit.web.status import Monitored, status_page
 
@@ -32,11 +33,14 @@ def build_app(
     ]
 
     def explain(request: Request, error: Exception) -> Response:
-        status = getattr(error, "status_code", HTTPStatus.NOT_FOUND)
+        is_missing = getattr(error, "status_code", None) == HTTPStatus.NOT_FOUND
+        code = Code.NO_ROUTE if is_missing else Code.WRONG_METHOD
         listed = ", ".join(
             f"{'GET' if 'GET' in (r.methods or ()) else 'POST'} {r.path}" for r in routes
         )
-        response = HttpError(status, f"There is no such route. Try {listed}.").response()
+        response = error_response(
+            InputError("There is no such route.", f"Try {listed}.", code=code)
+        )
         response.headers.update(getattr(error, "headers", None) or {})
         return response
 
@@ -52,8 +56,8 @@ def reading(
         try:
             if access:
                 access.check(request.scope)
-        except HttpError as error:
-            return error.response()
+        except InputError as error:
+            return error_response(error, request.method)
         return Response(content(), media_type=media_type, headers=_HEADERS)
 
     return Route(path, answer)

@@ -1,5 +1,6 @@
 """What release 0.2 stored opens whole, and goes on. tests/kafka reads its Kafka records."""
 
+import csv
 import gzip
 import hashlib
 import json
@@ -13,7 +14,7 @@ from streambandit.stream.events import Arrival
 from tests.cli.conftest import cli  # noqa: F401
 from tests.compatibility.released import RELEASED_0_2
 from tests.compatibility.test_stored import TESTS, assert_holds, assert_knows
-from tests.logs.helpers import rows_of
+from tests.logs.helpers import json_lines_in
 from tests.visits import ARMS, RELEASED_POLICIES, assert_sums_equal_recount, serve
 
 STORED = RELEASED_0_2 / "stored"
@@ -72,7 +73,7 @@ def test_outcomes_with_contexts_and_rankings_are_read(ending, cli, tmp_path):  #
     summary = cli("replay", log, *flags).json
     assert (summary["rewards"], summary["mean_reward"]) == (24, pytest.approx(4 / 24))
     again, first = (
-        sorted(rows_of(path), key=lambda row: (row["id"], row["position"]))
+        sorted(json_lines_in(path), key=lambda row: (row["id"], row["position"]))
         for path in (tmp_path / "again.jsonl", STORED / "outcomes.jsonl")
     )
     assert_holds(again, first)
@@ -101,8 +102,10 @@ def test_a_killed_api_goes_on_with_every_request_route_and_metric(tmp_path):
         assert name not in ("Choose", "GiveReward") or now["required"] == schema["required"]
 
     # The windows are still open, or the wall clock has closed them.
-    outcomes = rows_of(tmp_path / "outcomes.csv")
-    found = [(row["id"], row["position"], row["arm"], row["reward"]) for row in outcomes]
+    outcomes = csv.DictReader((tmp_path / "outcomes.csv").read_text().splitlines())
+    found = [
+        (row["id"], int(row["position"]), row["arm"], float(row["reward"])) for row in outcomes
+    ]
     for each in Engine.load(tmp_path / "state").finish():
         found.append((each.id, each.position or 1, each.arm, each.reward))
     assert sorted(found) == sorted(

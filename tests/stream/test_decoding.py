@@ -50,7 +50,7 @@ def test_events_as_people_send_them(record, event):
         (ARRIVAL | {"note": "x" * MAX_LINE_BYTES}, "over the limit"),
         ({"type": "reward", "id": "e1"}, "reward is missing"),
         ({"type": "reward", "id": "e1", "reward": float("nan")}, "NaN"),
-        ({"type": "decision", "version": 3}, "Upgrade"),
+        ({"type": "decision", "version": 4}, "Upgrade"),
         ([ARRIVAL], "not a JSON object"),
     ],
 )

@@ -8,7 +8,7 @@ from typing import Any
 
 import msgspec
 
-from streambandit.errors import InputError
+from streambandit.errors import Code, InputError
 from streambandit.limits import MAX_POSITIONS
 from streambandit.model.arguments import checked_text
 from streambandit.settings import ALL_KEYS
@@ -33,6 +33,13 @@ class Response(msgspec.Struct):
     id: str
     time: float | None = None
     decision: Answer | None = None
+    code: str | msgspec.UnsetType = msgspec.UNSET
+    field: str | msgspec.UnsetType | None = msgspec.UNSET
+
+    def refusal(self, message: str) -> InputError:
+        """The worker's error. A code that this release does not know stands for a wrong field."""
+        code = next((each for each in Code if each == self.code), None)
+        return InputError(message, code=code, field=self.field or None)
 
 
 def marked(event: Event, is_broadcast: bool = False) -> bytes:

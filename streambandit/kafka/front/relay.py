@@ -5,13 +5,12 @@ import logging
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, suppress
-from http import HTTPStatus
 from threading import Event as Signal
 
 import msgspec
 from prometheus_client import Metric
 
-from streambandit.errors import InputError
+from streambandit.errors import Code, InputError, StreambanditError
 from streambandit.kafka.changelog.log import Manifest
 from streambandit.kafka.clients.interface import Place, Reader, Record
 from streambandit.kafka.deployment import Deployment, read_partition
@@ -24,9 +23,8 @@ from streambandit.kafka.worker.routing import Rejected
 from streambandit.stream.counts import Counts
 from streambandit.stream.events import Arrival, DecisionEvent, Event, Reward
 from streambandit.stream.joining.rules import Rules
-from streambandit.web.api.backing import Reply, Waiting, refusal, send_replies
+from streambandit.web.api.backing import Reply, Waiting, send_replies
 from streambandit.web.api.bodies import Answer
-from streambandit.web.errors import HttpError
 from streambandit.web.metrics import Metrics, Totals
 from streambandit.web.prometheus import counters, gauge
 from streambandit.web.status import Status, why_stuck
@@ -72,12 +70,12 @@ class Relay:
                 try:
                     self._rules.refuse_reward(event.reward)
                 except InputError as error:
-                    return refusal(str(error))
+                    return error
             if await _is_done_within(self._outbox.put(event), ACKNOWLEDGE_SECONDS):
                 self.metrics.note(1, Totals(Counts(rewards=int(isinstance(event, Reward)))))
                 return None
         cause = trouble or "Kafka did not confirm it in time."
-        return HttpError(HTTPStatus.SERVICE_UNAVAILABLE, f"It may not be stored. {cause}")
+        return StreambanditError("It may not be stored.", cause, code=Code.UNAVAILABLE)
 
     async def _choose(self, arrival: Arrival) -> Reply:
         started, key, is_sent = (
@@ -105,10 +103,10 @@ class Relay:
     async def _fall_back(self, arrival: Arrival, is_sent: bool) -> Reply:
         found = fall_back(arrival, self._arms)
         if found is None:
-            return HttpError(
-                HTTPStatus.SERVICE_UNAVAILABLE,
-                "No decision came in time, and no arm is left to fall back on. Give the API "
-                "--arms, or list `arms` in the request.",
+            return StreambanditError(
+                "No decision came in time, and no arm is left to fall back on.",
+                "Give the API --arms, or list `arms` in the request.",
+                code=Code.UNAVAILABLE,
             )
         self._fallbacks += 1
         self._unrecorded += not is_sent
@@ -187,7 +185,7 @@ class Relay:
                 elif api := (
                     rejected := msgspec.json.decode(record.value or b"", type=Rejected)
                 ).api:
-                    yield (api.id, api.time), api.decision or refusal(rejected.message)
+                    yield (api.id, api.time), api.decision or api.refusal(rejected.message)
 
     # For the routes that report.
 

@@ -8,7 +8,7 @@ import msgspec
 import numpy as np
 
 from streambandit.bandit import Bandit
-from streambandit.errors import InputError
+from streambandit.errors import Code, InputError
 from streambandit.kafka.clients.interface import Record
 from streambandit.kafka.front.records import decode_marked, is_marked
 from streambandit.learning.state import Flags
@@ -28,12 +28,12 @@ _PREFIX_BYTES = 5
 _PREFIXED_JSON = re.compile(rb"\0.{4}\s*\{", re.DOTALL)
 _BINARY = re.compile(rb"[\0-\x08\x0e-\x1f]")
 _SEND_JSON = "Send JSON in UTF-8, with or without a schema registry's prefix."
-# Advice that is meant for files.
-_REWORDINGS = {
-    r"Give --date-order .*": "Write it in ISO 8601.",
-    r"Give --decimal .*": "Write it as a JSON number.",
-    r"Save it as UTF-8, .*--encoding\.": _SEND_JSON,
-    r"object a line(\.|, as .*)$": "object a record.",
+_CURES = {
+    # In the place of those that are meant for files.
+    Code.AMBIGUOUS_DATE: "Write it in ISO 8601.",
+    Code.AMBIGUOUS_NUMBER: "Write it as a JSON number.",
+    Code.NOT_UTF8: _SEND_JSON,
+    Code.NOT_JSON: "Write one whole JSON object a record.",
 }
 
 
@@ -65,7 +65,7 @@ def decode_events(records: Sequence[Record], reading: ReadOptions) -> Decoded:
         *flags,
         may_be_plain=bool(lengths.max() <= _SURELY_FITS_BYTES),
     )
-    errors = [(at, InputError(_explain(records[at].value, why))) for at, why in decoded.errors]
+    errors = [(at, _explain(records[at].value, why)) for at, why in decoded.errors]
     return decoded._replace(errors=errors)
 
 
@@ -84,26 +84,27 @@ def too_large_to_list(batch: Batch, bandit: Bandit) -> Flags:
 def _check_size(value: bytes, form: str = "") -> None:
     if len(value) > MAX_EVENT_BYTES:
         raise InputError(
-            f"the record is over {MAX_EVENT_BYTES:,} bytes{form}. "
-            "Drop unused fields, or offer fewer arms."
+            f"the record is over {MAX_EVENT_BYTES:,} bytes{form}.",
+            "Drop unused fields, or offer fewer arms.",
+            code=Code.TOO_LARGE,
         )
 
 
-def _explain(value: bytes | None, error: InputError) -> str:
+def _explain(value: bytes | None, error: InputError) -> InputError:
     if value is None:
-        return "the record is a tombstone: it has no value. To remove a user, send a forget event."
+        cause = "the record is a tombstone: it has no value."
+        return InputError(cause, "To remove a user, send a forget event.")
     if not value.strip():
-        return f"the record is empty. {_SEND_JSON}"
+        return InputError("the record is empty.", _SEND_JSON)
     is_text = marked_encoding(value) or _PREFIXED_JSON.match(value) or value.lstrip()[0] in b"{["
     if not is_text and len(value) <= MAX_EVENT_BYTES:
         if value[0] == 0 and len(value) >= _PREFIX_BYTES:
-            return (
+            return InputError(
                 "the record has a schema registry's prefix, for schema "
-                f"{int.from_bytes(value[1:_PREFIX_BYTES])}, and is Avro or Protobuf. {_SEND_JSON}"
+                f"{int.from_bytes(value[1:_PREFIX_BYTES])}, and is Avro or Protobuf.",
+                _SEND_JSON,
             )
         if _BINARY.search(value):
-            return f"the record is binary, as Avro and Protobuf are. {_SEND_JSON}"
-    message = str(error)
-    for advice, ours in _REWORDINGS.items():
-        message = re.sub(advice, ours, message)
-    return message
+            return InputError("the record is binary, as Avro and Protobuf are.", _SEND_JSON)
+    cure = _CURES.get(error.code, error.cure)
+    return InputError(error.cause, cure, code=error.code, field=error.field)

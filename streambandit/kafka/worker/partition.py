@@ -4,10 +4,12 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import compress
+from operator import itemgetter
 
 import msgspec
 import numpy as np
 
+from streambandit.errors import InputError
 from streambandit.kafka.changelog.log import Advance, Changelog, ChangelogWrite
 from streambandit.kafka.changelog.payloads import pack
 from streambandit.kafka.clients import interface
@@ -26,7 +28,7 @@ from streambandit.stream import results as engine_results
 from streambandit.stream.columns import Events, events_of, with_decisions
 from streambandit.stream.encoding import json_lines, result_columns
 from streambandit.stream.events import DecisionEvent, Event, Outcome, extra_fields
-from streambandit.web.api.backing import WINDOW_CLOSED
+from streambandit.stream.joining.rules import window_closed
 from streambandit.web.api.bodies import Answer
 from streambandit.web.metrics import Totals
 
@@ -39,11 +41,14 @@ SUMS_BYTES_PER_SECOND = 4_000_000
 
 _HOMELESS, _NOT_OURS = -1, -2
 _MAX_KEY_BYTES = 4 * MAX_ID_CHARACTERS
-_NO_USER = "the reward names no user, so its arrival cannot be found. Add the user."
+_NO_USER = InputError(
+    "the reward names no user, so its arrival cannot be found.", "Add the user.", field="user"
+)
 _RETRY = "the API asked again for a decision that has been made. Nothing is wrong."
-_TOO_MANY_LEFT = (
-    "the arms that `exclude` leaves would not fit in the outcome's record. "
-    "List those on offer in `arms`."
+_TOO_MANY_LEFT = InputError(
+    "the arms that `exclude` leaves would not fit in the outcome's record.",
+    "List those on offer in `arms`.",
+    field="exclude",
 )
 _encode = msgspec.json.Encoder().encode
 
@@ -109,7 +114,7 @@ class Partition:
         times_ms = np.array([record.timestamp_ms for record in records])
         futures = sources[self._set_times(batch, times_ms[sources], epoch_seconds)]
         self._results.future_offsets += [records[source].offset for source in futures.tolist()]
-        faults = [(source, "invalid", str(error)) for source, error in errors]
+        faults = [(source, "invalid", error) for source, error in errors]
         if self._partitions > 1:
             homes = self._route(batch, [records[source] for source in sources.tolist()])
             homeless = sources[homes == _HOMELESS].tolist()
@@ -122,9 +127,9 @@ class Partition:
             ]
             batch, sources = batch.take(~too_large), sources[~too_large]
         results = self._engine.process(batch)
-        faults += [(int(sources[each.row]), "invalid", str(each)) for each in results.refusals]
-        for source, reason, message in sorted(faults):
-            self._reject(records[source], reason, message)
+        faults += [(int(sources[each.row]), "invalid", each) for each in results.refusals]
+        for source, reason, error in sorted(faults, key=itemgetter(0)):
+            self._reject(records[source], reason, error)
         self._collect(results)
         repeats = batch.rows["is_awaited"] > 0
         repeats[results.decisions.rows["row"]] = False
@@ -177,8 +182,10 @@ class Partition:
     def _answer_retry(self, record: Record) -> None:
         if response := response_to(record.value):
             found = self._engine.decision(response.id)
-            response.decision = Answer.of(*found) if found else None
-            message = _RETRY if found else WINDOW_CLOSED
+            response.decision, message = Answer.of(*found) if found else None, _RETRY
+            if not found:
+                error = window_closed()
+                response.code, response.field, message = error.code, error.field, str(error)
             place = (self._topics.events, self._number)
             rejected = Rejected.of_record("repeat", message, place, record, response)
             self._results.retries.append((record.key, rejected))
@@ -191,9 +198,11 @@ class Partition:
             rejected = Rejected.of_reward(dropped, (self._topics.events, self._number))
             self._results.rejected.append((user.encode() if user else None, rejected))
 
-    def _reject(self, record: Record, reason: str, message: str) -> None:
+    def _reject(self, record: Record, reason: str, error: InputError) -> None:
         place, response = (self._topics.events, self._number), response_to(record.value)
-        rejected = Rejected.of_record(reason, message, place, record, response)
+        if response:
+            response.code, response.field = error.code, error.field
+        rejected = Rejected.of_record(reason, str(error), place, record, response)
         self._results.rejected.append((record.key and record.key[:_MAX_KEY_BYTES], rejected))
 
     def skip(self, gaps: Sequence[range], next_offset: int) -> None:

@@ -7,7 +7,7 @@ from kafka.partitioner import murmur2
 
 from streambandit.kafka.clients.interface import Place, Record
 from streambandit.kafka.front.records import Response
-from streambandit.stream.events import EXTRAS_VERSION, RECORD_VERSION, DroppedReward
+from streambandit.stream.events import EXTRAS_VERSION, LATEST_VERSION, RECORD_VERSION, DroppedReward
 
 QUOTED_BYTES = 64 * 1024
 _WHY_DROPPED = {
@@ -57,6 +57,9 @@ class Rejected(msgspec.Struct, tag="rejected", kw_only=True):
         response: Response | None = None,
     ) -> "Rejected":
         value = record.value or b""
+        version = RECORD_VERSION
+        if response:
+            version = LATEST_VERSION if response.code else EXTRAS_VERSION
         return cls(
             reason=reason,
             message=message,
@@ -65,7 +68,7 @@ class Rejected(msgspec.Struct, tag="rejected", kw_only=True):
             offset=record.offset,
             value=value[:QUOTED_BYTES].decode(errors="backslashreplace"),
             truncated=len(value) > QUOTED_BYTES,
-            version=EXTRAS_VERSION if response else RECORD_VERSION,
+            version=version,
             api=response or msgspec.UNSET,
         )
 

@@ -91,8 +91,9 @@ class ContextStore(Dispatching):
         if self.keys.count + len(new) > MAX_NUMBER_KEYS:
             raise InputError(
                 f"The context's key {quoted(new[MAX_NUMBER_KEYS - self.keys.count])} would pass "
-                f"the limit of {MAX_NUMBER_KEYS} keys that hold numbers. Leave it out, or give its "
-                "value as text, which makes it a category."
+                f"the limit of {MAX_NUMBER_KEYS} keys that hold numbers.",
+                "Leave it out, or give its value as text, which makes it a category.",
+                field="context",
             )
         return new
 

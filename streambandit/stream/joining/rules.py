@@ -1,6 +1,6 @@
 """`JoinRules` as kernels read them, and the refusals that they call for."""
 
-from streambandit.errors import InputError, quoted
+from streambandit.errors import Code, InputError, quoted
 from streambandit.learning.jit.calls import callback
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.state import Bytes, State
@@ -8,10 +8,6 @@ from streambandit.limits import MAX_REWARDS_PER_DECISION
 from streambandit.model.text.spans import str_of
 from streambandit.settings import JoinRules, scaled
 
-TOO_MANY_WINDOWS = (
-    "decisions are waiting for rewards, which is the limit. "
-    "Shorten --reward-window, or raise --pending-limit."
-)
 _ROUNDING_SECONDS = 1e-5
 """Lets a reward at the very end of its window count, however the times were rounded."""
 _scaled = kernel(scaled)
@@ -52,24 +48,40 @@ class Rules(State):
     @callback
     def refuse_reward(self, reward: float) -> None:
         raise InputError(
-            f"The reward {quoted(reward)} is not within {self.low:g} to {self.high:g}. "
-            "If it is right, give the true range with --reward-range=LOW:HIGH."
+            f"The reward {quoted(reward)} is not within {self.low:g} to {self.high:g}.",
+            "If it is right, give the true range with --reward-range=LOW:HIGH.",
+            field="reward",
         )
 
     @callback
     def refuse_further_reward(self, event_id: Bytes) -> None:
         raise InputError(
             f"The id {quoted(str_of(event_id))} has {MAX_REWARDS_PER_DECISION:,} rewards, which "
-            "is the limit. Add them up before sending them."
+            "is the limit.",
+            "Add them up before sending them.",
+            code=Code.TOO_MANY_REWARDS,
+            field="id",
         )
 
     @callback
     def refuse_reused_id(self, event_id: Bytes) -> None:
         raise InputError(
-            f"The id {quoted(str_of(event_id))} was already used by another user's arrival. "
-            "Give every arrival an id of its own."
+            f"The id {quoted(str_of(event_id))} was already used by another user's arrival.",
+            "Give every arrival an id of its own.",
+            code=Code.ID_IN_USE,
+            field="id",
         )
 
     @callback
     def refuse_further_window(self) -> None:
-        raise InputError(f"{self.pending_limit:,} {TOO_MANY_WINDOWS}")
+        raise InputError(
+            f"{self.pending_limit:,} decisions are waiting for rewards, which is the limit.",
+            "Shorten --reward-window, or raise --pending-limit.",
+            code=Code.TOO_MANY_WINDOWS,
+        )
+
+
+def window_closed() -> InputError:
+    """For a caller who asks again for a decision that is no longer kept."""
+    cause = "The id was used by a decision whose window has closed."
+    return InputError(cause, "Give a new id.", code=Code.WINDOW_CLOSED, field="id")

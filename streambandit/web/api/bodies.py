@@ -4,13 +4,12 @@ import os
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from http import HTTPStatus
 from typing import Annotated, Any, Self, TypeVar
 
 import msgspec
 from msgspec import UNSET, Meta, UnsetType
 
-from streambandit.errors import InputError, suggestion
+from streambandit.errors import Code, InputError, suggestion
 from streambandit.limits import MAX_ARMS, MAX_ID_CHARACTERS, MAX_POSITIONS
 from streambandit.model.arguments import checked_name, checked_position
 from streambandit.settings import ALL_KEYS
@@ -25,7 +24,6 @@ from streambandit.stream.events import (
     Ranked,
     Reward,
 )
-from streambandit.web.errors import HttpError
 
 Name = Annotated[str, Meta(min_length=1, max_length=MAX_ID_CHARACTERS)] | int
 T = TypeVar("T")
@@ -87,7 +85,7 @@ class Answer(msgspec.Struct, tag="decision", gc=False):
 
 @dataclass(frozen=True)
 class Reader:
-    """From bodies to checked events. Whatever is wrong is an `HttpError` that names its field."""
+    """From bodies to checked events. Whatever is wrong is an `InputError` that names its field."""
 
     context: Sequence[str] = (ALL_KEYS,)
     positions: int | None = None
@@ -98,7 +96,9 @@ class Reader:
         user = _optional_name("user", given.user)
         arrival = Awaited(event_id, user, count=self.positions, is_awaited=True)
         if given.arms == []:
-            raise _bad("arms", "arms is empty. Name one, or leave it out to offer all.")
+            raise InputError(
+                "arms is empty.", "Name one, or leave it out to offer all.", field="arms"
+            )
         arrival.arms, arrival.exclude = _names("arms", given.arms), _names("exclude", given.exclude)
         if given.context:
             arrival.context = _checked("context", read_context, given.context, self.context)
@@ -125,23 +125,17 @@ def _decode(body: bytes, kind: type[T]) -> T:
         field = match and (match[1] or match[2])[:MAX_ID_CHARACTERS]
         known = [each.name for each in msgspec.structs.fields(kind)]  # type: ignore[arg-type]
         cure = suggestion(field, known) if field and field not in known else _CURE
-        raise _bad(field, f"{str(error)[:200]}. {cure}") from None
+        raise InputError(f"{str(error)[:200]}.", cure, field=field) from None
     except (msgspec.DecodeError, UnicodeError, InputError) as error:
-        message = (
-            f"The body cannot be read ({str(error).rstrip('.')}). Send one JSON object, in UTF-8."
-        )
-        raise HttpError(HTTPStatus.BAD_REQUEST, message) from None
-
-
-def _bad(field: str | None, message: str) -> HttpError:
-    return HttpError(HTTPStatus.UNPROCESSABLE_ENTITY, message, field)
+        cause = f"The body cannot be read ({getattr(error, 'cause', str(error)).rstrip('.')})."
+        raise InputError(cause, "Send one JSON object, in UTF-8.", code=Code.NOT_JSON) from None
 
 
 def _checked(field: str, check: Callable[..., T], *arguments: Any) -> T:
     try:
         return check(*arguments)
     except InputError as error:
-        raise _bad(field, str(error)) from None
+        raise InputError(error.cause, error.cure, field=field) from None
 
 
 def _name(field: str, name: str | int) -> str:
@@ -154,6 +148,6 @@ def _optional_name(field: str, name: str | int | None) -> str | None:
 
 def _names(field: str, names: list[str | int] | None) -> list[str] | None:
     if names and len(names) > MAX_ARMS:
-        message = f"{field} has {len(names):,} names. Give at most {MAX_ARMS:,}."
-        raise HttpError(HTTPStatus.REQUEST_ENTITY_TOO_LARGE, message, field)
+        cause, cure = f"{field} has {len(names):,} names.", f"Give at most {MAX_ARMS:,}."
+        raise InputError(cause, cure, code=Code.TOO_LARGE, field=field)
     return [_name(field, name) for name in names] if names else None

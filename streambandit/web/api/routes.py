@@ -1,13 +1,13 @@
 """POST /v1/choose, /v1/reward and /v1/forget."""
 
 from collections.abc import Callable
-from http import HTTPStatus
 
 import msgspec
 from starlette.applications import Starlette
 from starlette.routing import Route
 from starlette.types import Receive, Scope, Send
 
+from streambandit.errors import Code, InputError, StreambanditError
 from streambandit.limits import MAX_BODY_BYTES
 from streambandit.stream.events import Event
 from streambandit.web.access import Access
@@ -15,7 +15,7 @@ from streambandit.web.api.backing import Backing, Reply
 from streambandit.web.api.bodies import Reader
 from streambandit.web.api.openapi import document
 from streambandit.web.app import build_app, reading
-from streambandit.web.errors import HttpError
+from streambandit.web.errors import error_response
 
 _JSON = "application/json"
 _encode = msgspec.json.Encoder().encode
@@ -43,11 +43,12 @@ class Api:
         try:
             self._check_headers(scope)
             reply = await self._take(self._readers[path](await _body_of(receive)))
-        except HttpError as error:
+        except InputError as error:
             reply = error
-        if isinstance(reply, HttpError):
-            self._backing.metrics.requests[path, reply.status] += 1
-            return await reply.response()(scope, receive, send)
+        if isinstance(reply, StreambanditError):
+            response = error_response(reply)
+            self._backing.metrics.requests[path, response.status_code] += 1
+            return await response(scope, receive, send)
         status, body = (202, b"{}") if reply is None else (200, _encode(reply))
         self._backing.metrics.requests[path, status] += 1
         headers = [(b"content-type", b"application/json"), (b"content-length", b"%d" % len(body))]
@@ -58,14 +59,16 @@ class Api:
         media_type = self._access.check(scope).get(b"content-type", b"").partition(b";")[0]
         # A page may post forms and plain text to any origin, but must ask before it posts JSON.
         if media_type.strip().lower() != b"application/json":
-            raise HttpError(HTTPStatus.UNSUPPORTED_MEDIA_TYPE, f"Send Content-Type: {_JSON}.")
+            raise InputError(
+                "The body must be JSON.", f"Send Content-Type: {_JSON}.", code=Code.WRONG_MEDIA_TYPE
+            )
 
     async def _take(self, event: Event) -> Reply:
         if self._waiting >= self._max_waiting:
-            return HttpError(
-                HTTPStatus.TOO_MANY_REQUESTS,
-                f"{self._waiting:,} requests are waiting, which is the limit. Try again, or raise "
-                "--max-waiting.",
+            return StreambanditError(
+                f"{self._waiting:,} requests are waiting, which is the limit.",
+                "Try again, or raise --max-waiting.",
+                code=Code.TOO_MANY_REQUESTS,
             )
         self._waiting += 1
         try:
@@ -79,9 +82,12 @@ async def _body_of(receive: Receive) -> bytes:
     while has_more and len(body) <= MAX_BODY_BYTES:
         message = await receive()
         if message["type"] == "http.disconnect":
-            raise HttpError(HTTPStatus.BAD_REQUEST, "The body was cut short.")
+            raise InputError("The body was cut short.", "Send it again.", code=Code.NOT_JSON)
         body, has_more = body + message.get("body", b""), message.get("more_body", False)
     if len(body) > MAX_BODY_BYTES:
-        cause = f"The body is over {MAX_BODY_BYTES:,} bytes. Offer fewer arms, or less context."
-        raise HttpError(HTTPStatus.REQUEST_ENTITY_TOO_LARGE, cause)
+        raise InputError(
+            f"The body is over {MAX_BODY_BYTES:,} bytes.",
+            "Offer fewer arms, or less context.",
+            code=Code.TOO_LARGE,
+        )
     return body

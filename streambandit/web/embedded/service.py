@@ -4,22 +4,21 @@ import asyncio
 import logging
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from http import HTTPStatus
 from importlib import import_module
 from itertools import repeat
 from threading import Lock
 
 from prometheus_client import Metric
 
-from streambandit.errors import StreambanditError, quoted
+from streambandit.errors import Code, InputError, StreambanditError, quoted
 from streambandit.limits import MAX_GROUP
 from streambandit.stream.engine import Engine
 from streambandit.stream.events import Arrival, DecisionEvent, DroppedReward, Event, Reward
+from streambandit.stream.joining.rules import window_closed
 from streambandit.stream.results import Results
-from streambandit.web.api.backing import WINDOW_CLOSED, Reply, Waiting, refusal, resolve
+from streambandit.web.api.backing import Reply, Waiting, resolve
 from streambandit.web.api.bodies import Answer
 from streambandit.web.embedded.store import Store
-from streambandit.web.errors import HttpError
 from streambandit.web.metrics import Metrics, Totals
 from streambandit.web.status import Part, Status, why_stuck
 
@@ -118,8 +117,8 @@ class Embedded:
                 _log.warning("%s The journal grows meanwhile.", error)
             self._retry_at = time.monotonic() + max(RETRY_SECONDS, 3 * (time.monotonic() - started))
 
-    def _unavailable(self) -> HttpError:
-        return HttpError(HTTPStatus.SERVICE_UNAVAILABLE, f"It was not stored. {self._trouble}")
+    def _unavailable(self) -> StreambanditError:
+        return StreambanditError("It was not stored.", self._trouble or "", code=Code.UNAVAILABLE)
 
     def status(self) -> Status:
         engine, title = self._store.engine, f"{self._store.state.name}: API status"
@@ -142,15 +141,16 @@ def _replies(engine: Engine, events: Sequence[Event], results: Results) -> list[
     for row, dropped in results.by_row(DroppedReward):
         if isinstance(event := events[row], Reward) and dropped.reason.startswith("other-"):
             field = dropped.reason.removeprefix("other-")
-            message = (
-                f"The decision {quoted(event.id)} has no {field} {quoted(getattr(event, field))}. "
-                f"Check the id and the {field}."
+            replies[row] = InputError(
+                f"The decision {quoted(event.id)} has no {field} {quoted(getattr(event, field))}.",
+                f"Check the id and the {field}.",
+                code=Code(dropped.reason),
+                field=field,
             )
-            replies[row] = HttpError(HTTPStatus.CONFLICT, message, field)
     for error in results.refusals:
-        replies[error.row] = refusal(str(error))
+        replies[error.row] = error
     for row, event in enumerate(events):
         if replies[row] is None and isinstance(event, Arrival):  # A retry.
             found = engine.decision(event.id)
-            replies[row] = Answer.of(*found) if found else refusal(WINDOW_CLOSED)
+            replies[row] = Answer.of(*found) if found else window_closed()
     return replies
