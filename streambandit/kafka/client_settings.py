@@ -24,6 +24,11 @@ _RESERVED = frozenset(
         "transactional.id",
     }
 )
+# A worker has several consumers. With one instance id they would fence each other, and
+# librdkafka holds these times against its own defaults even in a consumer that joins no group.
+_FOR_MEMBERS = frozenset(
+    {"group.instance.id", "heartbeat.interval.ms", "max.poll.interval.ms", "session.timeout.ms"}
+)
 _NO_GAIN = "Workers already keep the partitions that a rebalance does not move, without a pause."
 
 
@@ -45,11 +50,10 @@ def check_client_settings(settings: Mapping[str, str]) -> None:
 
 
 def settings_for(settings: Mapping[str, str], is_member: bool) -> dict[str, str]:
-    """A worker has several consumers, and with the same instance id they would fence each other."""
     return {
         name: value
         for name, value in settings.items()
-        if is_member or _dotted(name) != "group.instance.id"
+        if is_member or _dotted(name) not in _FOR_MEMBERS
     }
 
 

@@ -39,6 +39,7 @@ from streambandit.kafka.clients.interface import (
     Record,
     Topic,
 )
+from streambandit.kafka.clients.renewal import RenewedAdmin
 from streambandit.kafka.connection import Connection
 from streambandit.kafka.tokens import Tokens
 
@@ -106,8 +107,11 @@ class ConfluentReader:
             if first is None:
                 return fetched
             messages = [first, *self._consumer.consume(interface.POLL_RECORDS - 1, 0)]
-            for error in filter(None, map(Message.error, messages)):
-                raise KafkaException(error)
+            for error in list(filter(None, map(Message.error, messages))):
+                # librdkafka looks up the group of a reader that never uses it, and reads anyway.
+                if error.code() != KafkaError.GROUP_AUTHORIZATION_FAILED:
+                    raise KafkaException(error)
+                messages = [each for each in messages if not each.error()]
         # A loop in Python would cost as much as the engine does.
         fields = (Message.topic, Message.partition, Message.key, Message.value, Message.offset)
         topics, partitions, *columns = (map(field, messages) for field in fields)
@@ -240,7 +244,8 @@ class ConfluentClient:
             probe.poll(0)
             causes = [each for each in complaints if each.code() != KafkaError._ALL_BROKERS_DOWN]
             raise connection.unreachable([each.str() for each in (*causes, *error.args)]) from error
-        self._admin = self._open(AdminClient, {})
+        # librdkafka closes with its last reference.
+        self._admin = RenewedAdmin(partial(self._open, AdminClient, {}), lambda _: None)
 
     def _open(self, kind: Any, settings: Mapping[str, object], is_member: bool = False) -> Any:
         connection = self._connection
@@ -297,33 +302,35 @@ class ConfluentClient:
 
     def find_topics(self, topics: Collection[str]) -> dict[str, Topic]:
         found, wanted = {}, TopicCollection(list(topics))
-        # Only a controller describes topics for librdkafka, which would wait for a dead one.
-        with _our_errors():
-            self._admin.list_topics(next(iter(topics)), timeout=REQUEST_SECONDS)
-        for name, answer in self._admin.describe_topics(wanted, **_IN_TIME).items():
-            error = answer.exception()
-            if not (error and error.args[0].code() == KafkaError.UNKNOWN_TOPIC_OR_PART):
-                with _our_errors(name):
-                    topic = answer.result()
-                found[name] = Topic(len(topic.partitions), _hex_of(topic.topic_id))
+        with self._admin.use() as admin:
+            # Only a controller describes topics for librdkafka, which would wait for a dead one.
+            with _our_errors():
+                admin.list_topics(next(iter(topics)), timeout=REQUEST_SECONDS)
+            for name, answer in admin.describe_topics(wanted, **_IN_TIME).items():
+                error = answer.exception()
+                if not (error and error.args[0].code() == KafkaError.UNKNOWN_TOPIC_OR_PART):
+                    with _our_errors(name):
+                        topic = answer.result()
+                    found[name] = Topic(len(topic.partitions), _hex_of(topic.topic_id))
         return found
 
     def create_topic(
         self, topic: str, partitions: int, replicas: int | None, settings: Mapping[str, str]
     ) -> None:
         wanted = NewTopic(topic, partitions, replicas or -1, config=dict(settings))
-        with _our_errors(topic):
+        with self._admin.use() as admin, _our_errors(topic):
             try:
-                self._admin.create_topics([wanted], **_IN_TIME)[topic].result()
+                admin.create_topics([wanted], **_IN_TIME)[topic].result()
             except KafkaException as error:
                 if error.args[0].code() != KafkaError.TOPIC_ALREADY_EXISTS:
                     raise
 
     def topic_settings(self, topics: Collection[str]) -> dict[str, dict[str, str]]:
         found, wanted = {}, [ConfigResource(ResourceType.TOPIC, topic) for topic in topics]
-        for topic, answer in self._admin.describe_configs(wanted, **_IN_TIME).items():
-            with _our_errors(topic.name):
-                found[topic.name] = {name: each.value for name, each in answer.result().items()}
+        with self._admin.use() as admin:
+            for topic, answer in admin.describe_configs(wanted, **_IN_TIME).items():
+                with _our_errors(topic.name):
+                    found[topic.name] = {name: each.value for name, each in answer.result().items()}
         return found
 
     def first_offsets(self, places: Collection[Place]) -> dict[Place, int]:
@@ -335,26 +342,26 @@ class ConfluentClient:
     def _offsets(self, places: Collection[Place], spec: Any, committed: bool) -> dict[Place, int]:
         level = IsolationLevel.READ_COMMITTED if committed else IsolationLevel.READ_UNCOMMITTED
         wanted = {TopicPartition(*place): spec for place in places}
-        with _our_errors():
-            answers = self._admin.list_offsets(wanted, isolation_level=level, **_IN_TIME)
+        with self._admin.use() as admin, _our_errors():
+            answers = admin.list_offsets(wanted, isolation_level=level, **_IN_TIME)
             return {
                 (at.topic, at.partition): found.result().offset for at, found in answers.items()
             }
 
     def group_offsets(self, group: str) -> dict[Place, int]:
         wanted = [ConsumerGroupTopicPartitions(group)]
-        with _our_errors():
-            answer = self._admin.list_consumer_group_offsets(wanted, **_IN_TIME)[group].result()
+        with self._admin.use() as admin, _our_errors():
+            answer = admin.list_consumer_group_offsets(wanted, **_IN_TIME)[group].result()
         return {(at.topic, at.partition): at.offset for at in answer.topic_partitions}
 
     def delete_before(self, place: Place, offset: int) -> None:
         wanted = [TopicPartition(*place, offset)]
-        with _our_errors(place[0]):
-            (answer,) = self._admin.delete_records(wanted, **_IN_TIME).values()
+        with self._admin.use() as admin, _our_errors(place[0]):
+            (answer,) = admin.delete_records(wanted, **_IN_TIME).values()
             answer.result()
 
     def close(self) -> None:
-        """librdkafka closes with its last reference."""
+        self._admin.close()
 
 
 def _hex_of(uuid: Any) -> str | None:

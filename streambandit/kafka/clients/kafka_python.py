@@ -5,6 +5,8 @@ import re
 import time
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
+from functools import partial
+from operator import methodcaller
 from typing import Any
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition, errors
@@ -27,6 +29,7 @@ from streambandit.kafka.clients.interface import (
     Topic,
 )
 from streambandit.kafka.clients.kafka_python_settings import common_settings, passed_settings
+from streambandit.kafka.clients.renewal import RenewedAdmin
 from streambandit.kafka.connection import Connection
 from streambandit.kafka.errors import REFUSALS, UNSUPPORTED_COMPRESSION_TYPE, BrokerError, classify
 
@@ -272,7 +275,7 @@ class PythonClient:
         self._connection = connection
         _library_log.addHandler(complaints := _Complaints())
         try:
-            self._admin = self._open(KafkaAdminClient)
+            self._admin = RenewedAdmin(partial(self._open, KafkaAdminClient), methodcaller("close"))
         except BrokerError as error:
             raise connection.unreachable([*complaints.found, str(error)]) from error
         finally:
@@ -337,8 +340,8 @@ class PythonClient:
         return PythonWriter(producer)
 
     def find_topics(self, topics: Collection[str]) -> dict[str, Topic]:
-        with _our_errors():
-            described = self._admin.describe_topics(list(topics))
+        with self._admin.use() as admin, _our_errors():
+            described = admin.describe_topics(list(topics))
         found = {}
         for topic in described:
             error = errors.for_code(topic["error_code"])
@@ -355,15 +358,20 @@ class PythonClient:
         self, topic: str, partitions: int, replicas: int | None, settings: Mapping[str, str]
     ) -> None:
         shape = {"num_partitions": partitions, "replication_factor": replicas or -1}
-        with _our_errors(topic), suppress(errors.TopicAlreadyExistsError):
-            self._admin.create_topics({topic: shape | {"configs": dict(settings)}})
+        with (
+            self._admin.use() as admin,
+            _our_errors(topic),
+            suppress(errors.TopicAlreadyExistsError),
+        ):
+            admin.create_topics({topic: shape | {"configs": dict(settings)}})
 
     def topic_settings(self, topics: Collection[str]) -> dict[str, dict[str, str]]:
         # describe_configs passes over errors, so a login without the right would see no settings.
         wanted = [ConfigResource(ConfigResourceType.TOPIC, topic) for topic in topics]
-        manager, found = self._admin._manager, {}
-        with _our_errors():
-            response = manager.run(manager.send, self._admin._describe_configs_request(wanted))
+        found = {}
+        with self._admin.use() as admin, _our_errors():
+            manager = admin._manager
+            response = manager.run(manager.send, admin._describe_configs_request(wanted))
         for topic in response.results:
             if topic.error_code:
                 with _our_errors(topic.resource_name):
@@ -379,18 +387,18 @@ class PythonClient:
 
     def _offsets(self, places: Collection[Place], spec: Any, committed: bool) -> dict[Place, int]:
         wanted = {TopicPartition(*place): spec for place in places}
-        with _our_errors():
-            found = self._admin.list_partition_offsets(wanted, isolation_level=int(committed))
+        with self._admin.use() as admin, _our_errors():
+            found = admin.list_partition_offsets(wanted, isolation_level=int(committed))
         return {place: found[place].offset for place in places}
 
     def group_offsets(self, group: str) -> dict[Place, int]:
-        with _our_errors():
-            found = self._admin.list_group_offsets(group)[group]
+        with self._admin.use() as admin, _our_errors():
+            found = admin.list_group_offsets(group)[group]
         return {place: each.offset for place, each in found.items()}
 
     def delete_before(self, place: Place, offset: int) -> None:
-        with _our_errors(place[0]):
-            self._admin.delete_records({TopicPartition(*place): offset})
+        with self._admin.use() as admin, _our_errors(place[0]):
+            admin.delete_records({TopicPartition(*place): offset})
 
     def close(self) -> None:
         self._admin.close()

@@ -49,6 +49,8 @@ class Coordinator:
         self.inspection = Inspection(-math.inf, [], {})
         self.trouble: Trouble | None = None
         """Why the cluster cannot be reached, while it cannot."""
+        self.answered_at = time.monotonic()
+        """When it last got all that it asks about the topics."""
         self.error: Exception | None = None
         self._shared = shared
         self._client = shared.deployment.client
@@ -97,6 +99,7 @@ class Coordinator:
             self.end_offsets = EndOffsets(asked_at, self._client.end_offsets(places))
             if asked_at > self.inspection.at + INSPECTION_SECONDS:
                 self._inspect()
+            self.answered_at = time.monotonic()
             self._delete_obsolete()
         except BrokerError as error:
             self._note_trouble(error)

@@ -22,6 +22,8 @@ RETRY_SECONDS = 2.0
 """Long enough for a fenced worker to learn that the partition is no longer its own."""
 LAST_COMMIT_SECONDS = 2.0
 SUMS_RECORDS_KEPT = 100
+REOPEN_SECONDS = 20.0
+"""A reader that gets nothing of a backlog for so long may hold stale leaders, and say nothing."""
 RENEWAL_SECONDS = 3600.0
 """Between snapshots, where the broker deletes old records."""
 _log = logging.getLogger("streambandit")
@@ -46,12 +48,17 @@ class Worker:
         self.coordinator: Coordinator | None = None
         self._topics = shared.deployment.topics
         self._reader: Reader | None = None
+        self._reader_opened_at = 0.0
         self._reading: dict[Place, bool] = {}
         """Whether each has given a record yet. Before that, librdkafka's position may be stale."""
         self._sums_assemblers: dict[Place, Assembler] = {}
         self._retry_at: dict[int, float] = {}
         self._end_offsets: EndOffsets | None = None
         self._inspection: Inspection | None = None
+
+    @property
+    def answered_at(self) -> float:
+        return self.coordinator.answered_at if self.coordinator else self.looped_at
 
     def run(self, should_stop: Callable[[], bool]) -> None:
         """Serve until asked to stop, or until an error that trying again cannot mend."""
@@ -198,6 +205,8 @@ class Worker:
             if not unread:
                 is_sure = self._reading.get(place)
                 runner.note_caught_up(end_offsets.at, position if is_sure else offset)
+            elif since and end_offsets.at > max(since, self._reader_opened_at) + REOPEN_SECONDS:
+                self._close_reader()
 
     def _restored(self) -> list[Runner]:
         return [runner for runner in self.runners.values() if runner.next_offset is not None]
@@ -205,6 +214,7 @@ class Worker:
     def _open_reader(self) -> Reader:
         deployment = self.shared.deployment
         self._reader = deployment.client.reader(deployment.names.group)
+        self._reader_opened_at = time.monotonic()
         for place in self._sums_assemblers:
             self._reader.add(place)
         return self._reader
