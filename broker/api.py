@@ -16,6 +16,7 @@ class Caller:
     """One connection, for one thread."""
 
     def __init__(self, port: int) -> None:
+        self.port = port
         self._connection = HTTPConnection(HOST, port, timeout=PATIENCE_SECONDS)
 
     def __enter__(self) -> Self:

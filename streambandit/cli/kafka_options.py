@@ -14,6 +14,7 @@ from streambandit.cli.values import parse_names
 from streambandit.errors import InputError
 
 if TYPE_CHECKING:
+    from streambandit.kafka.changelog.log import Manifest
     from streambandit.kafka.connection import Connection
     from streambandit.kafka.names import Names
     from streambandit.kafka.tokens import Tokens
@@ -134,6 +135,15 @@ def check_count(flag: str, count: int | None) -> None:
         raise InputError(f"{flag} is {count}. Give a number from 1 to {MAX_PARTITIONS:,}.")
 
 
+def check_manifest(
+    learning: Learning, joining: Joining, policy: str | None, names: "Names", manifest: "Manifest"
+) -> None:
+    """Refuse a given setting that differs from the deployment's."""
+    source = f"The state in {names.topics.state}"
+    learning.check_matches(manifest.settings, source, policy)
+    joining.check_matches(manifest.rules, source)
+
+
 def engine_maker(
     learning: Learning,
     joining: Joining,
@@ -158,6 +168,7 @@ def engine_maker(
         engine = Engine.load(state)
         learning.check_matches(engine.bandit.settings, state, policy)
         joining.apply_to(engine, state)
+        engine.bandit.add_arms(arms)
         return engine
 
     return load

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
 
 from streambandit.errors import InputError
+from streambandit.kafka import rights
 from streambandit.kafka.changelog.log import (
     Changelog,
     Manifest,
@@ -27,7 +28,7 @@ from streambandit.kafka.connection import Connection
 from streambandit.kafka.errors import AccessError, BrokerError, LostStateError, OutOfRangeError
 from streambandit.kafka.names import Names
 from streambandit.kafka.retrying import retry
-from streambandit.kafka.topics import places_of, rights_needed
+from streambandit.kafka.topics import places_of
 from streambandit.kafka.watchdog import Watched, transaction_seconds
 from streambandit.kafka.worker.routing import partition_of
 from streambandit.stream.engine import Engine
@@ -108,6 +109,24 @@ class Deployment:
             batches.append(Batch(self.topics.sums, number, sums))
         return batches
 
+    def committed_logs(self) -> list[Changelog]:
+        """Every partition's state. The workers are not disturbed."""
+        exists = self.client.find_topics([self.topics.state])
+        manifest = retry(self.find_manifest) if exists else None
+        if manifest is None:
+            raise InputError(
+                f"The cluster has no state in {self.topics.state}. "
+                "Check --name, and that `streambandit serve` has run."
+            )
+        return [self.committed_log(number) for number in range(manifest.partitions)]
+
+    def committed_log(self, number: int) -> Changelog:
+        for _ in range(1, ATTEMPTS):
+            # Its worker may delete an old snapshot while we read it.
+            with suppress(LostStateError, OutOfRangeError):
+                return self.stored(number, committed=True).restore({})
+        return self.stored(number, committed=True).restore({})
+
     def stored(self, number: int, committed: bool = False) -> Stored:
         place = (self.topics.state, number)
         return Stored.gather(self.payloads(place, committed), describe(place))
@@ -117,9 +136,9 @@ class Deployment:
         for records in self.records(place, committed):
             yield from assembler.feed(records)
 
-    def records(self, place: Place, committed: bool) -> Iterator[list[Record]]:
+    def records(self, place: Place, committed: bool, offset: int = 0) -> Iterator[list[Record]]:
         """All that a partition holds now. Unless `committed`, wait for open transactions."""
-        position = self.client.first_offsets([place])[place]
+        position = max(offset, self.client.first_offsets([place])[place])
         end = self.client.end_offsets([place], committed)[place]
         if position >= end:
             return
@@ -142,31 +161,18 @@ def describe(place: Place) -> str:
 
 
 @contextmanager
-def open_deployment(connection: Connection, names: Names) -> Iterator[Deployment]:
+def open_deployment(
+    connection: Connection, names: Names, needs: Callable[[Names], str]
+) -> Iterator[Deployment]:
+    """`needs` is from `rights.py`."""
     try:
         with closing(connect(connection)) as client:
             yield Deployment(client, names)
     except AccessError as error:
-        raise AccessError(f"{error}\n{rights_needed(names)}") from None
+        raise AccessError(f"{error}\nThe login needs {needs(names)}") from None
 
 
 def read_deployment(connection: Connection, names: Names) -> Engine:
-    """All partitions' committed state as one engine. The workers are not disturbed."""
-    with open_deployment(connection, names) as deployment:
-        exists = deployment.client.find_topics([names.topics.state])
-        manifest = retry(deployment.find_manifest) if exists else None
-        if manifest is None:
-            raise InputError(
-                f"{connection.bootstrap} has no state in {names.topics.state}. "
-                "Check --name, and that `streambandit serve` has run."
-            )
-        numbers = range(manifest.partitions)
-        return merge_engines([read_partition(deployment, number) for number in numbers])
-
-
-def read_partition(deployment: Deployment, number: int) -> Engine:
-    for _ in range(1, ATTEMPTS):
-        # Its worker may delete an old snapshot while we read it.
-        with suppress(LostStateError, OutOfRangeError):
-            return deployment.stored(number, committed=True).restore({}).engine
-    return deployment.stored(number, committed=True).restore({}).engine
+    """All partitions' committed state as one engine."""
+    with open_deployment(connection, names, rights.to_inspect) as deployment:
+        return merge_engines([log.engine for log in deployment.committed_logs()])

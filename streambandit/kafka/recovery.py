@@ -63,12 +63,17 @@ class Recovery:
         check_partition_count(self._topics, log.manifest.partitions, len(self._places))
         return log
 
+    @property
+    def kept(self) -> list[Changelog]:
+        """The state of each partition that still has one."""
+        return [log for log in self._stored if log]
+
     def write(self, model: Engine | None, offsets: list[int]) -> list[Engine]:
         """Write every partition's state anew, from `model` or else as it is stored.
 
         If it is cut short, it can be run again.
         """
-        logs = [log for log in self._stored if log]
+        logs = self.kept
         if model:
             model.finish()  # The outcomes of these windows may have been written since.
             self._forget_again(model)

@@ -3,9 +3,12 @@
 import logging
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
+from pathlib import Path
 
+from streambandit.kafka import rights
 from streambandit.kafka.changelog.log import Manifest
+from streambandit.kafka.checkup import Checkup
 from streambandit.kafka.clients.interface import Topic
 from streambandit.kafka.connection import Connection
 from streambandit.kafka.deployment import Deployment, open_deployment
@@ -31,6 +34,8 @@ class Service:
     """Called only for a new deployment."""
     check_manifest: Callable[[Manifest], None]
     """Raises if the deployment was made with other settings than are asked for now."""
+    state: Path | None = None
+    """The file that `make_engine` reads, if it reads one."""
     options: WorkerOptions = field(default_factory=WorkerOptions)
     partitions: int | None = None
     replicas: int | None = None
@@ -40,14 +45,18 @@ class Service:
         """Gives the worker once it has drained."""
         with ExitStack() as stack:
             server = stack.enter_context(Server(self.http, "--http")) if self.http else None
-            deployment = stack.enter_context(open_deployment(self.connection, self.names))
+            opened = open_deployment(self.connection, self.names, rights.to_serve)
+            deployment = stack.enter_context(opened)
             shape = (self.partitions, self.replicas, self.options.accept_retention)
             found = prepare_topics(deployment.client, self.names, *shape)
             manifest = self._open(deployment, found)
             warm_up(manifest.settings, self.options.reading)
             worker = Worker(Shared(deployment, found, self.options))
             if server:
-                stack.enter_context(server.answering(build_app(WorkerMonitor(worker, manifest))))
+                topics = astuple(self.names.topics)
+                checkup = Checkup(self.connection, topics, lambda: worker.answered_at)
+                monitor = WorkerMonitor(worker, manifest, stack.enter_context(checkup))
+                stack.enter_context(server.answering(build_app(monitor)))
                 _log.info("The status page is at %s", server.url)
             worker.run(should_stop)
         return worker
@@ -57,6 +66,8 @@ class Service:
         manifest = retry(deployment.find_manifest)
         if manifest:
             _log.info("Going on from the state in %s.", topics.state)
+            if self.state:
+                _log.warning("%s is not read: --state is only for a new --name.", self.state)
         else:
             manifest = deployment.start(found, self.make_engine)
         manifest.check_events_topic(topics)

@@ -104,8 +104,9 @@ def check_partition_count(topics: Topics, of_state: int, of_events: int) -> None
         raise StateError(
             f"The partition count differs: {topics.events} has {of_events}, but the state is "
             f"split in {of_state}. A user's events would no longer meet that user's state. "
-            "Stop the workers, save the model with `streambandit inspect --bootstrap ... --export "
-            "FILE`, and start a new --name with `serve --state FILE --partitions N`."
+            "Stop the APIs, producers and workers, and save the model with `streambandit inspect "
+            "--bootstrap ... --export FILE`. Start a new --name with `serve --state FILE "
+            "--partitions N`, and send it the unread events with `produce --unread-of OLD-NAME`."
         )
 
 
@@ -152,14 +153,6 @@ def wrong_settings(
                 f"Set {_listed(wrong)}{otherwise * (is_capped and not accept_retention)}."
             )
     return complaints
-
-
-def rights_needed(names: Names) -> str:
-    return (
-        "The login needs Read, Write and DescribeConfigs on all six topics, Delete on "
-        f"{' and '.join(names.topics.internal)}, Read on the group {names.group}, and Write on "
-        f"transactional ids that start with {names.transactional_id('')}"
-    )
 
 
 def _what_to_create(topics: Topics, found: Mapping[str, Topic], partitions: int) -> str:

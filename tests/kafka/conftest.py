@@ -18,6 +18,7 @@ from confluent_kafka.admin import (
 from prometheus_client.parser import text_string_to_metric_families
 
 from broker import java
+from broker.api import ApiProcess, Caller
 from broker.launcher import HOST, Cluster, free_ports
 from broker.rig import PATIENCE_SECONDS, Rig, wait_for
 from streambandit.kafka.clients import connect
@@ -125,6 +126,14 @@ class ThreadRig(Rig):
         with pytest.raises(error, match=words), self.serving(**options) as running:
             yield running
             wait_for(running.done, "the worker to stop")
+
+    @contextmanager
+    def api(self, *flags):
+        """A caller of a front that is ready. The front must end well."""
+        with ApiProcess(self._folder, *self.flags, *flags) as api, Caller(api.port) as caller:
+            wait_for(lambda: caller.request("GET", "/readyz")[0] == 200, "the API")
+            yield caller
+            api.drain()
 
     def _answers(self):
         self.check_workers()

@@ -2,7 +2,6 @@
 
 import json
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
 
 import msgspec
 import pytest
@@ -19,18 +18,12 @@ from tests.kafka.events import START, new_engine
 from tests.visits import logged_visits, table
 
 
-def ready_caller(stack, rig, folder, *flags):
-    api = stack.enter_context(ApiProcess(folder, *rig.flags, *flags))
-    caller = stack.enter_context(Caller(api.port))
-    wait_for(lambda: caller.request("GET", "/readyz")[0] == 200, "the API")
-    return api, caller
-
-
-def test_any_front_answers_a_retry_and_a_reward_finds_its_partition(rig, tmp_path):
-    with rig.serving(partitions=3, http=True), ExitStack() as stack:
-        (api, first), (_, second) = (
-            ready_caller(stack, rig, tmp_path, "--deadline", 60) for _ in "12"
-        )
+def test_any_front_answers_a_retry_and_a_reward_finds_its_partition(rig):
+    with (
+        rig.serving(partitions=3, http=True),
+        rig.api("--deadline", 60) as first,
+        rig.api("--deadline", 60) as second,
+    ):
         visits = [
             {"id": f"e{n}", "user": n or None, "count": 2, "context": {"k": n}} for n in range(6)
         ]
@@ -55,19 +48,15 @@ def test_any_front_answers_a_retry_and_a_reward_finds_its_partition(rig, tmp_pat
         assert rig.metrics()["rejected_total", "invalid"] == 1
         with Caller(int(rig.url.split(":")[2][:-1])) as worker:
             assert worker.post("choose")[0] == 404 and worker.request("POST", "/")[0] == 405
-        api.drain()
 
 
-def test_with_no_worker_it_falls_back_and_that_arm_gets_the_reward_or_its_absence(
-    quick_rig, tmp_path
-):
+def test_with_no_worker_it_falls_back_and_that_arm_gets_the_reward_or_its_absence(quick_rig):
     rig = quick_rig
     rig.start_and_stop(engine=new_engine(window=6.0), partitions=2)
-    with ExitStack() as stack:
-        api, caller = ready_caller(stack, rig, tmp_path, "--deadline", "50ms")
+    with rig.api("--deadline", "50ms") as caller:
 
         def ask(number):
-            with Caller(api.port) as own:
+            with Caller(caller.port) as own:
                 return own.post("choose", id=number, user=number, count=number % 3 or None)[1]
 
         with ThreadPoolExecutor(6) as pool:
@@ -78,7 +67,6 @@ def test_with_no_worker_it_falls_back_and_that_arm_gets_the_reward_or_its_absenc
         assert "streambandit_fallbacks_total 19.0" in caller.request("GET", "/metrics")[1]
         assert "streambandit_rewards_total 3.0" in caller.request("GET", "/metrics")[1]
         assert "Of which fallbacks" in caller.request("GET", "/")[1]
-        api.drain()
     expected = {
         (answer["id"], each["arm"], each["probability"], float(not place and number < 3))
         for number, answer in enumerate(answers)

@@ -16,7 +16,7 @@ from broker.rig import wait_for
 from streambandit.cli.kafka_options import Cluster
 from streambandit.stream.engine import Engine
 from streambandit.stream.events import Arrival, Reward
-from tests.compatibility.released import EXAMPLES
+from tests.compatibility.released import RELEASED
 from tests.kafka.conftest import get
 from tests.kafka.events import new_engine, users_in_clusters, visits
 
@@ -133,15 +133,16 @@ def test_the_applications_in_the_docs_run_beside_make_live(quick_rig, monkeypatc
     rig = quick_rig
     plan = subprocess.check_output(["make", "--dry-run", "live"], cwd=ROOT, text=True)
     (port,) = re.findall(r"-m broker --port (\d+) .*--live", plan)
+    released = [RELEASED.with_name(name) / "examples/kafka.txt" for name in ("v0_1", "v0_2")]
     monkeypatch.setenv("STREAMBANDIT_NAME", rig.name)
     with live_worker(rig.connection.bootstrap, *free_ports(1)):
-        for page in (ROOT / "docs/kafka.md", EXAMPLES / "kafka.txt"):
+        for page in (ROOT / "docs/kafka.md", *released):
             (example,) = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
             assert set(re.findall(r"localhost:(\d+)", example)) == {port}
             example = example.replace(f"localhost:{port}", rig.connection.bootstrap)
             exec(example.replace('"streambandit.', f'"{rig.name}.'), {})
-        outcomes = rig.read(rig.topics.outcomes, 2)
-    assert [(each["user"], each["reward"]) for each in outcomes] == [("u7", 1)] * 2
+        outcomes = rig.read(rig.topics.outcomes, 3)
+    assert [(each["user"], each["reward"]) for each in outcomes] == [("u7", 1)] * 3
 
 
 def test_anonymous_visits_with_several_rewards_go_live(quick_rig, cli, tmp_path):
@@ -196,6 +197,7 @@ def test_commands_say_when_there_is_no_deployment(quick_rig, cli):
         (["serve", *NOWHERE, "--arms", "a,b", "--retire", "b"], "in both"),
         (["serve", *NOWHERE, "--policy", "kmeans"], "kmeans-ucb"),
         (["serve", *NOWHERE, "--policy", "kmeans-ucb:clusterer=KMeans"], "cannot be saved"),
+        (["produce", *NOWHERE], "Give one thing to send"),
         (["produce", "wid", *NOWHERE], "Did you mean 'wide'"),
         (["produce", "none.csv", *NOWHERE], "none.csv"),
         (["produce", "wide", *NOWHERE, "--rate", "0"], "--rate is 0"),

@@ -30,6 +30,7 @@ from streambandit.kafka.tokens import Tokens
 from streambandit.stream.events import Forget
 from tests.kafka.conftest import ThreadRig, settle
 from tests.kafka.events import visits
+from tests.test_docs import ROOT
 
 TOKEN_SECONDS = 4
 
@@ -154,16 +155,17 @@ def test_a_first_contact_that_fails_names_the_cause(
     assert not [each for each in started if "kafka" in each.name], "an outage must not pile them up"
 
 
-def test_a_login_without_rights_is_told_what_it_needs_and_that_is_enough(rig, login):
-    def allow(kind, names, operations, pattern=ResourcePatternType.LITERAL):
-        whom = (pattern, "User:guest", "*")
-        rules = [
-            AclBinding(kind, name, *whom, AclOperation[operation], AclPermissionType.ALLOW)
-            for name in names
-            for operation in operations.split()
-        ]
-        settle(rig.admin.create_acls(rules))
+def allow(rig, kind, names, operations, pattern=ResourcePatternType.LITERAL):
+    whom = (pattern, "User:guest", "*")
+    rules = [
+        AclBinding(kind, name, *whom, AclOperation[operation], AclPermissionType.ALLOW)
+        for name in names
+        for operation in operations.split()
+    ]
+    settle(rig.admin.create_acls(rules))
 
+
+def test_a_login_without_rights_is_told_what_it_needs_and_that_is_enough(rig, login):
     guest = replace(login, client=rig.connection.client, sasl_user="guest", sasl_mechanism="PLAIN")
     needs = rf"(?s)each with 4 partitions.*{rig.topics.state} cleanup.policy=delete.*Delete on"
     with pytest.raises(AccessError, match=needs):
@@ -171,19 +173,41 @@ def test_a_login_without_rights_is_told_what_it_needs_and_that_is_enough(rig, lo
 
     rig.create_topics(2)
     topics = vars(rig.topics).values()
-    allow(ResourceType.TOPIC, topics, "READ WRITE")
+    allow(rig, ResourceType.TOPIC, topics, "READ WRITE")
     with pytest.raises(AccessError, match="DescribeConfigs"):
         rig.start_and_stop(connection=guest)
-    allow(ResourceType.TOPIC, topics, "DESCRIBE_CONFIGS")
-    allow(ResourceType.TOPIC, rig.topics.internal, "DELETE")
-    allow(ResourceType.GROUP, [rig.name], "READ")
+    allow(rig, ResourceType.TOPIC, topics, "DESCRIBE_CONFIGS")
+    allow(rig, ResourceType.TOPIC, rig.topics.internal, "DELETE")
+    allow(rig, ResourceType.GROUP, [rig.name], "READ")
     ids = [f"{rig.topics.state}."]
-    allow(ResourceType.TRANSACTIONAL_ID, ids, "WRITE", ResourcePatternType.PREFIXED)
+    allow(rig, ResourceType.TRANSACTIONAL_ID, ids, "WRITE", ResourcePatternType.PREFIXED)
     rig.write([*visits(9), Forget("user-1")])  # Some have to be forwarded.
     with rig.serving(connection=guest):
         assert len(rig.read(rig.topics.outcomes, 9)) == 9
     assert rig.first_offset(rig.topics.state) > 0
     assert read_deployment(guest, rig.names).counts.rewards == 9
+
+
+def test_the_api_needs_only_the_rights_that_it_and_the_docs_name(rig, login, cli, monkeypatch):
+    monkeypatch.setenv("STREAMBANDIT_SASL_PASSWORD", login.sasl_password)
+    guest = ["--bootstrap", login.bootstrap, "--tls-ca", login.tls_ca]
+    guest += ["--sasl-user", "guest", "--sasl-mechanism", "PLAIN"]
+    topics, docs = rig.topics, " ".join((ROOT / "docs/api.md").read_text().split())
+    assert "Write on the events topic, and Read on the decisions, rejected and state topics" in docs
+    with rig.serving(partitions=2):
+        refused = cli("api", "--listen", 0, *rig.flags, *guest)
+        allow(rig, ResourceType.TOPIC, [topics.events], "WRITE")
+        allow(rig, ResourceType.TOPIC, [topics.decisions, topics.rejected, topics.state], "READ")
+        with rig.api(*guest, "--deadline", 60) as caller:
+            assert caller.post("choose", id="e", user="u")[1]["fallback"] is False
+            assert caller.post("reward", id="e", reward=1)[0] == 202
+        assert rig.ids(topics.outcomes, 1) == ["e"]
+    assert refused.status == 1 and refused.err.strip().endswith(
+        f"The login needs Write on {topics.events}, and Read on {topics.decisions}, "
+        f"{topics.rejected} and {topics.state}"
+    )
+    export = cli("inspect", *rig.flags, *guest, "--export", "state", "--json")
+    assert export.json["counts"]["rewards"] == 1
 
 
 def test_kafka_python_does_not_join_before_it_knows_the_topic(quick_rig, monkeypatch):
@@ -223,6 +247,15 @@ def test_client_settings_reach_the_library_and_a_static_member_works(rig):
             wait_for(lambda: twin.poll(0.1) or running.done(), "the first to be fenced")
     assert [(each.client_id, each.group_instance_id) for each in group.members] == [("mine", "one")]
     assert group.partition_assignor == "roundrobin"
+
+
+def test_the_groups_times_go_only_to_its_member(rig):
+    rig.create_topics(1)
+    rig.send(visits(1))
+    with rig.serving(
+        connection=replace(rig.connection, settings={"max.poll.interval.ms": "10000"})
+    ):
+        assert rig.ids(rig.topics.outcomes, 1) == ["e0"]
 
 
 @pytest.mark.parametrize(

@@ -114,3 +114,17 @@ def test_an_events_topic_made_anew_is_recognised_and_read_from_its_start(rig, cl
     serve_until(rig, 25)
     assert each_once(rig.ids(rig.topics.outcomes), 25)
     assert rig.state().is_open("waiting")
+
+
+def test_recover_ignores_no_flag(quick_rig, cli):
+    rig = quick_rig
+    rig.start_and_stop(partitions=2)
+    for flags in (["--reward-window", "2h"], ["--half-life", "1d"], ["--policy", "uniform"]):
+        refused = cli("recover", *rig.flags, *flags)
+        assert refused.status == 2 and f"Leave {flags[0]} out" in refused.err
+    assert cli("recover", *rig.flags, "--reward-window", "1h", "--arms", "d").status == 0
+    rig.state().save("model.state")
+    assert (
+        cli("recover", *rig.flags, "--state", "model.state", "--force", "--arms", "e").status == 0
+    )
+    assert rig.state().bandit.arms == list("abcde")

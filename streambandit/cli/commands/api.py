@@ -3,12 +3,13 @@
 import os
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from streambandit.cli.kafka_options import Cluster
+from streambandit.cli.kafka_options import Cluster, check_manifest
 from streambandit.cli.options import (
     ArmFeatures,
     Categories,
@@ -29,7 +30,6 @@ from streambandit.errors import InputError
 from streambandit.limits import MAX_WAITING
 
 if TYPE_CHECKING:
-    from streambandit.kafka.changelog.log import Manifest
     from streambandit.kafka.front.relay import Relay
     from streambandit.stream.engine import Engine
     from streambandit.web.embedded.service import Embedded
@@ -120,10 +120,6 @@ def api(
         engine.bandit.retire(*retired)
         return engine
 
-    def check_manifest(manifest: "Manifest") -> None:
-        learning.check_matches(manifest.settings, "The workers' state", policy)
-        joining.check_matches(manifest.rules, "The workers' state")
-
     with ExitStack() as stack:
         server = stack.enter_context(Server(listen, "--listen"))
         access = Access(server, token)
@@ -141,11 +137,16 @@ def api(
             warm_up(store.engine)
             backing = service.Embedded(store)
         else:
+            from streambandit.kafka import rights
             from streambandit.kafka.deployment import open_deployment
             from streambandit.kafka.front import relay
 
-            deployment = stack.enter_context(open_deployment(cluster.connection(), cluster.names()))
-            backing = relay.Relay(deployment, added, deadline_seconds, check_manifest)
+            opened = open_deployment(
+                cluster.connection(), cluster.names(), rights.to_answer_requests
+            )
+            deployment = stack.enter_context(opened)
+            check = partial(check_manifest, learning, joining, policy, deployment.names)
+            backing = relay.Relay(deployment, added, deadline_seconds, check)
         should_stop = stack.enter_context(stop_requests())
         stack.enter_context(server.answering(Api(backing, access, reader, max_waiting).app()))
         note(f"The API and its status page are at {server.url}")

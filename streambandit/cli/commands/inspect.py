@@ -44,12 +44,19 @@ def inspect(
     from streambandit.logs.writing import check_outputs, write_file
 
     check_outputs([state], [report, export])
-    engine, title = _load(state, cluster)
+    engine, unread = _load(state, cluster, counts_unread=bool(export))
+    title = str(state or f"The deployment {cluster.name}")
     summary, reward_range = engine.bandit.summary(), engine.rules.reward_range
     person = None if user is None else engine.bandit.describe_user(user)
     facts = _facts(engine)
     if export:
         engine.save(export)
+    if unread:
+        printing.note(
+            f"Warning: The export lacks {printing.counted(unread, 'event')} that no worker has "
+            "read. If a new deployment takes over from it, send them there with `streambandit "
+            f"produce --unread-of {cluster.name} --name NEW-NAME`."
+        )
     if report:
         from streambandit.report.model_page import model_page
 
@@ -60,6 +67,7 @@ def inspect(
             msgspec.structs.asdict(summary)
             | {"settings": engine.bandit.settings, "rules": engine.rules, "counts": engine.counts}
             | {"pending": engine.unanswered, "clock": engine.clock, "user": person}
+            | {"unread": unread}
         )
         return
     sizes = {"Users": f"{summary.users:,}", "Arms": f"{len(summary.arms):,}"}
@@ -72,16 +80,29 @@ def inspect(
         model_text.show_user(person, summary, reward_range)
 
 
-def _load(state: Path | None, cluster: Cluster) -> tuple["Engine", str]:
+def _load(state: Path | None, cluster: Cluster, counts_unread: bool) -> tuple["Engine", int | None]:
+    """The engine, and how many events it has yet to read if that is known."""
     from streambandit.stream.engine import Engine
 
     if state:
-        return Engine.load(state), str(state)
+        if cluster.bootstrap:
+            printing.note("Warning: --bootstrap is not used, since a state file is given.")
+        return Engine.load(state), None
     if not cluster.bootstrap:
         raise InputError("Give a state file, or --bootstrap HOST:PORT for a live deployment.")
-    from streambandit.kafka.deployment import read_deployment
+    from streambandit.kafka import rights
+    from streambandit.kafka.deployment import open_deployment
+    from streambandit.kafka.errors import AccessError, BrokerError
+    from streambandit.kafka.unread import unread_records
+    from streambandit.stream.sharding import merge_engines
 
-    return read_deployment(cluster.connection(), cluster.names()), f"The deployment {cluster.name}"
+    with open_deployment(cluster.connection(), cluster.names(), rights.to_inspect) as deployment:
+        logs, unread = deployment.committed_logs(), None
+        try:
+            unread = sum(1 for _ in unread_records(deployment, logs)) if counts_unread else None
+        except (AccessError, BrokerError) as error:
+            printing.note(f"Warning: The export may lack events that no worker has read. {error}")
+    return merge_engines([log.engine for log in logs]), unread
 
 
 def _facts(engine: "Engine") -> dict[str, str]:

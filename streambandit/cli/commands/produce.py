@@ -21,9 +21,14 @@ BAR_WIDTH = 40
 
 def produce(
     source: Annotated[
-        str,
+        str | None,
         Argument(metavar="LOG-OR-SCENARIO", help="A log, a scenario's name, or its .toml file."),
-    ],
+    ] = None,
+    *,
+    unread_of: Annotated[
+        str | None,
+        text_option("--unread-of", "NAME", "Or send the events that this deployment has not read."),
+    ] = None,
     cluster: Cluster,
     reading: Reading,
     rate: Annotated[
@@ -45,9 +50,16 @@ def produce(
         raise InputError(f"--seed is {seed}. Give a whole number from 0 up.")
     if reading.arm_features:
         raise InputError("--arm-features describes arms to the workers. Give it to serve.")
+    if unread_of and source is None:
+        _warn_unused("--unread-of", **vars(reading), rate=rate, seed=seed)
+        return _send_unread(unread_of, cluster, as_json)
+    if unread_of or source is None:
+        raise InputError("Give one thing to send: a log, a scenario, or --unread-of NAME.")
     path = Path(source)
     if path.suffix.lower() != ".toml" and (source == "-" or path.suffix or path.is_file()):
+        _warn_unused("a log", seed=seed)
         return _send_log(source, cluster, reading, rate, as_json)
+    _warn_unused("a scenario", **vars(reading) | {"positions": None})
 
     from msgspec.structs import replace
 
@@ -61,10 +73,30 @@ def produce(
     return _play(draw_world(scenario, seed), cluster, rate, as_json)
 
 
+def _warn_unused(source: str, **values: object) -> None:
+    """They are not refused, since a --config file may hold them for other commands."""
+    for name in (name for name, value in values.items() if value):
+        note(f"Warning: --{name.removeprefix('log_').replace('_', '-')} is not used with {source}.")
+
+
+def _send_unread(name: str, cluster: Cluster, as_json: bool) -> None:
+    from streambandit.kafka import rights
+    from streambandit.kafka.deployment import open_deployment
+    from streambandit.kafka.unread import send_unread
+
+    with open_deployment(cluster.connection(), cluster.names(), rights.to_produce) as deployment:
+        sent = send_unread(name, deployment)
+    if as_json:
+        show_json({"events": sent, "rejected": 0})
+    else:
+        show(f"Sent {counted(sent, 'event')} to {deployment.topics.events}.")
+
+
 def _send_log(
     source: str, cluster: Cluster, reading: Reading, rate: float | None, as_json: bool
 ) -> None:
-    from streambandit.kafka.clients import connect
+    from streambandit.kafka import rights
+    from streambandit.kafka.deployment import open_deployment
     from streambandit.kafka.sending import Pace, Sender, fresh_id_prefix
     from streambandit.kafka.topics import await_topic
     from streambandit.logs.reading import open_log
@@ -73,10 +105,10 @@ def _send_log(
     topic, is_sample = cluster.names().topics.events, False
     with (
         open_log(source, reading.options(), reading.rejects) as log,
-        closing(connect(cluster.connection())) as client,
+        open_deployment(cluster.connection(), cluster.names(), rights.to_produce) as deployment,
     ):
-        await_topic(client, topic)
-        with closing(client.writer()) as writer, progress(log.name, log.size) as done:
+        await_topic(deployment.client, topic)
+        with closing(deployment.client.writer()) as writer, progress(log.name, log.size) as done:
             sender, pace = Sender(writer, topic), Pace(rate)
             try:
                 for chunk in log.chunks():
@@ -104,17 +136,18 @@ def _send_log(
 
 
 def _play(world: "World", cluster: Cluster, rate: float | None, as_json: bool) -> None:
-    from streambandit.kafka.clients import connect
+    from streambandit.kafka import rights
+    from streambandit.kafka.deployment import open_deployment
     from streambandit.simulation.live_users import LiveUsers
 
     users = LiveUsers(world)
     best = float((world.regrets(users.shown) + world.expected_rewards(users.shown)).mean())
     reported, reported_total = 0, 0.0
-    with closing(connect(cluster.connection())) as client:
+    with open_deployment(cluster.connection(), cluster.names(), rights.to_produce) as deployment:
         note(
             f"Simulated visits and their mean reward. A full bar is {best:.3f}, the best possible."
         )
-        for _ in users.play(client, cluster.names(), rate):
+        for _ in users.play(deployment.client, deployment.names, rate):
             if users.answered * REPORTS // len(world) > reported * REPORTS // len(world):
                 mean = (users.reward_total - reported_total) / (users.answered - reported)
                 reported, reported_total = users.answered, users.reward_total

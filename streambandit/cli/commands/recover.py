@@ -10,6 +10,7 @@ from streambandit.cli.kafka_options import (
     Cluster,
     Replicas,
     check_count,
+    check_manifest,
     engine_maker,
 )
 from streambandit.cli.options import Arms, Joining, Json, Learning, Policy, text_option
@@ -53,6 +54,7 @@ def recover(
     Example:
       streambandit recover --bootstrap localhost:9092 --from-outcomes --half-life 7d
     """
+    from streambandit.kafka import rights
     from streambandit.kafka.deployment import open_deployment
     from streambandit.kafka.recovery import Recovery
 
@@ -62,9 +64,10 @@ def recover(
         raise InputError(f"--resume-at is {quoted(resume_at)}. Give start or end.")
     check_count("--replicas", replicas)
     connection, names = cluster.connection(), cluster.names()
-    make_engine = engine_maker(learning, joining, policy, parse_names("--arms", arms), state)
+    added = parse_names("--arms", arms)
+    make_engine = engine_maker(learning, joining, policy, added, state)
     model = make_engine() if state or from_outcomes else None
-    with open_deployment(connection, names) as deployment:
+    with open_deployment(connection, names, rights.to_serve) as deployment:
         recovery = Recovery(deployment, replicas, accept_retention)
         if recovery.loss and not model:
             raise recovery.loss
@@ -73,6 +76,9 @@ def recover(
                 f"The state in {names.topics.state} is whole. To keep it, leave out --state and "
                 "--from-outcomes. To replace it for good, give --force."
             )
+        for log in [] if model else recovery.kept:
+            check_manifest(learning, joining, policy, names, log.manifest)
+            log.engine.bandit.add_arms(added)
         offsets = recovery.next_offsets(resume_at)
         if model and from_outcomes:
             recovery.learn_outcomes(model)

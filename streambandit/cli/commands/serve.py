@@ -1,7 +1,8 @@
 """`streambandit serve`: one worker of a deployment on Kafka."""
 
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Option
 
@@ -10,6 +11,7 @@ from streambandit.cli.kafka_options import (
     Cluster,
     Replicas,
     check_count,
+    check_manifest,
     engine_maker,
 )
 from streambandit.cli.options import (
@@ -28,9 +30,6 @@ from streambandit.cli.options import (
 )
 from streambandit.cli.stopping import report_stop, stop_requests
 from streambandit.cli.values import parse_names, parse_retired, parse_seconds
-
-if TYPE_CHECKING:
-    from streambandit.kafka.changelog.log import Manifest
 
 
 def serve(
@@ -110,17 +109,12 @@ def serve(
         accept_retention=accept_retention,
     )
     connection, names = cluster.connection(), cluster.names()
-
-    def check_manifest(manifest: "Manifest") -> None:
-        source = f"The state in {names.topics.state}"
-        learning.check_matches(manifest.settings, source, policy)
-        joining.check_matches(manifest.rules, source)
-
     service = Service(
         connection=connection,
         names=names,
         make_engine=engine_maker(learning, joining, policy, change.added, state),
-        check_manifest=check_manifest,
+        check_manifest=partial(check_manifest, learning, joining, policy, names),
+        state=state,
         options=options,
         partitions=partitions,
         replicas=replicas,

@@ -13,7 +13,7 @@ from prometheus_client import Metric
 from streambandit.errors import Code, InputError, StreambanditError
 from streambandit.kafka.changelog.log import Manifest
 from streambandit.kafka.clients.interface import Place, Reader, Record
-from streambandit.kafka.deployment import Deployment, read_partition
+from streambandit.kafka.deployment import Deployment
 from streambandit.kafka.errors import BrokerError
 from streambandit.kafka.front.fallback import fall_back
 from streambandit.kafka.front.outbox import RETRY_SECONDS, Outbox
@@ -160,7 +160,7 @@ class Relay:
         self._check_manifest(manifest)
         self._rules.follow(manifest.rules)
         self._outbox.partitions = manifest.partitions
-        self._arms = self._arms or read_partition(self._deployment, 0).bandit.arms
+        self._arms = self._arms or self._deployment.committed_log(0).engine.bandit.arms
 
     def _read(self, reader: Reader, is_done: Callable[[], bool]) -> None:
         while not is_done():

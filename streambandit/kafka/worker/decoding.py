@@ -55,7 +55,7 @@ def decode_events(records: Sequence[Record], reading: ReadOptions) -> Decoded:
     values = [record.value or b"" for record in records]
     data = b"\n".join([*values, b""])
     if b"\0" in data:
-        values = [each[_PREFIX_BYTES:] if _PREFIXED_JSON.match(each) else each for each in values]
+        values = list(map(without_prefix, values))
         data = b"\n".join([*values, b""])
     lengths = np.fromiter(map(len, values), np.int64, len(values))
     decoded = decode_records(
@@ -67,6 +67,10 @@ def decode_events(records: Sequence[Record], reading: ReadOptions) -> Decoded:
     )
     errors = [(at, _explain(records[at].value, why)) for at, why in decoded.errors]
     return decoded._replace(errors=errors)
+
+
+def without_prefix(value: bytes) -> bytes:
+    return value[_PREFIX_BYTES:] if _PREFIXED_JSON.match(value) else value
 
 
 def too_large_to_list(batch: Batch, bandit: Bandit) -> Flags:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from prometheus_client.core import GaugeMetricFamily, Metric
 
 from streambandit.kafka.changelog.log import Manifest
+from streambandit.kafka.checkup import Checkup
 from streambandit.kafka.worker import status
 from streambandit.kafka.worker.polling import Worker
 from streambandit.summary import ModelSummary
@@ -14,13 +15,13 @@ from streambandit.web.status import Status, why_stuck
 
 
 class WorkerMonitor:
-    def __init__(self, worker: Worker, manifest: Manifest) -> None:
-        self._worker, self._manifest = worker, manifest
+    def __init__(self, worker: Worker, manifest: Manifest, checkup: Checkup) -> None:
+        self._worker, self._manifest, self._checkup = worker, manifest, checkup
         self.metrics: Metrics = worker.shared.metrics
 
     def why_unhealthy(self) -> str | None:
         """An outage of Kafka is not that."""
-        return why_stuck(self._worker.looped_at)
+        return why_stuck(self._worker.looped_at) or self._checkup.why_unhealthy()
 
     def why_not_ready(self) -> str | None:
         return status.why_not_ready(self._worker)
