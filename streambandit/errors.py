@@ -99,3 +99,14 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
 
 def unknown_option(owner: str, key: str, known: Iterable[str]) -> InputError:
     return InputError(f"{owner} has no option {quoted(key)}.", suggestion(key, known))
+
+
+def duration_text(seconds: float) -> str:
+    """
+    >>> duration_text(90), duration_text(3600), duration_text(10**6)
+    ('90 s', '60 min', '12 days')
+    """
+    for unit, length in [("days", 86_400), ("h", 3600), ("min", 60)]:
+        if seconds >= 2 * length:
+            return f"{seconds / length:,.0f} {unit}"
+    return f"{seconds:.3g} s"

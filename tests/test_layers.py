@@ -10,7 +10,7 @@ import pytest
 PACKAGE = Path(__file__).parent.parent / "streambandit"
 PLAIN_DATA, LEARNING, MODEL, BANDIT, STREAM, USES, CLI = range(7)
 LAYERS = {
-    **dict.fromkeys(["errors", "limits", "settings", "summary"], PLAIN_DATA),
+    **dict.fromkeys(["errors", "limits", "settings", "summary", "wall_clock"], PLAIN_DATA),
     "learning": LEARNING,
     "model": MODEL,
     "bandit": BANDIT,

@@ -91,7 +91,7 @@ def test_a_newer_version_asks_for_an_upgrade(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(state_file, "VERSION", state_file.VERSION + 1)
         Bandit(ARMS).save(tmp_path / "state")
-    with pytest.raises(StateError, match=r"state: .*version 3.*Upgrade"):
+    with pytest.raises(StateError, match=r"state: .*version 4.*Upgrade"):
         Bandit.load(tmp_path / "state")
 
 

@@ -17,7 +17,17 @@ from streambandit.model.text.spans import LENGTH_BITS, Texts, moved, text_at
 
 VISIT, ARRIVAL, REWARD, FORGET = range(4)
 """A visit is a row of a table: an arrival together with its reward."""
-TEXT_FIELDS = ("id", "user", "arm", "arms", "decided", "context", "exclude", "arm_features")
+TEXT_FIELDS = (
+    "id",
+    "user",
+    "arm",
+    "arms",
+    "decided",
+    "context",
+    "exclude",
+    "arm_features",
+    "reward_id",
+)
 NUMBER_FIELDS = ("time", "reward", "probability")
 SMALL_FIELDS = ("count", "position", "is_awaited")
 EVENT = np.dtype(
@@ -52,6 +62,7 @@ class Row(Protocol):
     exclude: int
     arm_features: int
     """These three are in MessagePack too: a map, a list, and a map of maps."""
+    reward_id: int
     count: int
     """The positions to fill, or 0 for one arm and no ranking."""
     position: int

@@ -34,6 +34,7 @@ def checked_event(event: Event) -> Event:
             time=time,
             reward=float(event.reward),
             arm=_optional("arm", event.arm),
+            reward_id=_optional("reward_id", event.reward_id),
         )
     arms, probability = event.arms, event.probability
     if arms is not None and not (isinstance(arms, list | tuple) and arms):

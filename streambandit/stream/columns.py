@@ -30,7 +30,7 @@ from streambandit.stream.events import Arrival, Event, Forget, Reward
 
 _KEYS = (
     b"type time reward probability id user arm shown arms decided context exclude arm_features "
-    b"count position is_awaited"
+    b"count position is_awaited reward_id"
 )
 # A key is known by its first two letters and its length.
 (
@@ -50,6 +50,7 @@ _KEYS = (
     _COUNT,
     _POSITION,
     _IS_AWAITED,
+    _REWARD_ID,
 ) = (int.from_bytes(key[:2]) << 8 | len(key) for key in _KEYS.split())
 _A, _R = b"ar"
 
@@ -105,6 +106,7 @@ def events_of(batch: Batch, id_prefix: str = "") -> Iterator[Event]:
     places = (
         [each or None for each in batch.rows[name].tolist()] for name in ("count", "position")
     )
+    reward_ids = batch.texts("reward_id").to_list()
     rows = zip(batch.rows["kind"].tolist(), *texts, *numbers, *packed, *places, strict=True)
     for row, (kind, event_id, user, arm, time, reward, probability, arms, *rest) in enumerate(rows):
         event_id = event_id or f"{id_prefix}{row}"
@@ -115,7 +117,12 @@ def events_of(batch: Batch, id_prefix: str = "") -> Iterator[Event]:
             yield Arrival(event_id, user, time, arms, arm, probability, *rest)
         if kind in (REWARD, VISIT):
             yield Reward(
-                id=event_id, user=user, time=time, reward=reward, arm=None if kind == VISIT else arm
+                id=event_id,
+                user=user,
+                time=time,
+                reward=reward,
+                arm=None if kind == VISIT else arm,
+                reward_id=reward_ids[row],
             )
 
 
@@ -162,6 +169,8 @@ def _unpack(data: Bytes, rows: NDArray[Any]) -> None:
                 row.user = span
             elif key in (_ARM, _SHOWN):
                 row.arm = span
+            elif key == _REWARD_ID:
+                row.reward_id = span
             elif key == _DECIDED:
                 row.decided = span
             elif key == _COUNT and value.number > 0:

@@ -35,6 +35,18 @@ class Counts(msgspec.Struct):
     """Sums that were cut to the reward range."""
     retired_rewards: int = 0
     """Rewards and silences that taught nothing, because their arm was retired."""
+    table_rows: int = 0
+    """Those of the decisions and rewards that came together, and needed no window."""
+    table_rows_agreeing: int = 0
+    finished: int = 0
+    """Outcomes from before the oldest unfinished window, where no click lacks its silences."""
+    finished_total: float = 0.0
+    """The sum of their rewards, in the log's own units."""
+
+    @property
+    def mean_reward(self) -> float | None:
+        """Over the finished outcomes. None if there are none."""
+        return self.finished_total / self.finished if self.finished else None
 
     def __sub__(self, earlier: "Counts") -> "Counts":
         pairs = zip(msgspec.structs.astuple(self), msgspec.structs.astuple(earlier), strict=True)

@@ -44,6 +44,9 @@ def result_columns(
     for start in range(0, len(results), _SLICE_ROWS):
         part = results.take(slice(start, start + _SLICE_ROWS))
         columns = {field.name: _column(part, field) for field in _fields_of(kind)}
+        if "fallback" in columns and "fallback" not in extras and columns["fallback"].any():
+            # Unmarked, it would pass for one of the policy's own choices.
+            columns["probability"] = np.where(columns["fallback"], np.nan, part.rows["probability"])
         first = first_number + start
         columns["id"] = columns["id"] or range(first, first + len(part))
         yield in_version(columns, extras)
@@ -55,6 +58,8 @@ def _column(results: Batch, field: msgspec.structs.FieldInfo) -> Any:
         return None if np.isnan(values).all() else values
     if field.name == "position":
         return np.maximum(results.rows["position"], 1)
+    if field.name == "fallback":
+        return results.rows["code"] > 0
     if field.name == "ranking":
         return unpacked(results.texts("arms"))
     if field.name not in TEXT_FIELDS:

@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 
 from streambandit.bandit import Bandit
-from streambandit.errors import InputError
+from streambandit.errors import InputError, duration_text
 from streambandit.learning.jit.calls import bytes_of
 from streambandit.learning.state import Floats
 from streambandit.model.arguments import checked_time
@@ -33,6 +33,9 @@ from streambandit.stream.events import DecisionEvent, Event, Output
 from streambandit.stream.handling import EventHandler
 from streambandit.stream.results import Results
 
+_HALF_LIVES_THAT_ERASE = 5
+"""They leave 3% of the evidence."""
+
 
 class Saved(msgspec.Struct):
     """The section "engine" of a state."""
@@ -42,6 +45,7 @@ class Saved(msgspec.Struct):
     silence: dict[str, float | bool]
     unconfirmed_id: str | None
     payoff: list[list[float]] | None = None
+    changed_until: float | None = None
 
 
 class Engine:
@@ -144,6 +148,42 @@ class Engine:
         clock.watermark = min(clock.watermark, time)
         return self.close_windows(time)
 
+    @synchronized
+    def skip_to(self, time: float) -> None:
+        """@private The wall clock has been set to `time`. No time has passed."""
+        clock = self.bandit.driver.clock
+        clock.watermark, clock.unconfirmed, self._handler.is_confirming = time, math.nan, False
+        self._keep_deadlines()
+
+    @synchronized
+    def resume_at(self, time: float) -> str | None:
+        """@private Skip a gap that would erase the model, and return the warning for that.
+
+        Windows still end in their time, and the next step of the clock closes them.
+        """
+        settings, gap = self.bandit.settings, time - self.bandit.driver.clock.watermark
+        lifetime = _HALF_LIVES_THAT_ERASE * (settings.half_life or 0.0)
+        limits = (lifetime, settings.user_idle_seconds, settings.arm_idle_seconds)
+        if not gap > min(filter(None, limits), default=math.inf):
+            return None
+        self._joiner.windows.deadlines -= gap
+        self._joiner.early.deadlines -= gap
+        self.skip_to(time)
+        return (
+            f"The state's last event was {duration_text(gap)} ago, and its half-life or idle times "
+            "would erase it. Its evidence, users and arms are carried over as they were."
+        )
+
+    def list_finished(self) -> None:
+        """@private Fill `Results.finished` from now on."""
+        self._joiner.results.lists_finished = True
+
+    def _keep_deadlines(self) -> None:
+        """The open windows end when they were to, whatever their rewards' times now say."""
+        windows = self._joiner.windows
+        if windows.ids.count:
+            self._joiner.rules.changed_until = windows.deadlines[windows.newest]
+
     @property
     def rules(self) -> JoinRules:
         """How rewards are matched to arrivals."""
@@ -159,6 +199,8 @@ class Engine:
                 f"The bandit has the reward range {ends}, and the rules have "
                 f"{rules.reward_range}. Give it once."
             )
+        if rules.reward_window_seconds != self._joiner.rules.window_seconds:
+            self._keep_deadlines()
         self._rules = rules
         self._joiner.rules.follow(rules)
         self.bandit.driver.position_bias.set_range(rules.reward_range)
@@ -238,6 +280,7 @@ class Engine:
         )
         silence, payoff = self._joiner.silence.numbers(), self.payoff.tolist()
         saved = Saved(self.rules, self.counts, silence, unconfirmed_id, payoff)
+        saved.changed_until = self._joiner.rules.changed_until  # JSON has null for infinity.
         sections: Sections = {"engine": msgspec.json.encode(saved)}
         for name, queue in self._queues.items():
             buffer = TextBuffer()
@@ -254,6 +297,8 @@ class Engine:
         saved, joiner = msgspec.json.decode(sections["engine"], type=Saved), self._joiner
         self.rules, joiner.counts[0] = saved.rules, msgspec.structs.astuple(saved.counts)
         joiner.payoff.products[:] = saved.payoff or 0.0
+        if saved.changed_until is not None:
+            joiner.rules.changed_until = saved.changed_until
         for name, value in saved.silence.items():
             joiner.silence.assign(name, value)
         self._handler.is_confirming = saved.unconfirmed_id is not None

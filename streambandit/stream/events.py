@@ -77,6 +77,9 @@ class Reward(msgspec.Struct, tag="reward", omit_defaults=True, gc=False, kw_only
     arm
         The arm that was really shown, if that may not be the one decided. On a ranking, the arm
         that was clicked: by default, the first.
+    reward_id
+        Of an arrival's rewards, those with one such id count once. With none, those do that have
+        the same time and value.
     """
 
     id: str
@@ -84,6 +87,7 @@ class Reward(msgspec.Struct, tag="reward", omit_defaults=True, gc=False, kw_only
     time: float | None = None
     reward: float
     arm: str | None = None
+    reward_id: str | None = None
 
 
 class Forget(msgspec.Struct, tag="forget", omit_defaults=True, gc=False):
@@ -134,6 +138,8 @@ class Outcome(msgspec.Struct, tag="outcome", gc=False):
     context: dict[str, Any] | None = None
     position: int | None = None
     """From 1. A ranking has an outcome for each, all with its id."""
+    fallback: bool = False
+    """Whether the API gave `arm` because no decision came in time."""
 
 
 class DroppedReward(msgspec.Struct, tag="dropped", gc=False):
@@ -148,8 +154,11 @@ def extra_fields(has_context: bool, has_rankings: bool) -> tuple[str, ...]:
 
 
 def in_version(fields: dict[str, Any], extras: Collection[str]) -> dict[str, Any]:
-    """A record's fields, or their columns, as they are written with these of the EXTRAS."""
-    kept = {name: value for name, value in fields.items() if name not in EXTRAS or name in extras}
+    """A record's fields, or their columns, as they are written with these of the optional ones."""
+    absent = {*EXTRAS, "fallback"}.difference(extras)
+    kept = {name: value for name, value in fields.items() if name not in absent}
+    if "fallback" in kept:
+        return kept | {"version": LATEST_VERSION}
     return kept | {"version": EXTRAS_VERSION} if kept.keys() & extras else kept
 
 

@@ -13,6 +13,7 @@ from streambandit.model.ranker import next_ranked
 from streambandit.model.text.id_index import ABSENT
 from streambandit.model.text.spans import TextBuffer, str_of, text_at
 from streambandit.stream.joining.closed_ids import checksum, row_checksums
+from streambandit.stream.joining.containers import Given
 from streambandit.stream.joining.joiner import Joiner
 
 Decision = tuple[Bytes, float, int]
@@ -41,12 +42,14 @@ class EventHandler(Handler):
             joiner.rules.check_reward(row.reward)
         driver.check_arms(text_at(text, row.arms), arm)
         if row.kind == REWARD:
+            key = joiner.rules.key_of(text_at(text, row.reward_id), row.reward)
+            given = Given(row.time, row.reward, key)
             if joiner.rules.combines:
-                joiner.check_reward_count(event_id, row.time, row.reward, arm)
+                joiner.check_reward_count(event_id, given, arm)
             if not math.isnan(row.time):
                 self.observe_time(row.time, event_id)
             joiner.close_until(driver.clock.elapsed)
-            joiner.take_reward(event_id, text_at(text, row.user), row.time, row.reward, arm)
+            joiner.take_reward(event_id, text_at(text, row.user), given, arm)
         elif not (row.id and self._is_repeat(row, text)):
             if row.kind == ARRIVAL:
                 self._take_arrival(driver, row, text)
@@ -136,17 +139,17 @@ class EventHandler(Handler):
         driver, windows, user = self.joiner.driver, self.joiner.windows, text_at(text, row.user)
         answer, probability, cluster = decision
         arm, shown, at, position = answer, text_at(text, row.arm), 0, 0
+        deadline = self.joiner.rules.deadline(driver.clock.elapsed)
         while at < len(answer):
             if row.count:
                 (arm, probability, at), position = next_ranked(answer, at), position + 1
             if len(shown):
                 probability, position = row.probability, int(row.position)
             at = at if row.count and not len(shown) else len(answer)
-            slot = windows.open(text_at(text, row.id), user, arm, shown, position)
+            slot = windows.open(text_at(text, row.id), deadline, user, arm, shown, position)
             window = windows.records[slot]
             window.arms = windows.texts.hold(arms)
             window.context = windows.texts.hold(text_at(text, row.context))
-            window.deadline = self.joiner.rules.deadline(driver.clock.elapsed)
             window.time, window.probability, window.cluster = row.time, probability, cluster
             window.is_awaited, window.is_fallback = row.is_awaited > 0, is_fallback
             if is_fallback:
@@ -180,13 +183,18 @@ class EventHandler(Handler):
         if row.count:
             place = min(max(position, 1), driver.ranker.length) - 1
             arm = driver.arm_name(driver.ranker.arms[place])
-        counts.rewards_agreeing += is_same(arm, shown)
+        is_agreeing = is_same(arm, shown)
+        counts.rewards_agreeing += is_agreeing
+        counts.table_rows_agreeing += is_agreeing
         counts.retired_rewards += not driver.learn(
             request.user, shown, joiner.rules.scaled(row.reward), request.context, position
         )
         counts.decisions += 1
         counts.rewards += 1
+        counts.table_rows += 1
+        counts.finished += 1
         counts.reward_total += row.reward
+        counts.finished_total += row.reward
         joiner.results.add_outcome(
             event_id,
             request.user,
@@ -197,6 +205,7 @@ class EventHandler(Handler):
             request.arms,
             request.context,
             position,
+            False,
         )
 
     @kernel
@@ -222,7 +231,7 @@ class EventHandler(Handler):
         slot, waiting = windows.find(event_id), early.find(event_id)
         if slot != ABSENT:
             while slot != ABSENT and windows.records[slot].time == time:
-                windows.records[slot].deadline = max(windows.records[slot].deadline, deadline)
+                windows.deadlines[slot] = max(windows.deadlines[slot], deadline)
                 slot = windows.next_position(slot)
         elif waiting != ABSENT and early.rewards.entries[early.lists[waiting]].time == time:
             early.deadlines[waiting] = max(early.deadlines[waiting], deadline)

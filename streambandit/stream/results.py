@@ -16,6 +16,7 @@ from streambandit.model.batch import Batch
 from streambandit.model.text.spans import LENGTH_BITS, LENGTH_MASK, TextBuffer
 from streambandit.stream.events import (
     EXTRAS_VERSION,
+    LATEST_VERSION,
     DecisionEvent,
     DroppedReward,
     DropReason,
@@ -32,7 +33,7 @@ RESULT = np.dtype(
     [
         ("order", "<i4"),  # Among all the results of one batch.
         ("row", "<i4"),  # Of the event that brought it about.
-        ("code", "<i4"),  # A decision's cluster, or the reason for a drop.
+        ("code", "<i4"),  # A decision's cluster, 1 for a fallback's outcome, or a drop's reason.
         ("position", "<i4"),
         *((name, "<f8") for name in ("time", "reward", "probability")),
         *((name, "<i8") for name in ("id", "user", "arm", "arms", "context")),
@@ -50,6 +51,8 @@ class Results(NamedTuple):
     decisions: Batch
     outcomes: Batch
     dropped: Batch
+    finished: Batch
+    """The arms and rewards of the outcomes that now count in a rate, if the engine lists them."""
     refusals: list[RowError]
     """Of the events that were not taken."""
     first_number: int
@@ -86,7 +89,8 @@ class Results(NamedTuple):
 def extras_in(results: Batch, kind: type[msgspec.Struct]) -> tuple[str, ...]:
     """Those that these decisions or outcomes cannot be written without."""
     ranks = results.rows["arms" if kind is DecisionEvent else "position"]
-    return extra_fields(bool(results.rows["context"].any()), bool(ranks.any()))
+    extras = extra_fields(bool(results.rows["context"].any()), bool(ranks.any()))
+    return extras + ("fallback",) * (kind is Outcome and bool(results.rows["code"].any()))
 
 
 def _record(
@@ -115,6 +119,8 @@ def _record(
         if context or position:
             outcome.version, outcome.position = EXTRAS_VERSION, position or None
             outcome.context = msgspec.msgpack.decode(context) if context else None
+        if code:
+            outcome.version, outcome.fallback = LATEST_VERSION, True
         return outcome
     event = Reward(
         id=event_id.decode(), user=name, time=time, reward=reward, arm=arm.decode() or None
@@ -143,6 +149,8 @@ class ResultWriter(State):
     decisions: _Table
     outcomes: _Table
     dropped: _Table
+    finished: _Table
+    lists_finished: bool
     row: int
 
     @kernel
@@ -172,10 +180,17 @@ class ResultWriter(State):
         arms: Bytes,
         context: Bytes,
         position: int,
+        is_fallback: bool,
     ) -> None:
         result = self._add(self.outcomes, event_id, user, time, arm)
+        result.code = is_fallback
         result.reward, result.probability, result.position = reward, probability, position
         result.arms, result.context = self.outcomes.text.add(arms), self.outcomes.text.add(context)
+
+    @kernel
+    def add_finished(self, arm: Bytes, reward: float) -> None:
+        if self.lists_finished:
+            self._add(self.finished, arm[:0], arm[:0], math.nan, arm).reward = reward
 
     @kernel
     def add_dropped(
@@ -196,6 +211,5 @@ class ResultWriter(State):
         return result
 
     def take(self, refusals: list[RowError], first_number: int) -> Results:
-        return Results(
-            self.decisions.take(), self.outcomes.take(), self.dropped.take(), refusals, first_number
-        )
+        tables = self.decisions.take(), self.outcomes.take(), self.dropped.take()
+        return Results(*tables, self.finished.take(), refusals, first_number)

@@ -26,9 +26,9 @@ class Totals:
 
     counts: Counts = field(default_factory=Counts)
     drift_alarms: int = 0
-    learned: float = 0.0
+    finished: float = 0.0
     earned: float = 0.0
-    """How many rewards of ours the clusters have learned, and their sum from 0 to 1."""
+    """How many of our own decisions have finished, and their rewards' sum from 0 to 1."""
 
     @classmethod
     def of(cls, engine: Engine) -> "Totals":
@@ -77,7 +77,7 @@ class Metrics:
         self.records = self.commits = self.drift_alarms = 0
         self.rejected: Counter[str] = Counter()
         self.rewards_by_arm: dict[str, tuple[int, float]] = {}
-        """Outcomes, and the sum of their rewards."""
+        """Finished outcomes, and the sum of their rewards."""
         self.latency_counts = np.zeros(len(LATENCY_BOUNDS_SECONDS) + 1, np.int64)
         self.latency_total_seconds = 0.0
         self.requests: Counter[tuple[str, int]] = Counter()
@@ -87,7 +87,7 @@ class Metrics:
         self,
         records: int,
         change: Totals,
-        outcomes: Iterable[Batch] = (),
+        finished: Iterable[Batch] = (),
         rejected: Iterable[str] = (),
         latencies: Floats | list[float] | tuple[()] = (),
     ) -> None:
@@ -98,11 +98,11 @@ class Metrics:
             self.counts += change.counts
             self.records += records
             self.drift_alarms += change.drift_alarms
-            self.history.add(change.learned, change.earned)
+            self.history.add(change.finished, change.earned)
             self.rejected.update(rejected)
             self.latency_counts += np.bincount(buckets, minlength=len(self.latency_counts))
             self.latency_total_seconds += float(np.sum(latencies))
-            for batch in filter(len, outcomes):
+            for batch in filter(len, finished):
                 self._note_rewards(batch)
 
     def _note_rewards(self, outcomes: Batch) -> None:

@@ -80,7 +80,7 @@ def _labelled(metrics: Metrics) -> list[Metric]:
     rejected = CounterMetricFamily("streambandit_rejected", "Events rejected.", labels=["reason"])
     for reason in _REASONS:
         rejected.add_metric([reason], metrics.rejected[reason])
-    rewards = SummaryMetricFamily("streambandit_reward", "Outcomes' rewards.", labels=["arm"])
+    rewards = SummaryMetricFamily("streambandit_reward", "Finished outcomes.", labels=["arm"])
     for arm, (outcomes, total) in sorted(metrics.rewards_by_arm.items()):
         rewards.add_metric([arm], outcomes, total)
     labels = ["route", "status"]

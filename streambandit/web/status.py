@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol, Self
 from msgspec.structs import replace
 from prometheus_client import Metric
 
+from streambandit.errors import duration_text
 from streambandit.learning.state import Floats
 from streambandit.report.charts import Axis
 from streambandit.report.model_page import model_page
@@ -79,10 +80,9 @@ def status_page(service: Monitored) -> str:
     if summary:
         summary = replace(summary, users=sum(part.users for part in status.parts))
         counts = sum((part.counts for part in status.parts), Counts())
-        outcomes = counts.rewards + counts.missing_rewards * (rules.missing_reward == "0")
         facts = {
             "Decisions": f"{counts.decisions:,}",
-            "Mean reward": f"{counts.reward_total / outcomes:.4f}" if outcomes else "–",
+            "Mean reward": "–" if counts.mean_reward is None else f"{counts.mean_reward:.4f}",
             "Pending": f"{sum(part.pending for part in status.parts):,}",
         }
         earnings = _earnings(status, means, seconds)
@@ -113,21 +113,10 @@ def _earnings(status: Status, means: list[float | None], seconds: float) -> dict
         "explores": explores,
         "curve": curve,
         "axis": Axis.spanning(heights) if curve.count(None) < len(curve) else None,
-        "since": _duration(seconds),
-        "window": _duration(status.rules.reward_window_seconds),
+        "since": duration_text(seconds),
+        "window": duration_text(status.rules.reward_window_seconds),
     }
 
 
 def _decimals(width: float) -> int:
     return min(max(0, 1 - math.floor(math.log10(width or 1e-9))), 9)
-
-
-def _duration(seconds: float) -> str:
-    """
-    >>> _duration(90), _duration(3600), _duration(10**6)
-    ('90 s', '60 min', '12 days')
-    """
-    for unit, length in [("days", 86_400), ("h", 3600), ("min", 60)]:
-        if seconds >= 2 * length:
-            return f"{seconds / length:,.0f} {unit}"
-    return f"{seconds:.3g} s"

@@ -210,7 +210,7 @@ def test_sums_wait_their_turn_but_the_last_are_not_lost():
 def test_only_recent_arms_keep_a_time_series():
     metrics, arms = WorkerMetrics(), [*map(str, range(MAX_ARM_SERIES)), "0", "new"]
     outcomes = [table(arms, arms, 1.0)]
-    metrics.note_commit(Results(outcomes=outcomes), 0.0)
+    metrics.note_commit(Results(finished=outcomes), 0.0)
     assert metrics.rewards_by_arm["0"] == (2, 2.0) and "1" not in metrics.rewards_by_arm
 
 

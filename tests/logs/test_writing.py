@@ -14,7 +14,6 @@ from streambandit.model.batch import Batch, texts_of
 from streambandit.stream.events import Arrival, DecisionEvent, Outcome
 from streambandit.stream.results import RESULT
 from tests.logs.helpers import rows_of
-from tests.visits import table
 
 SAMPLES = Path(__file__).parent / "samples"
 OUTCOMES = [
@@ -39,7 +38,8 @@ outcomes = st.builds(
 
 def _as_rows(records):
     fields = map(msgspec.structs.asdict, records)
-    return [{k: v for k, v in row.items() if v is not None and k != "version"} for row in fields]
+    unread = ("version", "fallback")
+    return [{k: v for k, v in row.items() if v is not None and k not in unread} for row in fields]
 
 
 def _written(path, kind, write):
@@ -57,8 +57,12 @@ def test_outcomes_read_back_unchanged_however_they_are_written(tmp_path_factory,
     ids, users, times, arms, rewards, chances, offered, *_ = map(
         list, zip(*map(msgspec.structs.astuple, records), strict=True)
     )
-    rows = table(
-        users, arms, np.array(rewards), ids, np.array(times), np.array(chances, float), offered
+    texts = {"id": ids, "user": users, "arm": arms, "arms": offered}
+    rows = Batch(np.zeros(len(ids), RESULT), np.empty(0, np.uint8)).with_columns(
+        **{name: texts_of(cells) for name, cells in texts.items()},
+        time=times,
+        reward=rewards,
+        probability=np.array(chances, float),
     )
     whole = _written(path, Outcome, lambda writer: writer.write_columns(rows))
     assert _written(path, Outcome, lambda writer: writer.write(records)) == whole
@@ -87,7 +91,7 @@ def test_version_1_is_still_written_and_read(tmp_path, saved, suffix):
     assert _written(path, Outcome, lambda writer: writer.write(OUTCOMES)) == sample.read_bytes()
     decisions = _written(path, DecisionEvent, lambda writer: writer.write([DECISION]))
     assert decisions == (SAMPLES / f"decisions-v1{suffix}").read_bytes()
-    newer = sample.read_text().replace("1}\n", "3}\n").replace(",1\n", ",3\n")
+    newer = sample.read_text().replace("1}\n", "4}\n").replace(",1\n", ",4\n")
     with pytest.raises(InputError, match="Upgrade streambandit"):
         rows_of(saved(newer))
 

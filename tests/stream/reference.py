@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from itertools import takewhile
 
 from streambandit import InputError
 from streambandit.learning.jit.calls import bytes_of
@@ -27,6 +28,7 @@ class Window:
     arms: list | None
     held: float = math.nan
     rewards: list = field(default_factory=list)
+    is_finished: bool = False
 
     def outcome(self, reward):
         event = self.arrival
@@ -165,7 +167,22 @@ class PlainJoiner:
             self._hold(window, reward.reward)
         else:
             self._settle(window, reward.reward)
+        if self.rules.missing_reward == "ignore":
+            self._finish(window)
+        self._finish_oldest()
         return self.outputs.append(window.outcome(reward.reward))
+
+    def _finish_oldest(self):
+        answers_all = self.counts.rewards >= 30 and not self._is_silence_common()
+        if self.rules.combine_rewards == "first" and (self.has_seen_zero or answers_all):
+            for window in takewhile(lambda each: each.rewards, self.windows.values()):
+                self._finish(window)
+
+    def _finish(self, window):
+        if not window.is_finished and (window.rewards or self.rules.missing_reward == "0"):
+            window.is_finished = True
+            self.counts.finished += 1
+            self.counts.finished_total += min(self._combined(window), 1.0)
 
     def _is_repeat(self, reward, earlier):
         differs = all((reward.time, reward.reward) != (each.time, each.reward) for each in earlier)
@@ -195,6 +212,7 @@ class PlainJoiner:
         arrival = self.windows.pop(window.arrival.id).arrival
         self.closed[arrival.id] = (bool(window.rewards), (arrival.user, arrival.time))
         self.closings += 1
+        self._finish(window)
         if not window.rewards:
             self.silences += 1
             self.counts.missing_rewards += 1
@@ -206,6 +224,7 @@ class PlainJoiner:
             if self.rules.combine_rewards != "first":
                 self.counts.clipped_rewards += self._combined(window) > 1
                 self.outputs.append(window.outcome(min(self._combined(window), 1.0)))
+        self._finish_oldest()
 
     def _forget(self, user):
         theirs = [each for each in self.windows.values() if each.arrival.user == user]

@@ -13,7 +13,7 @@ from streambandit.limits import MAX_POSITIONS
 from streambandit.model.arguments import checked_text
 from streambandit.settings import ALL_KEYS
 from streambandit.stream.decoding import decode_object, event_from_fields
-from streambandit.stream.events import Arrival, Awaited, Event, Ranked
+from streambandit.stream.events import Arrival, Awaited, Event, Ranked, Reward
 from streambandit.web.api.bodies import Answer
 
 _PREFIX, BROADCAST = b'{"sb_api":', b'{"sb_api":"all",'
@@ -61,6 +61,8 @@ def response_to(value: bytes | None) -> Response | None:
 def decode_marked(value: bytes, positions: int | None) -> Event | None:
     fields = decode_object(value)
     event = event_from_fields(fields, None, "epoch", True, [ALL_KEYS], positions or MAX_POSITIONS)
+    if isinstance(event, Reward) and "reward_id" in fields:
+        event.reward_id = checked_text("reward_id", fields["reward_id"])
     if not isinstance(event, Arrival):
         return event
     known: dict[str, Any] = msgspec.structs.asdict(event) | {"is_awaited": True}

@@ -15,7 +15,7 @@ class WorkerMetrics(Metrics):
     def note_commit(self, results: Results, epoch_seconds: float) -> None:
         latencies = np.maximum(epoch_seconds - np.array(results.arrival_times_ms) / 1000, 0)
         reasons = [rejected.reason for _, rejected in results.rejected]
-        self.note(results.records, results.change, results.outcomes, reasons, latencies)
+        self.note(results.records, results.change, results.finished, reasons, latencies)
         with self.lock:
             self.rerouted += len(results.rerouted)
             self.skipped += sum(map(len, results.gaps))

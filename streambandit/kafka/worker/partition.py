@@ -59,6 +59,7 @@ class Results:
 
     decisions: list[Batch] = field(default_factory=list)
     outcomes: list[Batch] = field(default_factory=list)
+    finished: list[Batch] = field(default_factory=list)
     rejected: list[tuple[bytes | None, Rejected]] = field(default_factory=list)
     retries: list[tuple[bytes | None, Rejected]] = field(default_factory=list)
     """The API's repeated arrivals, each with the decision that it has."""
@@ -93,6 +94,7 @@ class Partition:
     ) -> None:
         self.log = log
         self._engine = log.engine
+        self._engine.list_finished()
         self._number = number
         self._reading = reading
         self._max_skew_seconds = max_skew_seconds
@@ -193,6 +195,7 @@ class Partition:
     def _collect(self, results: engine_results.Results) -> None:
         self._results.decisions += filter(len, [results.decisions])
         self._results.outcomes += filter(len, [results.outcomes])
+        self._results.finished += filter(len, [results.finished])
         for dropped in results.dropped_rewards():
             user = dropped.event.user
             rejected = Rejected.of_reward(dropped, (self._topics.events, self._number))
@@ -243,7 +246,13 @@ class Partition:
     def take_transaction(self, now: float) -> Transaction | None:
         """All that there is to write, or None. If it does not commit, discard this partition."""
         results = self._results
-        has_news = bool(results.records or results.outcomes or results.rejected or results.gaps)
+        has_news = bool(
+            results.records
+            or results.outcomes
+            or results.finished
+            or results.rejected
+            or results.gaps
+        )
         self._sums_are_stale |= has_news and self._partitions > 1
         sums = self._take_sums(now) if self._sums_are_stale and now >= self._sums_due else []
         has_steps = len(self.log.steps) >= MAX_UNWRITTEN_STEPS

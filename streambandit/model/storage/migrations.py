@@ -1,6 +1,9 @@
 """From the sections of an older state to those of this version."""
 
+from operator import itemgetter
+
 import msgspec
+from msgspec.msgpack import decode, encode
 
 Sections = dict[str, bytes | memoryview]
 
@@ -40,11 +43,47 @@ _DEFAULT_POLICY_MOVED_SINCE_1 = {
 
 
 def migrated(sections: Sections, version: int) -> Sections:
-    return _from_version_1(sections) if version < 2 else sections
+    for step in (_from_version_1, _from_version_2)[max(version, 1) - 1 :]:
+        sections = step(sections)
+    return sections
+
+
+def _from_version_2(old: Sections) -> Sections:
+    return old | (_joiner_from_version_2(old) if "engine" in old else {})
+
+
+def _joiner_from_version_2(old: Sections) -> Sections:
+    """Rewards gain a key, windows a mark once they are finished, and the counts more totals."""
+    engine, windows = msgspec.json.decode(old["engine"]), decode(old["by-user:windows"])
+    counts, rules = engine["counts"], engine["rules"]
+    low, high = rules["reward_range"]
+    silences = counts["missing_rewards"] * (rules["missing_reward"] == "0")
+    counts["finished"] = counts["rewards"] + silences
+    counts["finished_total"] = counts["reward_total"] + silences * min(max(0.0, low), high)
+    if not (windows or engine["silence"]["closed"]):
+        counts["table_rows"] = counts["rewards"]
+        counts["table_rows_agreeing"] = counts["rewards_agreeing"]
+    for window in windows:
+        is_answered, held, rewards = window[9:12]
+        if held is not None:
+            earned = low + held * (high - low)
+            counts["finished"] -= 1
+            counts["finished_total"] -= earned
+            rewards = rewards or [None, earned]
+        window[11] = [
+            each for at in range(0, len(rewards), 2) for each in (*rewards[at : at + 2], 0)
+        ]
+        # The position, the cluster and three flags were optional.
+        window[13:] = [*(window[13:] or [0, 0, True, False, False]), is_answered and held is None]
+    early = [[*each[:5], 0, each[5]] for each in decode(old["by-user:early-rewards"])]
+    return {
+        "engine": msgspec.json.encode(engine),
+        "by-user:windows": encode(sorted(windows, key=itemgetter(2))),
+        "by-user:early-rewards": encode(sorted(early, key=itemgetter(2))),
+    }
 
 
 def _from_version_1(old: Sections) -> Sections:
-    decode, encode = msgspec.msgpack.decode, msgspec.msgpack.encode
     is_default = msgspec.json.decode(old["settings"])["policy"].startswith("soft-kmeans-ucb")
     moves = _MOVED_SINCE_1 | (_DEFAULT_POLICY_MOVED_SINCE_1 if is_default else {})
     new = {

@@ -20,7 +20,7 @@ from streambandit.errors import StateError
 from streambandit.model.storage.files import locked, replacing, unwritable
 from streambandit.model.storage.migrations import Sections, migrated
 
-VERSION = 2
+VERSION = 3
 _MAGIC = b"streambandit state\n"
 _LEAD = struct.Struct("<IQ")
 _CHECKSUM_BYTES = 32

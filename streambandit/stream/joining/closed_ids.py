@@ -38,7 +38,7 @@ class ClosedIds(IdQueue):
         """The id must be absent."""
         if self.ids.count >= self.limit:
             self.unlink(self.oldest)
-        slot = self.push(event_id)
+        slot = self.insert(event_id, self.newest)
         self.is_answered[slot] = is_answered
         self.visit_checksums[slot], self.outcome_checksums[slot] = visit, outcome
 

@@ -1,7 +1,7 @@
 """The containers that the joiner keeps its windows in."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from streambandit.learning.jit.calls import callback
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.jit.raw import prefetch
-from streambandit.learning.state import Bytes, ShortInts, State, array
+from streambandit.learning.state import Bytes, Floats, ShortInts, State, array
 from streambandit.model.text.id_index import ABSENT, IdIndex, grown
 
 
@@ -21,24 +21,34 @@ class IdQueue(State):
     newer: ShortInts = array("queued")
     oldest: int = ABSENT
     newest: int = ABSENT
+    last_added: int = ABSENT
+    """Or if that has gone, the one before it."""
 
     @kernel
     def find(self, event_id: Bytes) -> int:
         return self.ids.find(event_id) if self.ids.count else ABSENT
 
     @kernel
-    def push(self, event_id: Bytes) -> int:
-        """Add an id that is absent, and return its slot."""
+    def insert(self, event_id: Bytes, older: int) -> int:
+        """Add an id that is absent, behind `older` or else at the front, and return its slot."""
         slot = self.ids.add(event_id)
         if slot >= len(self.older):
             self.grow()
-        self.older[slot], self.newer[slot] = self.newest, ABSENT
-        if self.newest == ABSENT:
-            self.oldest = slot
+        if older == ABSENT:
+            newer, self.oldest = self.oldest, slot
         else:
-            self.newer[self.newest] = slot
-        self.newest = slot
+            newer, self.newer[older] = self.newer[older], slot
+        if newer == ABSENT:
+            self.newest = slot
+        else:
+            self.older[newer] = slot
+        self.older[slot], self.newer[slot], self.last_added = older, newer, slot
         return slot
+
+    @kernel
+    def after(self, slot: int) -> int:
+        """The next in the queue. After ABSENT comes the first."""
+        return self.oldest if slot == ABSENT else int(self.newer[slot])
 
     @kernel
     def unlink(self, slot: int) -> None:
@@ -53,11 +63,41 @@ class IdQueue(State):
             self.newest = older
         else:
             self.older[newer] = older
+        if slot == self.last_added:
+            self.last_added = older
         self.ids.remove(slot)
 
     @callback
     def grow(self) -> None:
         self.resize("queued", len(self.ids.spans))
+
+
+class DeadlineQueue(IdQueue):
+    """Ids in the order of their deadlines, which are on the bandit's clock.
+
+    That is the order of arrival, but for a while after the reward window has been shortened.
+    """
+
+    deadlines: Floats = array("queued")
+
+    @kernel
+    def schedule(self, event_id: Bytes, deadline: float) -> int:
+        """Add an id that is absent, behind all that are due no later, and return its slot."""
+        older = self.newest
+        if older != ABSENT and self.deadlines[older] > deadline:
+            older = self.last_added  # Nearly always the place, so the search is short.
+            if older != ABSENT and self.deadlines[older] > deadline:
+                older = ABSENT
+            while self.deadlines[self.after(older)] <= deadline:
+                older = self.after(older)
+        slot = self.insert(event_id, older)
+        self.deadlines[slot] = deadline
+        return slot
+
+    @kernel
+    def is_due(self, now: float) -> bool:
+        """Whether the oldest's deadline has passed."""
+        return self.oldest != ABSENT and bool(self.deadlines[self.oldest] < now)
 
 
 class TextPool(State):
@@ -100,7 +140,16 @@ class TextPool(State):
         self.resize("held", len(self.ids.spans))
 
 
-_REWARD = np.dtype([("time", "<f8"), ("value", "<f8"), ("next", "<i4")])
+class Given(NamedTuple):
+    """One reward event."""
+
+    time: float
+    value: float
+    key: float
+    """Equal keys are one reward. With 0, it is known by its time and value."""
+
+
+_REWARD = np.dtype([*((name, "<f8") for name in Given._fields), ("next", "<i4")])
 
 
 class RewardLists(State):
@@ -112,7 +161,7 @@ class RewardLists(State):
     newest: int
 
     @kernel
-    def append(self, first: int, time: float, value: float) -> int:
+    def append(self, first: int, given: Given) -> int:
         """Returns the list's first index."""
         index = self.newest = self.first_free or self.used
         if self.first_free:
@@ -122,7 +171,7 @@ class RewardLists(State):
             if self.used > len(self.entries):
                 self.grow()
         entry = self.entries[index]
-        entry.time, entry.value, entry.next = time, value, 0
+        (entry.time, entry.value, entry.key), entry.next = given, 0
         last = first
         while last and self.entries[last].next:
             last = self.entries[last].next
@@ -145,16 +194,22 @@ class RewardLists(State):
         return length
 
     @kernel
-    def has(self, index: int, time: float, value: float) -> bool:
-        while index and not self.is_at(index, time, value):
+    def at(self, index: int) -> Given:
+        return Given(self.entries[index].time, self.entries[index].value, self.entries[index].key)
+
+    @kernel
+    def has(self, index: int, given: Given) -> bool:
+        while index and not self.is_at(index, given):
             index = self.entries[index].next
         return index != 0
 
     @kernel
-    def is_at(self, index: int, time: float, value: float) -> bool:
+    def is_at(self, index: int, given: Given) -> bool:
         entry = self.entries[index]
-        is_untimed = math.isnan(time) and math.isnan(entry.time)
-        return bool(entry.value == value and (entry.time == time or is_untimed))
+        if entry.key and given.key:
+            return bool(entry.key == given.key)
+        is_untimed = math.isnan(given.time) and math.isnan(entry.time)
+        return bool(entry.value == given.value and (entry.time == given.time or is_untimed))
 
     @kernel
     def combined(self, index: int, is_sum: bool) -> float:

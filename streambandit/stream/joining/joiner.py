@@ -13,6 +13,7 @@ from streambandit.model.driver import Driver
 from streambandit.model.text.id_index import ABSENT
 from streambandit.stream.counts import COUNTS
 from streambandit.stream.joining.closed_ids import ClosedIds, checksum
+from streambandit.stream.joining.containers import Given
 from streambandit.stream.joining.early_rewards import EarlyRewards
 from streambandit.stream.joining.payoff import Payoff
 from streambandit.stream.joining.rules import Rules
@@ -35,37 +36,35 @@ class Joiner(State):
     counts: NDArray[Any] = array(1, dtype=COUNTS)
 
     @kernel
-    def check_reward_count(self, event_id: Bytes, time: float, value: float, arm: Bytes) -> None:
+    def check_reward_count(self, event_id: Bytes, given: Given, arm: Bytes) -> None:
         """Refuse one more reward for a decision than can be combined."""
         slot, early = self.windows.find(event_id), self.early.find(event_id)
         slot = slot if slot == ABSENT else self.windows.position_of(slot, arm)
         lists = self.early.rewards if slot == ABSENT else self.windows.rewards
         first = self.early.lists[early] if early != ABSENT else 0
         first = self.windows.records[slot].rewards if slot != ABSENT else first
-        if lists.length(first) >= MAX_REWARDS_PER_DECISION and not lists.has(first, time, value):
+        if lists.length(first) >= MAX_REWARDS_PER_DECISION and not lists.has(first, given):
             self.rules.refuse_further_reward(event_id)
 
     @kernel
-    def take_reward(
-        self, event_id: Bytes, user: Bytes, time: float, value: float, arm: Bytes
-    ) -> None:
+    def take_reward(self, event_id: Bytes, user: Bytes, given: Given, arm: Bytes) -> None:
         slot = self.windows.find(event_id)
         if slot != ABSENT:
-            return self._join(slot, user, time, value, arm)
+            return self._join(slot, user, given, arm)
         # With no window, it is a repeat, or late, or ahead of its arrival.
         closed, early = self.closed.find(event_id), self.early.find(event_id)
         follows, is_equal = (
-            (False, False) if early == ABSENT else self.early.compare(early, time, value, arm)
+            (False, False) if early == ABSENT else self.early.compare(early, given, arm)
         )
         if closed != ABSENT and self.closed.is_answered[closed] and not self.rules.combines:
             self.counts[0].repeated_rewards += 1
         elif follows and self._is_repeat(is_equal):
             pass
         elif closed != ABSENT:
-            self._drop(LATE, event_id, user, time, value, arm)
+            self._drop(LATE, event_id, user, given, arm)
         else:
             self.early.add(
-                event_id, self.rules.deadline(self.driver.clock.elapsed), user, time, value, arm
+                event_id, self.rules.deadline(self.driver.clock.elapsed), user, given, arm
             )
             if self.early.ids.count > self.rules.pending_limit:
                 self.release_early(self.early.oldest, ABSENT)
@@ -77,39 +76,37 @@ class Joiner(State):
         early, has_more = self.early, True
         while has_more:
             index = early.lists[early_slot]
-            reward, names = early.rewards.entries[index], early.names[index]
+            given, names = early.rewards.at(index), early.names[index]
             user, arm = early.texts.text_of(names.user), early.texts.text_of(names.arm)
             if slot == ABSENT:
-                self._drop(
-                    UNMATCHED, early.ids.text_of(early_slot), user, reward.time, reward.value, arm
-                )
+                self._drop(UNMATCHED, early.ids.text_of(early_slot), user, given, arm)
             else:
-                self._join(slot, user, reward.time, reward.value, arm)
+                self._join(slot, user, given, arm)
             has_more = early.pop(early_slot)
 
     @kernel
-    def _join(self, first: int, user: Bytes, time: float, value: float, arm: Bytes) -> None:
-        windows, counts = self.windows, self.counts[0]
+    def _join(self, first: int, user: Bytes, given: Given, arm: Bytes) -> None:
+        windows, counts, value = self.windows, self.counts[0], given.value
         window, event_id = windows.records[first], windows.ids.text_of(first)
         if len(user) and window.user and not is_same(user, windows.texts.text_of(window.user)):
-            return self._drop(OTHER_USER, event_id, user, time, value, arm)
+            return self._drop(OTHER_USER, event_id, user, given, arm)
         slot = windows.position_of(first, arm)
         if slot == ABSENT or (window.is_awaited and self._is_unknown(arm, slot)):
-            return self._drop(OTHER_ARM, event_id, user, time, value, arm)
+            return self._drop(OTHER_ARM, event_id, user, given, arm)
         window = windows.records[slot]
         if window.is_answered and self._is_repeat(
-            not window.rewards or windows.rewards.has(window.rewards, time, value)
+            not window.rewards or windows.rewards.has(window.rewards, given)
         ):
             return None
-        if time > self.rules.deadline(window.time):  # False if either time is missing.
-            return self._drop(LATE, event_id, user, time, value, arm)
+        if self.rules.is_late(given.time, window.time, windows.deadlines[slot]):
+            return self._drop(LATE, event_id, user, given, arm)
         names_shown = len(arm) > 0 and not windows.is_ranked(slot)
         if names_shown:
             if not self.driver.has_room_for(arm):  # There was room when it came, early.
-                return self._drop(UNMATCHED, event_id, user, time, value, arm)
+                return self._drop(UNMATCHED, event_id, user, given, arm)
             self._note_shown(slot, arm)
         before = self._earned(slot) if window.is_answered else 0.0
-        window.rewards = windows.rewards.append(window.rewards, time, value)
+        window.rewards = windows.rewards.append(window.rewards, given)
         counts.reward_total += self._earned(slot) - before
         if window.is_answered:
             counts.combined_rewards += 1
@@ -122,13 +119,22 @@ class Joiner(State):
         if self.rules.combines:  # More may come.
             return self._hold(slot, self._earned(slot))
         self.silence.has_seen_zero |= value <= self.rules.clipped(0.0)
-        if not self.rules.ignores_silence and self.silence.is_high(
-            counts.decisions * windows.count_positions(first)[0], counts.rewards
-        ):
+        opened, answered = self._traffic()
+        shown = opened * windows.count_positions(first)[0]
+        if not self.rules.ignores_silence and self.silence.is_high(shown, answered):
             self._hold(slot, value)
         else:
             self._settle(slot, self.rules.scaled(value))
+        if self.rules.ignores_silence:
+            self._finish(slot)
+        self._finish_oldest()
         return self._write_outcome(slot, value)
+
+    @kernel
+    def _traffic(self) -> tuple[int, int]:
+        """The decisions and the rewards that have had windows."""
+        counts = self.counts[0]
+        return counts.decisions - counts.table_rows, counts.rewards - counts.table_rows
 
     @kernel
     def _is_unknown(self, arm: Bytes, slot: int) -> bool:
@@ -157,20 +163,22 @@ class Joiner(State):
             self.driver.expect(texts.text_of(window.user), arm)
         elif window.is_shown_by_us and not window.is_awaited:
             # Rewards that name our arm may echo our decision, or agree with it by chance.
-            named = counts.rewards - counts.rewards_for_ours
-            window.has_probability &= counts.rewards_agreeing >= _ECHO_SHARE * named
+            named = counts.rewards - counts.rewards_for_ours - counts.table_rows
+            agreeing = counts.rewards_agreeing - counts.table_rows_agreeing
+            window.has_probability &= agreeing >= _ECHO_SHARE * named
 
     @kernel
     def make_room(self, count: int) -> None:
-        """For so many more windows."""
-        windows = self.windows
-        while windows.oldest != ABSENT and windows.ids.count + count > self.rules.pending_limit:
-            positions, answered = windows.count_positions(windows.oldest)
-            is_due = windows.records[windows.oldest].deadline < self.driver.clock.elapsed
-            if answered < positions and not is_due:
+        """For so many more windows, by closing the oldest. A refusal closes none."""
+        windows, slot, closing = self.windows, self.windows.oldest, 0
+        while slot != ABSENT and windows.ids.count - closing + count > self.rules.pending_limit:
+            positions, answered = windows.count_positions(slot)
+            if answered < positions and windows.deadlines[slot] >= self.driver.clock.elapsed:
                 self.rules.refuse_further_window()
             for _ in range(positions):
-                self._close(windows.oldest)
+                slot, closing = windows.after(slot), closing + 1
+        for _ in range(closing):
+            self._close(windows.oldest)
 
     @kernel
     def withdraw(self, slot: int) -> None:
@@ -184,9 +192,9 @@ class Joiner(State):
     @kernel
     def close_until(self, now: float) -> None:
         windows, early = self.windows, self.early
-        while windows.oldest != ABSENT and windows.records[windows.oldest].deadline < now:
+        while windows.is_due(now):
             self._close(windows.oldest)
-        while early.oldest != ABSENT and early.deadlines[early.oldest] < now:
+        while early.is_due(now):
             self.release_early(early.oldest, ABSENT)
 
     @kernel
@@ -194,6 +202,7 @@ class Joiner(State):
         windows, rules = self.windows, self.rules
         window = windows.records[slot]
         self.silence.count_closing(window.is_answered)
+        self._finish(slot)
         if not window.is_answered:
             self.counts[0].missing_rewards += 1
             # 0 in the log's own units, or the nearest end of a range that leaves 0 out.
@@ -211,6 +220,7 @@ class Joiner(State):
                 self.counts[0].clipped_rewards += abs(total - earned) > 1e-9 * abs(total)
                 self._write_outcome(slot, earned)
         self._remove(slot, checksum(windows.texts.text_of(window.user), window.time))
+        self._finish_oldest()
         if windows.oldest != ABSENT:
             self.closed.ids.prefetch(windows.ids.text_of(windows.oldest))
             windows.texts.prefetch(windows.records[windows.oldest].user)
@@ -271,9 +281,34 @@ class Joiner(State):
             int(window.position),
         )
         self.counts[0].retired_rewards += not (is_served or math.isnan(share))
-        if window.is_shown_by_us and not math.isnan(share + window.probability):
+
+    @kernel
+    def _finish_oldest(self) -> None:
+        """Where failures are reported too, a window need not close to be finished. It is enough
+        that it and all older ones are answered."""
+        windows, (opened, answered) = self.windows, self._traffic()
+        if self.rules.combines or not self.silence.is_answering_all(opened, answered):
+            return
+        slot = windows.after(windows.last_finished)
+        while slot != ABSENT and windows.records[slot].is_answered:
+            self._finish(slot)
+            windows.last_finished, slot = slot, windows.after(slot)
+
+    @kernel
+    def _finish(self, slot: int) -> None:
+        """Count a window's outcome in the rates that are shown, once."""
+        window, texts, rules = self.windows.records[slot], self.windows.texts, self.rules
+        if window.is_finished or (rules.ignores_silence and not window.is_answered):
+            return
+        reward = self._earned(slot) if window.is_answered else rules.clipped(0.0)
+        window.is_finished = True
+        self.counts[0].finished += 1
+        self.counts[0].finished_total += reward
+        self.results.add_finished(texts.text_of(window.shown), reward)
+        if window.is_shown_by_us and not (window.is_fallback or math.isnan(window.probability)):
             offered = max(self.driver.count_offered(texts.text_of(window.arms)), 1)
-            self.payoff.add(share, 1.0 / (offered * window.probability), window.position <= 1)
+            weight = 1.0 / (offered * window.probability)
+            self.payoff.add(rules.scaled(reward), weight, window.position <= 1)
 
     @kernel
     def _write_outcome(self, slot: int, reward: float) -> None:
@@ -288,12 +323,11 @@ class Joiner(State):
             texts.text_of(window.arms),
             texts.text_of(window.context),
             int(window.position),
+            window.is_fallback,
         )
 
     @kernel
-    def _drop(
-        self, reason: int, event_id: Bytes, user: Bytes, time: float, value: float, arm: Bytes
-    ) -> None:
+    def _drop(self, reason: int, event_id: Bytes, user: Bytes, given: Given, arm: Bytes) -> None:
         self.counts[0].late_rewards += reason == LATE
         self.counts[0].unmatched_rewards += reason != LATE
-        self.results.add_dropped(event_id, user, time, arm, value, reason)
+        self.results.add_dropped(event_id, user, given.time, arm, given.value, reason)

@@ -9,10 +9,7 @@ ONE, REWARD, WEIGHT, WEIGHTED_REWARD, IS_FIRST = range(TERMS)
 
 
 class Payoff(State):
-    """The sums of the terms' products, which give both means and their variances.
-
-    A reward comes here when the clusters learn it, so clicks do not run ahead of silences.
-    """
+    """The sums of the terms' products, which give both means and their variances."""
 
     products: Floats = array(TERMS, TERMS)
 

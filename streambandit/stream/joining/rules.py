@@ -1,11 +1,15 @@
 """`JoinRules` as kernels read them, and the refusals that they call for."""
 
+import math
+
+import numpy as np
+
 from streambandit.errors import Code, InputError, quoted
 from streambandit.learning.jit.calls import callback
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.state import Bytes, State
 from streambandit.limits import MAX_REWARDS_PER_DECISION
-from streambandit.model.text.spans import str_of
+from streambandit.model.text.spans import hash_of, str_of
 from streambandit.settings import JoinRules, scaled
 
 _ROUNDING_SECONDS = 1e-5
@@ -21,6 +25,8 @@ class Rules(State):
     ignores_silence: bool
     combines: bool
     sums: bool
+    changed_until: float = -math.inf
+    """Windows that end by then were opened under another length, or before the clock was set."""
 
     def follow(self, rules: JoinRules) -> None:
         self.window_seconds, self.pending_limit = rules.reward_window_seconds, rules.pending_limit
@@ -31,6 +37,21 @@ class Rules(State):
     @kernel
     def deadline(self, opened: float) -> float:
         return opened + self.window_seconds + _ROUNDING_SECONDS
+
+    @kernel
+    def is_late(self, time: float, arrived: float, deadline: float) -> bool:
+        """Whether a reward is dated after its window, though that is still open."""
+        return time > self.deadline(arrived) and deadline > self.changed_until  # False for NaN.
+
+    @kernel
+    def key_of(self, reward_id: Bytes, value: float) -> float:
+        """52 bits of a reward's id. Where only the first counts, any equal reward is a retry."""
+        if not len(reward_id):
+            return 0.0
+        text, seed = reward_id, 1
+        if not self.combines:
+            text, seed = reward_id[:0], int(np.float64(value + 0.0).view(np.int64))
+        return 1.0 + (hash_of(text, seed) << 21 | hash_of(text, seed + 1) >> 10)
 
     @kernel
     def clipped(self, reward: float) -> float:

@@ -4,6 +4,7 @@ from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.state import State
 
 _ENOUGH_WINDOWS = 100
+_ENOUGH_REWARDS = 30
 _MEMORY_WINDOWS = 10_000
 _COMMON_SHARE = 0.1
 
@@ -32,3 +33,10 @@ class SilenceRate(State):
         if self.closed >= _ENOUGH_WINDOWS:
             return self.silent > _COMMON_SHARE * self.closed
         return not self.has_seen_zero and decisions - rewards > _COMMON_SHARE * decisions
+
+    @kernel
+    def is_answering_all(self, decisions: int, rewards: int) -> bool:
+        """Whether failures are reported too. One click, or a few, do not show that."""
+        return self.has_seen_zero or (
+            rewards >= _ENOUGH_REWARDS and not self.is_high(decisions, rewards)
+        )

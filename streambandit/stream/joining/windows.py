@@ -1,7 +1,4 @@
-"""The windows in which arrivals wait for their rewards.
-
-Deadlines are on the bandit's clock, which never goes back, so the queue is in their order.
-"""
+"""The windows in which arrivals wait for their rewards."""
 
 import math
 from typing import Any
@@ -23,11 +20,10 @@ from streambandit.model.text.packing import (
 )
 from streambandit.model.text.spans import NOT_UTF8, TextBuffer, str_of
 from streambandit.stream.events import EXTRAS_VERSION, DecisionEvent, Ranked
-from streambandit.stream.joining.containers import IdQueue, RewardLists, TextPool
+from streambandit.stream.joining.containers import DeadlineQueue, Given, RewardLists, TextPool
 
 WINDOW = np.dtype(
     [
-        ("deadline", "<f8"),
         ("time", "<f8"),
         ("probability", "<f8"),
         ("held_reward", "<f8"),  # From 0 to 1, for the clusters to learn at the close; or NaN.
@@ -44,13 +40,14 @@ WINDOW = np.dtype(
         ("has_probability", "?"),  # Whether `probability` is that of `shown`.
         ("is_awaited", "?"),
         ("is_fallback", "?"),
+        ("is_finished", "?"),  # Whether its reward counts in the rates that are shown.
     ]
 )
-_FIELDS = 18
-"""In a saved window. The last five may be missing."""
+_FIELDS = 19
+"""In a saved window."""
 
 
-class Windows(IdQueue):
+class Windows(DeadlineQueue):
     """A window stays after its reward has come, so that a repeat counts once.
 
     Our ranking has a window for each position. They stand together in the queue, open and close
@@ -61,20 +58,28 @@ class Windows(IdQueue):
     texts: TextPool
     rewards: RewardLists
     key: TextBuffer
+    last_finished: int = ABSENT
+    """Where to go on looking for the oldest window that is not finished."""
 
     @kernel
     def open(
-        self, event_id: Bytes, user: Bytes, decided: Bytes, shown: Bytes, position: int
+        self,
+        event_id: Bytes,
+        deadline: float,
+        user: Bytes,
+        decided: Bytes,
+        shown: Bytes,
+        position: int,
     ) -> int:
         """Returns its slot. `shown` is empty if it is our arm. The caller fills in the rest."""
         if position > 1 and not len(shown):
             event_id = self.key.numbered(event_id, NOT_UTF8, position)
-        slot = self.push(event_id)
+        slot = self.schedule(event_id, deadline)
         window = self.records[slot]
         window.user, window.decided = self.texts.hold(user), self.texts.hold(decided)
         window.shown = self.texts.hold(shown if len(shown) else decided)
         window.is_shown_by_us, window.position = not len(shown), position
-        window.is_answered, window.has_probability = False, True
+        window.is_answered, window.is_finished, window.has_probability = False, False, True
         window.held_reward, window.rewards = np.nan, 0
         return slot
 
@@ -123,6 +128,8 @@ class Windows(IdQueue):
         while window.rewards:
             window.rewards = self.rewards.pop(window.rewards)
         window.user, window.is_answered, window.held_reward = 0, True, np.nan
+        if slot == self.last_finished:
+            self.last_finished = self.older[slot]
         self.unlink(slot)
 
     def decision(self, event_id: str) -> tuple[DecisionEvent, bool] | None:
@@ -156,7 +163,7 @@ class Windows(IdQueue):
             pack_list(buffer, _FIELDS)
             pack_text(buffer, self.texts.text_of(window.user))
             pack_text(buffer, self.id_of(slot))
-            pack_float(buffer, window.deadline)
+            pack_float(buffer, self.deadlines[slot])
             pack_float(buffer, window.time)
             self._pack_whole(buffer, window.arms)
             pack_text(buffer, self.texts.text_of(window.decided))
@@ -165,11 +172,11 @@ class Windows(IdQueue):
             pack_float(buffer, window.probability)
             pack_flag(buffer, window.is_answered)
             pack_float(buffer, window.held_reward)
-            pack_list(buffer, 2 * self.rewards.length(window.rewards))
+            pack_list(buffer, 3 * self.rewards.length(window.rewards))
             index = window.rewards
             while index:
-                pack_float(buffer, self.rewards.entries[index].time)
-                pack_float(buffer, self.rewards.entries[index].value)
+                for number in self.rewards.at(index):
+                    pack_float(buffer, number)
                 index = self.rewards.entries[index].next
             self._pack_whole(buffer, window.context)
             pack_short(buffer, window.position)
@@ -177,6 +184,7 @@ class Windows(IdQueue):
             pack_flag(buffer, window.has_probability)
             pack_flag(buffer, window.is_awaited)
             pack_flag(buffer, window.is_fallback)
+            pack_flag(buffer, window.is_finished)
             slot = self.newer[slot]
 
     @kernel
@@ -188,22 +196,22 @@ class Windows(IdQueue):
     @kernel
     def unpack(self, reader: Reader) -> None:
         for _ in range(int(reader.number())):
-            is_whole = reader.number() == _FIELDS
+            reader.number()
             user, event_id = reader.text(), reader.text()
             deadline, time = reader.number(), reader.number()
             arms, decided, shown = reader.text(), reader.text(), reader.text()
             shown = shown[:0] if reader.number() > 0 else shown
             probability, is_answered, held = reader.number(), reader.number() > 0, reader.number()
             rewards = 0
-            for _ in range(int(reader.number()) // 2):
-                rewards = self.rewards.append(rewards, reader.number(), reader.number())
-            context, position = reader.text(), int(reader.number()) if is_whole else 0
-            slot = self.open(event_id, user, decided, shown, position)
+            for _ in range(int(reader.number()) // 3):
+                given = Given(reader.number(), reader.number(), reader.number())
+                rewards = self.rewards.append(rewards, given)
+            context, position = reader.text(), int(reader.number())
+            slot = self.open(event_id, math.inf, user, decided, shown, position)  # In this order.
             window = self.records[slot]
-            window.deadline, window.time, window.probability = deadline, time, probability
+            self.deadlines[slot], window.time, window.probability = deadline, time, probability
             window.is_answered, window.held_reward, window.rewards = is_answered, held, rewards
             window.arms, window.context = self.texts.hold(arms), self.texts.hold(context)
-            window.cluster = int(reader.number()) if is_whole else 0
-            window.has_probability = not is_whole or reader.number() > 0
-            window.is_awaited = is_whole and reader.number() > 0
-            window.is_fallback = is_whole and reader.number() > 0
+            window.cluster = int(reader.number())
+            window.has_probability, window.is_awaited = reader.number() > 0, reader.number() > 0
+            window.is_fallback, window.is_finished = reader.number() > 0, reader.number() > 0

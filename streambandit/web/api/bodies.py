@@ -54,6 +54,7 @@ class GiveReward(msgspec.Struct, forbid_unknown_fields=True, gc=False):
     reward: float | bool
     user: Name | None = None
     arm: Annotated[Name | None, Meta(description="On a ranking, the arm that was clicked.")] = None
+    reward_id: Annotated[Name | None, Meta(description="Sent again, it counts once.")] = None
 
 
 class ForgetUser(msgspec.Struct, forbid_unknown_fields=True, gc=False):
@@ -92,8 +93,7 @@ class Reader:
 
     def arrival(self, body: bytes) -> Arrival:
         given = _decode(body, Choose)
-        event_id = os.urandom(16).hex() if given.id is None else _name("id", given.id)
-        user = _optional_name("user", given.user)
+        event_id, user = _given_or_new("id", given.id), _optional_name("user", given.user)
         arrival = Awaited(event_id, user, count=self.positions, is_awaited=True)
         if given.arms == []:
             raise InputError(
@@ -110,7 +110,8 @@ class Reader:
     def reward(self, body: bytes) -> Reward:
         given = _decode(body, GiveReward)
         user, arm = _optional_name("user", given.user), _optional_name("arm", given.arm)
-        return Reward(id=_name("id", given.id), user=user, reward=float(given.reward), arm=arm)
+        event_id, own_id = _name("id", given.id), _given_or_new("reward_id", given.reward_id)
+        return Reward(id=event_id, user=user, reward=float(given.reward), arm=arm, reward_id=own_id)
 
     def forget(self, body: bytes) -> Forget:
         return Forget(_name("user", _decode(body, ForgetUser).user))
@@ -140,6 +141,10 @@ def _checked(field: str, check: Callable[..., T], *arguments: Any) -> T:
 
 def _name(field: str, name: str | int) -> str:
     return name if isinstance(name, str) else _checked(field, checked_name, field, name)
+
+
+def _given_or_new(field: str, name: str | int | None) -> str:
+    return os.urandom(16).hex() if name is None else _name(field, name)
 
 
 def _optional_name(field: str, name: str | int | None) -> str | None:

@@ -97,7 +97,7 @@ class Embedded:
             self.metrics.note(
                 len(events),
                 change,
-                [closed.outcomes, results.outcomes],
+                [closed.finished, results.finished],
                 [*reasons, *["invalid"] * len(results.refusals)],
                 [now - group[row].since for row in results.decisions.rows["row"].tolist()],
             )

@@ -118,4 +118,5 @@ class Store:
 
 
 def step(engine: Engine, batch: Batch, epoch_seconds: float) -> list[Results]:
+    engine.list_finished()
     return [engine.follow_wall_clock(epoch_seconds), engine.process(batch)]
