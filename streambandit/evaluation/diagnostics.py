@@ -7,14 +7,18 @@ import numpy as np
 
 from streambandit.errors import quoted
 from streambandit.evaluation.log.coded_log import CodedLog
+from streambandit.evaluation.log.confounding import Dependence
 from streambandit.evaluation.log.propensities import Propensities
 from streambandit.evaluation.statistics.weights import Weights
 from streambandit.evaluation.validation import ProgressiveValidation
+from streambandit.logs import columns
 
 FEW_ROWS, TOO_FEW_ROWS = 1000, 100
 FEW_USERS = 30
 HEAVY_SHARE = 0.01
 UNSEEN_SHARE = 0.1
+SLIGHT_DEPENDENCE = 0.05
+"""As Cohen's w. No estimate of the probabilities is exact, and a long log would show that."""
 # How far the mean weight may be from 1 before a warning, and before it overrules the verdict.
 BEYOND_CHANCE = (0.02, UNSEEN_SHARE)
 WITHIN_CHANCE = (0.1, 0.25)
@@ -55,13 +59,15 @@ def log_warnings(log: CodedLog, propensities: Propensities, users: float) -> Ite
     if propensities.source == "assumed uniform":
         yield Diagnostic(
             f"The probabilities of {supplied} were assumed uniform. The arms' counts fit that, "
-            "but cannot show whether different users were shown different arms."
+            "but cannot show whether the logger chose by something that the log leaves out."
         )
     if propensities.source == "estimated":
         yield Diagnostic(
-            f"The probabilities of {supplied} were estimated from how often each arm was shown. "
-            "If the logger chose by user or by time, the error can be far outside the interval."
+            f"The probabilities of {supplied} were estimated from how often each arm was shown in "
+            "like contexts and times. If the logger chose by anything else, such as the user, the "
+            "error can be far outside the interval."
         )
+    yield from _dependence_warnings(propensities.dependences)
     if log.certain_rows >= 0.99 * log.rows:
         yield Diagnostic(
             "The logger looks deterministic: it gave its arm a probability of 1 in "
@@ -74,6 +80,24 @@ def log_warnings(log: CodedLog, propensities: Propensities, users: float) -> Ite
         yield Diagnostic(
             f"Few users: the log is worth {users:.0f} equally active ones, "
             "and the intervals are widened for that."
+        )
+
+
+def _dependence_warnings(found: list[Dependence]) -> Iterator[Diagnostic]:
+    causes = [each for each in found if each.kind == "cause" and each.strength > SLIGHT_DEPENDENCE]
+    for cause in causes[:1]:
+        cure = "Log the true ones" if cause.is_read else "Name it with --context"
+        yield Diagnostic(
+            f"Which arm was shown depends on {quoted(cause.column)}, beyond what the estimated "
+            f"probabilities allow for. {cure} or, if the column was filled in after the choice, "
+            "name it with --after-choice.",
+            overrules=True,
+        )
+    if labels := list(dict.fromkeys(each.column for each in found if each.kind == "label")):
+        yield Diagnostic(
+            f"Each arm has just one value of {columns.listed(labels, 3)}. If the logger chose by "
+            "that, the log cannot compare the arms. If it only describes the arm, name it with "
+            "--after-choice."
         )
 
 

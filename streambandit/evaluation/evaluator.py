@@ -37,6 +37,7 @@ def evaluate(
     reward_range: tuple[float, float] | None = None,
     assume_uniform: bool = False,
     estimate_probabilities: bool = False,
+    after_choice: str | Sequence[str] = (),
     **options: Any,
 ) -> Evaluation:
     """Estimate what each policy would have earned on a table log.
@@ -60,6 +61,8 @@ def evaluate(
         The lowest and highest reward. By default that of `state`, or 0 to 1.
     assume_uniform, estimate_probabilities
         Two ways to supply the probabilities that the log lacks.
+    after_choice
+        Columns that were filled in after the choice. Supplied probabilities ignore them.
     options
         The other flags of `streambandit evaluate`, such as `context`, `explore` and `columns`.
 
@@ -73,7 +76,7 @@ def evaluate(
     >>> result.value, result.difference, result.verdict
     (1.0, 0.5, 'better')
     """
-    reading = {field.name for field in dataclasses.fields(ReadOptions)}
+    reading = {field.name for field in dataclasses.fields(ReadOptions)} - {"samples_others"}
     learning = set(Settings.__struct_fields__) - {"policy"}
     for name in options.keys() - reading - learning:
         known = {*reading, *learning, "policies", "estimator"}
@@ -87,9 +90,10 @@ def evaluate(
         state=state,
         reward_range=reward_range,
         source=probability_source(assume_uniform, estimate_probabilities),
+        after_choice=after_choice.split(",") if isinstance(after_choice, str) else after_choice,
     )
     read = {name: options[name] for name in options.keys() & reading}
-    with open_log(log, ReadOptions(**read, reward_range=evaluator.reward_range)) as opened:
+    with open_log(log, evaluator.reading(ReadOptions(**read))) as opened:
         return evaluator.run(opened)
 
 
@@ -113,11 +117,12 @@ class Evaluator:
         state: str | os.PathLike[str] | None = None,
         reward_range: tuple[float, float] | None = None,
         source: ProbabilitySource = "logged",
+        after_choice: Sequence[str] = (),
     ) -> None:
         self._estimators = list(
             map(named_estimator, dict.fromkeys(estimators or [DEFAULT_ESTIMATOR]))
         )
-        self._arms, self._source = arms, source
+        self._arms, self._source, self._after_choice = arms, source, after_choice
         if not policies and state is None:
             policies = [settings.policy]
         self._candidates: list[Candidate] = [
@@ -130,6 +135,12 @@ class Evaluator:
             self._candidates.append(frozen)
             rules = frozen.engine.rules
         self.reward_range = JoinRules(reward_range=reward_range or rules.reward_range).reward_range
+
+    def reading(self, options: ReadOptions) -> ReadOptions:
+        """The options with which to open the log."""
+        return dataclasses.replace(
+            options, reward_range=self.reward_range, samples_others=self._source != "logged"
+        )
 
     def run(
         self, log: Log, on_progress: Callable[[float], None] = lambda share: None
@@ -153,7 +164,8 @@ class Evaluator:
     def trial(self, log: CodedLog) -> Trial:
         """The second pass over a scanned log, ready for its first block."""
         log.name_arms(self._arms)
-        return Trial(log, Propensities(log, self._source), self._candidates, self._estimators)
+        propensities = Propensities(log, self._source, self._after_choice)
+        return Trial(log, propensities, self._candidates, self._estimators)
 
 
 def _as_list(names: str | Sequence[str]) -> list[str]:

@@ -9,6 +9,7 @@ import numpy as np
 from streambandit.errors import quoted
 from streambandit.evaluation.log.coded_log import CodedLog
 from streambandit.learning.state import Floats, Ints
+from streambandit.logs.sampling import Columns
 from streambandit.model.batch import unpacked
 
 _SAMPLE_ROWS = 30_000
@@ -21,18 +22,16 @@ _EXPLAINED_SHARE = 0.8
 
 def leak_warnings(log: CodedLog) -> Iterator[str]:
     """A true context makes some arms better. A leak fixes the reward whichever arm is shown."""
-    cells: defaultdict[str, dict[int, Any]] = defaultdict(dict)
+    contexts: list[Any] = []
     arms, rewards = np.empty(0, np.int64), np.empty(0)
     for block in log.blocks():
-        for row, context in enumerate(unpacked(block.batch.texts("context")), len(arms)):
-            for key, value in (context or {}).items():
-                cells[key][row] = value
+        contexts += unpacked(block.batch.texts("context"))
         arms, rewards = np.append(arms, block.arms), np.append(rewards, block.rewards)
         if len(arms) >= _SAMPLE_ROWS:
             break
-    for key, values in cells.items():
-        if len(values) >= 2 * _LEAST_ROWS and _gives_away(
-            _groups(values, len(arms)), arms, rewards
+    for key, values in by_key(contexts).items():
+        if len(values) >= 2 * _LEAST_ROWS and gives_away(
+            groups_of(values, len(arms)), arms, rewards
         ):
             yield (
                 f"The context's {quoted(key)} gives the reward away: some of its values fix the "
@@ -41,20 +40,30 @@ def leak_warnings(log: CodedLog) -> Iterator[str]:
             )
 
 
-def _groups(values: dict[int, Any], rows: int) -> Ints:
+def by_key(contexts: list[Any]) -> Columns:
+    columns: Columns = defaultdict(dict)
+    for row, context in enumerate(contexts):
+        for key, value in (context or {}).items():
+            columns[key][row] = value
+    return columns
+
+
+def groups_of(values: dict[int, Any], rows: int) -> Ints:
     """A group for each category or range of numbers, and 0 for the rows that have no value."""
     groups, column = np.zeros(rows, np.int64), list(values.values())
     if all(type(value) in (int, float) for value in column):
-        edges = np.unique(np.quantile(column, np.linspace(0, 1, _BINS + 1), method="nearest"))
+        numbers = np.array([min(max(value, -1e300), 1e300) for value in column], np.float64)
+        edges = np.unique(np.quantile(numbers, np.linspace(0, 1, _BINS + 1), method="nearest"))
         # A value that is common enough to be an edge, such as 0, is a group by itself.
-        codes = np.searchsorted(edges, column) + np.searchsorted(edges, column, "right")
+        codes = np.searchsorted(edges, numbers) + np.searchsorted(edges, numbers, "right")
     else:
-        codes = np.unique(list(map(str, column)), return_inverse=True)[1]
+        known: dict[str, int] = {}
+        codes = np.array([known.setdefault(str(value), len(known)) for value in column])
     groups[list(values)] = 1 + codes
     return groups
 
 
-def _gives_away(groups: Ints, arms: Ints, rewards: Floats) -> bool:
+def gives_away(groups: Ints, arms: Ints, rewards: Floats) -> bool:
     counts = np.bincount(groups)
     pairs, pair_counts = np.unique(groups * (arms.max() + 1) + arms, return_counts=True)
     arms_shown = np.bincount(pairs // (arms.max() + 1), minlength=len(counts))

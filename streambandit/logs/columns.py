@@ -2,6 +2,7 @@
 
 import re
 import shlex
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from difflib import get_close_matches
 
@@ -11,8 +12,8 @@ from streambandit.settings import ALL_KEYS
 
 Layout = dict[str, list[int]]
 """For each field that the log has, the position of its column, or of those joined to make it.
-A column of the context is under its name, after CONTEXT."""
-CONTEXT = "context:"
+A column of the context is under its name, after CONTEXT; one that is only sampled, after OTHER."""
+CONTEXT, OTHER = "context:", "other:"
 
 NO_USERS = "If the log has no users, --columns user=none makes every row anonymous. "
 
@@ -65,7 +66,8 @@ def find_layout(header: Sequence[str], options: ReadOptions) -> Layout:
         layout |= {name: [keys.index(name)] for name in _OUR_MARKS if name in keys}
     layout = _without_clashes(layout, columns)
     if ALL_KEYS not in options.context:
-        return layout | _named_context(header, keys, options)
+        layout |= _named_context(header, keys, options)
+        return layout | _other_columns(header, layout) if options.samples_others else layout
     # Open Bandit's user is made of features, and its position is not known before the choice.
     taken = {
         at for field in layout if field != "user" or not is_open_bandit for at in layout[field]
@@ -91,6 +93,16 @@ def _named_context(header: Sequence[str], keys: list[str], options: ReadOptions)
             )
         layout |= {CONTEXT + header[position]: [position] for position in found}
     return layout
+
+
+def _other_columns(header: Sequence[str], layout: Layout) -> Layout:
+    """A column `context` may hold more keys than were named."""
+    taken, counts = {at for each in layout.values() for at in each}, Counter(header)
+    return {
+        OTHER + name: [at]
+        for at, name in enumerate(header)
+        if name and counts[name] == 1 and (at not in taken or name == "context")
+    }
 
 
 def has_column(name: str, header: Sequence[str]) -> bool:

@@ -14,7 +14,7 @@ FORMATS = ("csv", "tsv", "jsonl", "parquet", "vw", "dsjson")
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
-    """Each field but the last is the flag of the same name."""
+    """Each field but the last two is the flag of the same name."""
 
     columns: Mapping[str, str] = field(default_factory=dict)
     """The column that holds each field. `a+b` joins two, and `none` leaves a field out."""
@@ -33,6 +33,8 @@ class ReadOptions:
     """The length of a ranking: the default and the limit of `count`, and of `position`."""
     reward_range: tuple[float, float] | None = None
     """A table row whose reward lies outside this is bad. None allows any finite reward."""
+    samples_others: bool = False
+    """Whether to keep a sample of the columns that are not otherwise read."""
 
     def __post_init__(self) -> None:
         # In Python, a column's position is naturally given as a number.

@@ -17,6 +17,7 @@ from streambandit.logs.formats.delimited import read_delimited
 from streambandit.logs.formats.records import parse_lines, python_records, record_cells
 from streambandit.logs.options import ReadOptions
 from streambandit.logs.ordering import in_time_order
+from streambandit.logs.sampling import OtherColumns
 from streambandit.logs.text.blocks import Block, read_blocks
 from streambandit.logs.text.source import Source, open_source
 from streambandit.logs.unfinished import UnfinishedWindow
@@ -53,6 +54,8 @@ class Log:
             JoinRules(reward_range=options.reward_range or UNIT_RANGE)
         )
         """What was left out at its end, once it has been read."""
+        self.others = OtherColumns()
+        """Empty, unless the options ask for it."""
         self._origin = Origin("the rows", "row")
         self._text: Source | None = None
         self._rows_read = 0
@@ -156,6 +159,8 @@ class Log:
     def _counted_cells(self) -> Iterator[Cells]:
         for cells in self._cells:
             self._rows_read += len(cells.lines)
+            if self._options.samples_others:
+                self.others.add(cells)
             yield cells
 
     def _open(self, source: Any, stack: ExitStack) -> None:

@@ -52,9 +52,15 @@ class Estimating:
         bool,
         Option(
             "--estimate-probabilities",
-            help="Where a row has no probability, estimate it from the arms' counts.",
+            help="Where a row has no probability, estimate it from the context and the time.",
         ),
     ] = False
+    after_choice: Annotated[
+        str | None,
+        text_option(
+            "--after-choice", "A,B", "Columns filled in after the choice, which those two ignore."
+        ),
+    ] = None
 
 
 def evaluate(
@@ -93,9 +99,10 @@ def evaluate(
         state=state,
         reward_range=Joining(reward_range).rules().reward_range if reward_range else None,
         source=probability_source(estimating.assume_uniform, estimating.estimate_probabilities),
+        after_choice=parse_names("--after-choice", estimating.after_choice),
     )
     with (
-        open_log(log, reading.options(evaluator.reward_range), reading.rejects) as opened,
+        open_log(log, evaluator.reading(reading.options()), reading.rejects) as opened,
         progress("Evaluating", 1.0) as on_progress,
     ):
         evaluation = evaluator.run(opened, on_progress)

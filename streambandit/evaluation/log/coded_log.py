@@ -19,6 +19,7 @@ from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.state import Bytes, Flags, Floats, Ints, State, array
 from streambandit.limits import MAX_ARMS
 from streambandit.logs.chunks import Chunk
+from streambandit.logs.sampling import OtherColumns
 from streambandit.logs.unfinished import UnfinishedWindow
 from streambandit.model.batch import Batch
 from streambandit.model.text.id_index import ABSENT, IdIndex
@@ -38,6 +39,7 @@ class Block:
     """Consecutive rows: few enough that a rows × arms matrix is small. What is missing is NaN."""
 
     batch: Batch
+    lines: Ints
     users: Ints
     arms: Ints
     rewards: Floats
@@ -125,6 +127,7 @@ class CodedLog:
         self.first_time: float | None = None
         self.rewarded_rows = 0
         self.unfinished = UnfinishedWindow(JoinRules())
+        self.others = OtherColumns()
         self._is_shown = np.zeros(MAX_ARMS, np.bool_)
         self._spool = spool
         self._chunks = 0
@@ -134,8 +137,9 @@ class CodedLog:
             return
         self.positions = max(self.positions, int(chunk.batch.rows["position"].max()))
         chunk = _with_rankings_together(chunk) if self.positions > 1 else chunk
-        rows, block = chunk.batch.rows, self._block(chunk.batch, chunk.weights, with_offers=False)
-        for values in (rows, chunk.batch.text, chunk.weights):
+        rows = chunk.batch.rows
+        block = self._block(chunk.batch, chunk.lines, chunk.weights, with_offers=False)
+        for values in (rows, chunk.batch.text, chunk.lines, chunk.weights):
             np.save(self._spool, values)
         if not self.rows and chunk.times is not None:
             self.first_time = float(chunk.times[0])
@@ -181,18 +185,22 @@ class CodedLog:
         step = min(_BLOCK_ROWS, _BLOCK_CELLS // self.codes.arms.count)
         self._spool.seek(0)
         for _ in range(self._chunks):
-            rows, text, weights = (np.load(self._spool, allow_pickle=False) for _ in range(3))
+            rows, text, lines, weights = (
+                np.load(self._spool, allow_pickle=False) for _ in range(4)
+            )
             for start in range(0, len(rows), step):
                 part = slice(start, start + step)
-                yield self._block(Batch(rows[part], text), weights[part], with_offers=True)
+                yield self._block(
+                    Batch(rows[part], text), lines[part], weights[part], with_offers=True
+                )
 
-    def _block(self, batch: Batch, weights: Floats, *, with_offers: bool) -> Block:
+    def _block(self, batch: Batch, lines: Ints, weights: Floats, *, with_offers: bool) -> Block:
         users, arms = np.zeros((2, len(batch)), np.int64)
         offered = np.zeros((len(batch) * with_offers, self.codes.arms.count), np.bool_)
         self.codes.of_rows(batch.rows, batch.text, users, arms, offered)
         rewards = scaled(batch.rows["reward"], self.reward_range)
         probabilities, starts = batch.rows["probability"].copy(), _visit_starts(batch.rows, users)
-        return Block(batch, users, arms, rewards, probabilities, weights, offered, starts)
+        return Block(batch, lines, users, arms, rewards, probabilities, weights, offered, starts)
 
 
 def _with_rankings_together(chunk: Chunk) -> Chunk:

@@ -50,6 +50,7 @@ def scan(
         coded.add(chunk if is_used.all() else chunk.take(np.flatnonzero(is_used)))
         on_progress(log.position / log.size if log.size else 0.0)
     coded.rejected_rows, coded.unfinished = log.rejected, log.unfinished
+    coded.others = log.others
     if not coded.rows:
         causes = [f"{log.name} has no rows that can be used.", *left_out_notes(coded)]
         raise InputError(f"{' '.join(causes)} Give a log that has some.")

@@ -64,6 +64,14 @@ def to_list(column: Column) -> list[Any]:
         return [f"a {column.type} that is out of range".encode()] * len(column)
 
 
+def taken(column: Column, rows: NDArray[np.intp]) -> list[Any]:
+    """These rows' values."""
+    if isinstance(column, list):
+        return [column[row] for row in rows.tolist()]
+    indices = pa.Array.from_buffers(pa.int64(), len(rows), [None, pa.py_buffer(rows.astype("<i8"))])
+    return to_list(column.take(indices))
+
+
 def size_bytes(column: Column) -> int:
     """Roughly what the column's rows take in memory."""
     if isinstance(column, list):
