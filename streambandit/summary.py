@@ -1,6 +1,24 @@
 """What a bandit has learned, as plain data for terminals, pages and metrics."""
 
+import math
+
 import msgspec
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+_FALSE_FINDINGS = 0.025
+"""The share of pure noise's summaries that may have a trait, and that may have a preference."""
+
+
+def least_surprise(comparisons: int) -> float:
+    """The −log p that a finding must pass, by Bonferroni's correction."""
+    return math.log(max(comparisons, 1) / _FALSE_FINDINGS)
+
+
+def divergence(share: ArrayLike, usual: ArrayLike) -> NDArray[np.float64]:
+    """KL(share ‖ usual). By Chernoff's bound, n draws stray so far with p ≤ exp(−n KL)."""
+    p, q = (np.clip(each, 1e-12, 1 - 1e-12) for each in (np.asarray(share), np.asarray(usual)))
+    return np.asarray(p * np.log(p / q) + (1 - p) * np.log((1 - p) / (1 - q)))
 
 
 class Trait(msgspec.Struct, frozen=True):

@@ -8,7 +8,7 @@ from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.state import Floats, Ints, State, array, scratch
 from streambandit.limits import MAX_FEATURE_VALUES
 
-_CLIP = 4.0
+SCORE_CLIP = 4.0
 _WILD = 100.0
 """In standard deviations. One wild value must not flatten a key's scale for good."""
 _TRUSTED_COUNT = 10.0
@@ -46,7 +46,9 @@ class Context(State):
         for slot in range(len(self.raw)):
             mean, spread = self.scale_of(slot)
             score = (self.raw[slot] - mean) / spread
-            self.scores[slot] = min(max(score, -_CLIP), _CLIP) if math.isfinite(score) else 0.0
+            self.scores[slot] = (
+                min(max(score, -SCORE_CLIP), SCORE_CLIP) if math.isfinite(score) else 0.0
+            )
 
     @kernel
     def learn_scales(self) -> None:

@@ -2,9 +2,15 @@
 
 import math
 from collections.abc import Iterator
+from statistics import NormalDist
 from typing import TYPE_CHECKING
 
+import numpy as np
+from numpy.typing import NDArray
+
 from streambandit.errors import quoted
+from streambandit.settings import DEFAULT_POLICY
+from streambandit.summary import divergence, least_surprise
 
 if TYPE_CHECKING:
     from streambandit.summary import ClusterSummary, ModelSummary, Trait
@@ -17,7 +23,6 @@ EVIDENCE = (
 OWN_PULLS = "A user's own pulls count in full, unless a half-life has decayed them."
 
 _NAMED_ARMS, _DESCRIBED = 2, 12
-_LEAST_ERRORS = 3.0
 
 
 def descriptions(summary: "ModelSummary") -> Iterator[str]:
@@ -36,22 +41,42 @@ def descriptions(summary: "ModelSummary") -> Iterator[str]:
 
 
 def _preferences(cluster: "ClusterSummary", summary: "ModelSummary") -> Iterator[str]:
-    gaps = {}
-    for arm, (pulls, mean) in enumerate(zip(cluster.pulls, cluster.means, strict=True)):
-        rest = [each for each in summary.clusters if each is not cluster]
-        others = sum(each.pulls[arm] for each in rest)
-        if mean is not None and others:
-            theirs = sum(each.pulls[arm] * (each.means[arm] or 0.0) for each in rest) / others
-            both = (pulls * mean + others * theirs) / (pulls + others)
-            error = math.sqrt(max(both * (1 - both), 0.0) * (1 / pulls + 1 / others))
-            if abs(mean - theirs) > _LEAST_ERRORS * error:
-                gaps[summary.arms[arm]] = mean - theirs
+    rest = [each for each in summary.clusters if each is not cluster]
+    (pulls, means), (others, theirs) = _pooled([cluster]), _pooled(rest)
+    both = _pooled(summary.clusters)[1]
+    # The log of the likelihood ratio, which is half the G-test's statistic.
+    surprises = pulls * divergence(means, both) + others * divergence(theirs, both)
+    # The default splits a cluster only on evidence. Others make their clusters out of anything.
+    is_forced = not summary.policy.startswith(DEFAULT_POLICY)
+    if is_forced and 2 * surprises.sum() < _fitted_to_noise(cluster, summary):
+        return
+    is_found = surprises > least_surprise(len(summary.clusters) * len(summary.arms))
+    gaps = {summary.arms[arm]: means[arm] - theirs[arm] for arm in np.flatnonzero(is_found)}
     for sign, word in [(1, "more"), (-1, "less")]:
         arms = sorted(
             (arm for arm in gaps if sign * gaps[arm] > 0), key=lambda arm: -abs(gaps[arm])
         )
         if arms:
             yield f"likes {' and '.join(map(quoted, arms[:_NAMED_ARMS]))} {word} than others do"
+
+
+def _pooled(clusters: "list[ClusterSummary]") -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Each arm's pulls and mean reward."""
+    pulls = np.array([each.pulls for each in clusters])
+    means = np.array([[mean or 0.0 for mean in each.means] for each in clusters])
+    return pulls.sum(axis=0), (pulls * means).sum(axis=0) / np.maximum(pulls.sum(axis=0), 1e-100)
+
+
+def _fitted_to_noise(cluster: "ClusterSummary", summary: "ModelSummary") -> float:
+    """The χ² that a cluster of this size can get from noise, by being fitted to the same rewards.
+
+    The top eigenvalue of n users × k arms of noise is seldom over (√n + √k + 1)². Cutting off a
+    share q of the users along its vector keeps φ(Φ⁻¹(q))² / (q(1 − q)) of it.
+    """
+    users, normal = sum(each.size for each in summary.clusters), NormalDist()
+    share = min(max(cluster.size / max(users, 1.0), 1e-6), 1 - 1e-6)
+    kept = normal.pdf(normal.inv_cdf(share)) ** 2 / (share * (1 - share))
+    return kept * (math.sqrt(users) + math.sqrt(len(summary.arms)) + 1) ** 2
 
 
 def _listed(traits: "list[Trait]") -> str:

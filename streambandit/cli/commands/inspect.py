@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument
 
-from streambandit.cli import model_text, printing
+from streambandit.cli import printing
 from streambandit.cli.kafka_options import Cluster
 from streambandit.cli.options import Json, text_option
 from streambandit.errors import InputError
@@ -41,6 +41,7 @@ def inspect(
     """
     import msgspec
 
+    from streambandit.cli import model_text
     from streambandit.logs.writing import check_outputs, write_file
 
     check_outputs([state], [report, export])

@@ -150,7 +150,9 @@ def _check_columns(found: list[Dependence]) -> None:
         if each.kind == "cause":
             raise InputError(
                 "--assume-uniform does not fit this log: which arm was shown depends on "
-                f"{quoted(each.column)}. Log the true probabilities or, for a rough answer, use "
+                f"{quoted(each.column)}.",
+                "Log the true probabilities or, for a rough answer, use "
                 f"--estimate-probabilities{'' if each.is_read else ' and name it with --context'}. "
-                "If it was filled in after the choice, name it with --after-choice."
+                "If it was filled in after the choice, name it with --after-choice.",
+                field="assume_uniform",
             )

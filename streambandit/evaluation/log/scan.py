@@ -53,7 +53,7 @@ def scan(
     coded.others = log.others
     if not coded.rows:
         causes = [f"{log.name} has no rows that can be used.", *left_out_notes(coded)]
-        raise InputError(f"{' '.join(causes)} Give a log that has some.")
+        raise InputError(" ".join(causes), "Give a log that has some.")
 
 
 class _Admitting(Handler):

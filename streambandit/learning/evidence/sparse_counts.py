@@ -79,6 +79,16 @@ class SparseCounts(State):
             index = int(self.entries[index]["next"])
         return indices
 
+    def entries_of(self, users: Ints) -> tuple[Ints, Ints]:
+        """For each of their entries, its user's place in `users`, and where it is."""
+        walk = np.stack([np.arange(len(users)), self.first[users]])
+        steps = [walk[:, :0]]
+        while (walk := walk[:, walk[1] > 0]).size:
+            steps.append(walk)
+            walk = np.stack([walk[0], self.entries["next"][walk[1]]])
+        owners, indices = np.concatenate(steps, axis=1)
+        return owners, indices
+
     @kernel
     def of(self, user: int) -> Iterator[Entry]:
         """The user's entries."""

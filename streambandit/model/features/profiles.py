@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from streambandit.learning.context import Context
+from streambandit.learning.context import SCORE_CLIP, Context
 from streambandit.learning.evidence.decay import shrink
 from streambandit.learning.evidence.pending import ANONYMOUS
 from streambandit.learning.jit.calls import callback
@@ -13,7 +13,7 @@ from streambandit.learning.regression.ridge import add_scaled
 from streambandit.learning.state import Bytes, Floats, Ints, State, array, linked
 from streambandit.model.features.reading import features_in
 from streambandit.model.text.spans import str_of, text_at
-from streambandit.summary import Trait
+from streambandit.summary import Trait, divergence, least_surprise
 
 _NAMED = 128
 _CANDIDATES = 4096
@@ -22,8 +22,8 @@ _VOTES_FOR_A_NAME = 20
 _RARE_SHARE = 0.005
 _MEMORY_VISITS = 8192.0
 _SHOWN_TRAITS = 3
-_LEAST_EFFECT, _LEAST_ERRORS = 0.25, 4.0
-"""A trait must stand out by so many standard deviations of one visit, and standard errors."""
+_LEAST_EFFECT = 0.25
+"""A trait must stand out by so many standard deviations of one visit."""
 
 
 class Profiles(State):
@@ -57,18 +57,27 @@ class Profiles(State):
         codes, visitors, _, traits = self.candidates.T
         codes[np.isin(visitors, users) & (traits == 0)] = 0
 
-    def traits(self, totals: Floats, keys: list[str]) -> list[Trait]:
-        """What most sets a row of totals apart from all visits. `keys` are those of the numbers."""
+    def traits(self, totals: Floats, keys: list[str], users: float, rivals: int) -> list[Trait]:
+        """What most sets a row of totals apart from all visits, beyond chance.
+
+        `keys` are those of the numbers. `users` is how many independent draws the row is worth at
+        most, and `rivals` how many rows are searched.
+        """
         if not len(totals) or totals[0] <= 0.0:
             return []
         here, overall = totals / totals[0], self.overall / self.overall[0]
-        effects, named = here - overall, slice(1 + _NAMED)
+        effects, named, numbers = here - overall, slice(1 + _NAMED), slice(1 + _NAMED, None)
         spreads = np.sqrt(np.maximum(overall[named] * (1.0 - overall[named]), 0.01))
         effects[named] = np.maximum(effects[named], 0.0) / spreads
-        least, found = max(_LEAST_EFFECT, _LEAST_ERRORS / math.sqrt(totals[0])), []
+        surprises = min(totals[0], users) * np.append(
+            divergence(here[named], overall[named]),
+            _bennett(abs(effects[numbers]), SCORE_CLIP + abs(overall[numbers])),
+        )
+        effects[surprises < least_surprise(rivals * (len(self.names) + 2 * len(keys)))] = 0.0
+        found = []
         for trait in np.argsort(-abs(effects), kind="stable")[:_SHOWN_TRAITS].tolist():
             pair = float(here[trait]), float(overall[trait])
-            if abs(effects[trait]) < least:
+            if abs(effects[trait]) < _LEAST_EFFECT:
                 break
             if trait <= _NAMED:
                 key, category = self.names[trait - 1]
@@ -123,6 +132,12 @@ class Profiles(State):
         self.by_cluster[:, trait] = self.by_arm[:, trait] = 0.0
         self.overall[trait] = 2.0 * _RARE_SHARE * self.overall[0]  # Time to prove itself.
         return trait
+
+
+def _bennett(gaps: Floats, bounds: Floats) -> Floats:
+    """The mean of n draws of variance 1, within `bounds`, strays so far with p ≤ exp(−n × this)."""
+    scaled = gaps * bounds
+    return np.asarray(((1 + scaled) * np.log1p(scaled) - scaled) / bounds**2)
 
 
 @kernel
