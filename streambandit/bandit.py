@@ -35,7 +35,6 @@ from streambandit.model.arguments import (
 from streambandit.model.batch import Batch, texts_of
 from streambandit.model.driver import Driver
 from streambandit.model.features.checks import checked_arm_features, packed_context
-from streambandit.model.features.contexts import number_keys
 from streambandit.model.locking import synchronized
 from streambandit.model.questions import asking
 from streambandit.model.sharing import Sharing
@@ -234,7 +233,6 @@ class Bandit:
             arm, probability, cluster = decide(user, packed, barred, seen, user is None)
             if arm == UNCHECKED:
                 user, offered = checked_user(user), None if arms is None else checked_offer(arms)
-                self.driver.contexts.unknown(number_keys(seen))
                 packed = _pack(offered) if offered else b""
                 if packed and barred:
                     self.driver.arms.check_any_left(bytes_of(packed), bytes_of(barred))
@@ -279,7 +277,7 @@ class Bandit:
             user=texts_of([checked_user(user)]),
             arms=texts_of([offered := None if arms is None else checked_offer(arms)]),
             exclude=texts_of([barred := checked_exclusion(exclude)]),
-            context=visits.context_column(self.driver.contexts, [context], 1),
+            context=visits.context_column([context], 1),
             count=checked_position("count", count),
         )
         if barred:
@@ -368,7 +366,7 @@ class Bandit:
         """
         listed, store = as_list("users", users), self.driver.arms
         batch = Batch.of_columns(len(listed), user=visits.name_column("user", listed))
-        batch.with_columns(context=visits.context_column(self.driver.contexts, context, len(batch)))
+        batch.with_columns(context=visits.context_column(context, len(batch)))
         offers = visits.offers_by_row(arms, len(batch))
         if exclude is not None:
             every = offers if len(offers) > 1 else offers * len(batch)
@@ -426,7 +424,7 @@ class Bandit:
         if len(self._arm_names) + len(shares) > MAX_ARMS:
             named: list[Any] = shown.to_list()
             visits.check_arm_limit(self.driver.arms, zip(named), named)
-        seen = visits.context_column(self.driver.contexts, context, len(shares))
+        seen = visits.context_column(context, len(shares))
         batch = Batch.of_columns(len(shares), user=names, arm=shown, reward=shares, context=seen)
         batch.with_columns(position=visits.position_column(positions, len(batch)))
         self.driver.run(visits.Learning(), batch)
@@ -540,11 +538,16 @@ class Bandit:
         self.driver.arms.describe(checked_arm_features(by_arm) or {})
 
     @synchronized
+    def add_labels(self, keys: Iterable[str]) -> None:
+        """@private From now on, a context's number under one of these keys is a category."""
+        self.driver.contexts.add_labels(keys)
+
+    @synchronized
     def retire(self, *arms: Name) -> None:
         """Take arms out of service until they are added or offered again, and free their memory.
 
         It costs a pass over all users. The names of the last 100,000 are remembered, so that a late
-        reward does not bring one back.
+        reward does not bring one back. A name that it does not know logs a warning.
 
         Examples
         --------
@@ -553,7 +556,9 @@ class Bandit:
         >>> bandit.arms
         ['b']
         """
-        self.driver.arms.retire([checked_name("arm", arm) for arm in arms])
+        names, store = [checked_name("arm", arm) for arm in arms], self.driver.arms
+        store.warn_of_unknown(names)
+        store.retire(names)
 
     @synchronized
     def forget(self, user: Name) -> bool:
@@ -726,6 +731,11 @@ class Bandit:
         arms.retired_pending = Counter(by_arm)
         for arm, slot in arms.slots.items():
             self.driver.pending.by_arm[slot] = arms.retired_pending.pop(arm, 0)
+
+    @synchronized
+    def keep_out(self, arms: Iterable[str]) -> None:
+        """@private `retire`, for arms that may never have been in service."""
+        self.driver.arms.retire(list(arms))
 
     @synchronized
     def knows(self, user: str) -> bool:

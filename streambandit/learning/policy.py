@@ -49,6 +49,8 @@ class Policy(Dispatching):
     can_save: ClassVar[bool] = True
     decays_on_shock: ClassVar[bool] = False
     """With a half-life, whether to decay faster while its predictions are plainly wrong."""
+    number_axes: ClassVar[tuple[str, ...]] = ("number",)
+    """The axes that end with a cell for each of the context's numbers."""
     former_names: ClassVar[dict[str, str]] = {
         "needs_upkeep": "needs_maintenance",
         "upkeep": "maintain",

@@ -202,8 +202,8 @@ class State:
     def clear(self, axis: str, slots: Ints) -> None:
         """Return these slots of an axis to their fill."""
         for _, spec, values in self.arrays():
-            if axis in spec.axes:
-                np.moveaxis(values, spec.axes.index(axis), 0)[slots] = spec.fill
+            for place in (place for place, name in enumerate(spec.axes) if name == axis):
+                np.moveaxis(values, place, 0)[slots] = spec.fill
 
 
 def _field(name: str, kind: Any, offset: int) -> Any:

@@ -79,7 +79,7 @@ class Replay:
             bandit.add_arms(filter(None, chosen[:1]), may_idle=True)
         retired = bandit.driver.arms.retired
         strangers = sorted(filter(None, set(shown.to_list()) - {*chosen, *bandit.arms, *retired}))
-        bandit.retire(*strangers)
+        bandit.keep_out(strangers)
         yield
         for arm in strangers:  # A later row may show that a policy chose it.
             retired.pop(arm, None)

@@ -1,7 +1,9 @@
 """The arms that a bandit holds: adding, offering and retiring them."""
 
+import logging
 from collections import Counter, OrderedDict
 from collections.abc import Callable, Iterable, Mapping
+from difflib import get_close_matches
 
 import msgspec
 import numpy as np
@@ -183,6 +185,14 @@ class ArmStore(State):
             self.refuse_exclusion()
 
     @callback
+    def check_shown_will_do(self, shown: Bytes, exclude: Bytes) -> None:
+        """With no arm in service and none on offer."""
+        if not len(shown) or str_of(shown) in self.retired:
+            self.refuse_if_none()
+        if len(exclude) and str_of(shown) in msgspec.msgpack.decode(bytes(exclude)):
+            self.refuse_exclusion()
+
+    @callback
     def add_packed(self, packed: Bytes) -> None:
         self.add(msgspec.msgpack.decode(bytes(packed)))
 
@@ -279,6 +289,18 @@ class ArmStore(State):
         while len(self.retired) > MAX_RETIRED_ARMS:
             self.retired.popitem(last=False)
         self._remove(names)
+
+    def warn_of_unknown(self, retiring: list[str]) -> None:
+        """A misspelt name would leave the arm that was meant in service."""
+        unknown = [name for name in retiring if name not in self.slots and name not in self.retired]
+        if unknown:
+            nearest = get_close_matches(unknown[0], self.slots, n=1)
+            logging.getLogger("streambandit").warning(
+                f"No arm in service is called {quoted(unknown[0])}"
+                + (f", nor by {len(unknown) - 1:,} more of the names" if unknown[1:] else "")
+                + ", so nothing was taken out for it. "
+                + (f"Did you mean {quoted(nearest[0])}?" if nearest else "Check the spelling.")
+            )
 
     def retire_idle(self, idle_seconds: float) -> None:
         idle = [

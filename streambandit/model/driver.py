@@ -117,8 +117,8 @@ class Driver(State):
     @kernel
     def decide(self, request: Request) -> tuple[int, float, int]:
         """An arm's slot, its probability and the user's cluster. `ranker` holds any ranking."""
-        if len(request.exclude) and not self.arms.offer_known(request.arms):
-            self.arms.check_any_left(request.arms, request.exclude)
+        if len(request.exclude):
+            self.check_request(request, request.arms[:0])
         self.arms.offer(request.arms)
         return self.decide_as_offered(request)
 
@@ -222,6 +222,17 @@ class Driver(State):
     def check_arms(self, offered: Bytes, shown: Bytes) -> None:
         """Refuse an event whose arms would pass the limit. Call it before changing anything."""
         self.arms.check_room(offered, shown)
+
+    @kernel
+    def check_request(self, request: Request, shown: Bytes) -> None:
+        """Refuse a request that has no arm to choose. Call it before changing anything."""
+        arms = self.arms
+        if not (arms.ids.count or len(request.arms)):
+            arms.check_shown_will_do(shown, request.exclude)
+        elif len(request.exclude) and arms.offer_known(request.arms):
+            arms.exclude(request.exclude)
+        elif len(request.exclude):
+            arms.check_any_left(request.arms, request.exclude)
 
     @kernel
     def is_in_service(self, arm_name: Bytes) -> bool:

@@ -58,6 +58,7 @@ class Sharing:
         self.sources: dict[str, Source] = {}
         self._policy.on_renumbering = self._renumber_sources
         self._arms.on_removal = self._drop_retired_arms
+        self._contexts.on_slot_cleared = self._clear_sources
 
     def export(self) -> bytes:
         """What this partition's own users, present and departed, have contributed."""
@@ -116,6 +117,17 @@ class Sharing:
     def _drop_retired_arms(self) -> None:
         for source in self.sources.values():
             source.sums = self._on_known_arms(source.sums)
+
+    def _clear_sources(self, cells: dict[str, int]) -> None:
+        """Ours have been cleared at this cell of each of these axes."""
+        for arrays in (source.sums.arrays for source in self.sources.values()):
+            for name, spec, _ in self._shared_arrays():
+                if name in arrays and cells.keys() & set(spec.axes):
+                    values = _unpacked(arrays[name]).copy()
+                    for place, axis in enumerate(spec.axes):
+                        if isinstance(axis, str) and axis in cells:
+                            np.moveaxis(values, place, 0)[cells[axis] : cells[axis] + 1] = 0.0
+                    arrays[name] = _packed(values)
 
     def _shared_arrays(self) -> list[tuple[str, ArraySpec, Floats]]:
         return [

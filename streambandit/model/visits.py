@@ -26,7 +26,6 @@ from streambandit.model.arms import ArmStore, none_left
 from streambandit.model.batch import Request, Row, request_in, texts_of
 from streambandit.model.driver import Driver, Handler
 from streambandit.model.features.checks import context_rows, packed_context
-from streambandit.model.features.contexts import ContextStore, number_keys
 from streambandit.model.text.id_index import ABSENT
 from streambandit.model.text.spans import Texts, text_at
 from streambandit.settings import UNIT_RANGE, scaled
@@ -46,6 +45,9 @@ def decide_one(
         return UNCHECKED, 0.0, 0
     if not (driver.arms.ids.count and driver.arms.offer_known(request.arms)):
         return UNCHECKED, 0.0, 0
+    if len(request.exclude):
+        driver.check_request(request, request.arms[:0])
+        driver.arms.offer_known(request.arms)
     driver.contexts.admit(request.context)
     driver.arms.touch_offered()
     decision = driver.decide_as_offered(request)
@@ -61,6 +63,8 @@ def learn_one(
     name, slot = utf8_of(user), driver.arms.ids.find(utf8_of(arm))
     if not (checked or 0 < len(name) <= MAX_ID_CHARACTERS) or (slot == ABSENT and checked < 2):
         return UNCHECKED
+    if slot == ABSENT:
+        driver.check_arms(name[:0], utf8_of(arm))
     driver.contexts.admit(bytes_of(context))
     slot = driver.arms.admit_shown(utf8_of(arm)) if slot == ABSENT else slot
     driver.learn_in_slot(name, slot, reward, bytes_of(context), 0)
@@ -130,19 +134,11 @@ def position_column(positions: Column | None, visits: int) -> list[int] | None:
     return checked
 
 
-def context_column(store: ContextStore, contexts: Any, visits: int) -> Texts | None:
-    """Checked contexts, whose keys are together within the limit."""
+def context_column(contexts: Any, visits: int) -> Texts | None:
     if contexts is None:
         return None
-    packed, keys = each_checked(packed_context, context_rows(contexts)), dict[str, None]()
+    packed = each_checked(packed_context, context_rows(contexts))
     check_lengths(users=visits, contexts=len(packed))
-
-    def add(context: bytes) -> None:
-        if not keys.keys() >= set(new := number_keys(context)):
-            keys.update(dict.fromkeys(new))
-            store.unknown(keys)
-
-    each_checked(add, packed)
     return texts_of([msgspec.Raw(each) if each else None for each in packed])
 
 

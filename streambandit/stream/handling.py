@@ -21,7 +21,8 @@ Decision = tuple[Bytes, float, int]
 
 
 class EventHandler(Handler):
-    """An event is checked before anything changes, except that its time may move the clock."""
+    """A refused event changes nothing. But an arrival beyond the pending limit still tells the
+    time, or no window might ever close."""
 
     joiner: Joiner
     is_confirming: bool
@@ -51,6 +52,7 @@ class EventHandler(Handler):
             joiner.close_until(driver.clock.elapsed)
             joiner.take_reward(event_id, text_at(text, row.user), given, arm)
         elif not (row.id and self._is_repeat(row, text)):
+            driver.check_request(request_in(row, text), arm)
             if row.kind == ARRIVAL:
                 self._take_arrival(driver, row, text)
             else:
@@ -103,9 +105,9 @@ class EventHandler(Handler):
             self.observe_time(row.time, event_id)
         elif joiner.counts[0].decisions:
             driver.tick()
+        joiner.make_room(1 if len(shown) else max(request.positions, 1))
         driver.require_arms(request.arms, shown)
         driver.admit_features(row, text)
-        joiner.make_room(1 if len(shown) else max(request.positions, 1))
         joiner.close_until(driver.clock.elapsed)
         decision = self._decide(driver, row, text)
         self._open(row, text, driver.offered(request), decision, False)

@@ -268,7 +268,8 @@ def test_untimed_outcomes_keep_the_order_of_their_arrivals(cli):
 
 
 def test_clicks_ahead_of_their_silences_get_a_warning(cli):
-    assert "too high" in cli("replay", "events.jsonl", "--arms=a", "--state=s.state").err
+    result = cli("replay", "events.jsonl", "--arms=a", "--state=s.state", "--json")
+    assert "too high" in result.err and result.json["mean_reward"] is None
     assert "too high" not in cli("replay", "events.jsonl", "--arms=a").err
 
 

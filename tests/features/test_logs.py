@@ -232,10 +232,10 @@ def test_evaluate_finds_the_worth_of_a_context_and_dr_uses_it():
     assert not any("gives the reward away" in each for each in seeing.warnings())
 
 
-def test_evaluate_names_the_row_whose_key_passes_the_limit():
+def test_evaluate_names_the_key_that_finds_no_slot(caplog):
     rows = [{"user": 1, "arm": "a", "reward": 1, "probability": 1, f"k{n}": 1} for n in range(130)]
-    with pytest.raises(InputError, match="row 129: The context's key 'k128'"):
-        evaluate(rows, "uniform", context="all")
+    assert evaluate(rows, "uniform", context="all").rows == 130
+    assert "'k128' was left out" in caplog.text
 
 
 def test_hillstroms_treatments_get_their_means_and_its_later_columns_are_called_out(public_data):

@@ -36,6 +36,15 @@ class Window:
         return Outcome(event.id, event.user, event.time, *fields, event.context)
 
 
+def _queued(by_id, deadline_of):
+    """The last entry goes ahead of those that are due later."""
+    *earlier, last = by_id.items()
+    later = []
+    while earlier and deadline_of(earlier[-1][1]) > deadline_of(last[1]):
+        later.insert(0, earlier.pop())
+    return dict([*earlier, last, *later])
+
+
 class PlainJoiner:
     """Rewards are from 0 to 1. It leaves out the limits on closed ids and on rewards for one id."""
 
@@ -48,6 +57,7 @@ class PlainJoiner:
         self.closings = self.silences = 0
         self.has_seen_zero = False
         self.unconfirmed_id = None
+        self.changed_until = -math.inf
         self.outputs = []
 
     def handle(self, event):
@@ -62,6 +72,11 @@ class PlainJoiner:
         self._observe(time, "")
         self.bandit.advance(time)
         self._close_until(self.clock.elapsed)
+
+    def change_rules(self, rules):
+        self.rules = rules
+        if self.windows:
+            self.changed_until = list(self.windows.values())[-1].deadline
 
     def finish(self):
         self._close_until(math.inf)
@@ -96,6 +111,7 @@ class PlainJoiner:
             choice.probability if is_ours else arrival.probability,
             arms,
         )
+        self.windows = _queued(self.windows, lambda each: each.deadline)
         self.driver.expect(*self._names(window))
         self.counts.decisions += 1
         made = (choice.arm, choice.probability, choice.cluster)
@@ -131,6 +147,7 @@ class PlainJoiner:
         else:
             deadline = self._deadline(self.clock.elapsed)
             self.early.setdefault(reward.id, [deadline, []])[1].append(reward)
+            self.early = self.early if early else _queued(self.early, lambda each: each[0])
             if len(self.early) > self.rules.pending_limit:
                 self._drop_oldest_early()
 
@@ -140,7 +157,8 @@ class PlainJoiner:
             return self._drop("other-user", reward)
         if window.rewards and self._is_repeat(reward, window.rewards):
             return None
-        if None not in (arrival.time, reward.time) and reward.time > self._deadline(arrival.time):
+        is_timed = None not in (arrival.time, reward.time) and window.deadline > self.changed_until
+        if is_timed and reward.time > self._deadline(arrival.time):
             return self._drop("late", reward)
         is_shadowing = counts.rewards_agreeing < 0.9 * (counts.rewards - counts.rewards_for_ours)
         if reward.arm not in (None, window.shown):

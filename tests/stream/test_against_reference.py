@@ -4,6 +4,7 @@ import random
 
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
 from streambandit import Bandit, Engine, InputError, JoinRules
 from streambandit.stream.columns import batch_of
@@ -62,7 +63,9 @@ def disorderly_events(seed, count, is_timed, answer_rate):
     ),
     limits=st.sampled_from([{}, {"user_limit": 5}, {"half_life": 50, "arm_idle_seconds": 20}]),
     steps=st.lists(
-        st.tuples(st.integers(1, 80), st.sampled_from(["batch", "singly", "reload", "idle"])),
+        st.tuples(
+            st.integers(1, 80), st.sampled_from(["batch", "singly", "reload", "idle", "window"])
+        ),
         min_size=1,
     ),
 )
@@ -85,6 +88,10 @@ def test_any_batching_and_reloading_give_the_plain_joiners_results(
         assert refused == [event for event in batch if _is_refused(plain, event)]
         if how == "reload":
             engine = Engine.from_bytes(engine.to_bytes())
+        elif how == "window":
+            seconds = 13.0 - plain.rules.reward_window_seconds
+            engine.rules = replace(rules, reward_window_seconds=seconds)
+            plain.change_rules(engine.rules)
         elif how == "idle" and engine.clock:
             plain.advance(engine.clock + 2)
             outputs += engine.advance(engine.clock + 2)

@@ -69,6 +69,7 @@ def replay(
             whole_run.enter_context(locked(state))
         engine = open_engine(state, policy, parse_names("--arms", arms), learning, joining)
         engine.bandit.describe_arms(reading.features())
+        engine.bandit.add_labels(reading.options().categories)
         if engine.bandit.has_seen_context and not reading.context:
             printing.note(
                 "Warning: the state learned with contexts, and gets none. Give --context."

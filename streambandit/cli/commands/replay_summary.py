@@ -17,6 +17,8 @@ def show_replay(
     """`counts` are this run's own; users, arms and clusters are the model's."""
     bandit = run.engine.bandit
     mean = run.outcome_total / run.outcome_count if run.outcome_count else None
+    if state and not run.log.is_table:  # Its first and last windows are shared with other runs.
+        mean = counts.mean_reward
     figures = {
         "decisions": counts.decisions,
         "rewards": counts.rewards,
@@ -63,8 +65,8 @@ def _warnings(run: Replay, counts: Counts) -> Iterator[str]:
     if clicks and run.engine.rules.combine_rewards == "first":
         yield (
             f"{counted(clicks, 'reward')} came in windows that are still open, whose silences are "
-            "not yet counted. So the mean reward and the last outcomes are too high until a later "
-            "run closes them. To evaluate the outcomes now, replay without --state."
+            "not yet counted. The mean reward leaves them out, but the last outcomes are too high "
+            "until a later run closes them. To evaluate all of them now, replay without --state."
         )
     if run.outliers:
         yield (

@@ -20,6 +20,7 @@ class LinUCB(Policy):
     Its terms are 1, the categories hashed into `buckets`, and the standardised numbers.
     """
 
+    number_axes = ("number", "term")
     ridge: Ridge
     alpha: float
     buckets: int

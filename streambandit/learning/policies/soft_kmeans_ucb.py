@@ -29,6 +29,7 @@ class SoftKMeansUCB(Policy):
     """
 
     decays_on_shock: ClassVar[bool] = True
+    number_axes = ("number", "term", "coordinate")
 
     kmeans: SoftKMeans
     sizing: SelfSizing

@@ -60,7 +60,7 @@ class ContextEffects(Dispatching):
         sizes = {"centre": CENTRES, "bucket": BUCKETS, "coordinate": HASHED_COORDINATES + numbers}
         for axis, length in (sizes | {"term": FIRST_NUMBER + numbers}).items():
             self.resize(axis, length)
-        self.variances[known:] = self._first_variances()[known:]
+        self.variances[:] = np.where(self.variances, self.variances, self._first_variances())
         if not known:
             self.categories.fit_priors(self.noise, self._scale())
         self.solve(self.policy.menu.in_use())

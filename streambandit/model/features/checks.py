@@ -16,6 +16,7 @@ from streambandit.limits import (
     MAX_FEATURE_VALUES,
     MAX_ID_CHARACTERS,
     MAX_NESTING,
+    MAX_NUMBER_KEYS,
 )
 from streambandit.model.arguments import as_list, checked_name, checked_text, is_null
 
@@ -26,7 +27,7 @@ _Text = Annotated[str, msgspec.Meta(min_length=1, max_length=MAX_ID_CHARACTERS)]
 _Whole = Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]
 _Finite = Annotated[float, msgspec.Meta(ge=-1e308, le=1e308)]
 _Plain = Annotated[
-    dict[_Text, bool | _Whole | _Finite | _Text], msgspec.Meta(max_length=MAX_FEATURE_VALUES)
+    dict[_Text, bool | _Whole | _Finite | _Text], msgspec.Meta(max_length=MAX_NUMBER_KEYS)
 ]
 _pack = msgspec.msgpack.Encoder().encode
 _check_plain = msgspec.msgpack.Decoder(_Plain).decode
@@ -72,7 +73,26 @@ def checked_features(features: Any, what: str = "context") -> Features | None:
             f"The {what} has {count:,} values, and the limit is {MAX_FEATURE_VALUES}. "
             "Keep those that matter most."
         )
+    if what == "context" and count > MAX_NUMBER_KEYS:
+        numbers = [key for key, value in checked.items() if is_number(value)]
+        if len(numbers) > MAX_NUMBER_KEYS:
+            raise InputError(
+                f"The context's key {quoted(numbers[MAX_NUMBER_KEYS])} would pass the limit of "
+                f"{MAX_NUMBER_KEYS} keys that hold numbers.",
+                "Leave it out, or give its value as text, which makes it a category.",
+                field="context",
+            )
     return checked or None
+
+
+def is_number(value: object) -> bool:
+    """Of a checked feature."""
+    return type(value) in (int, float)
+
+
+def label_text(number: Any) -> str:
+    """A number that is only a label, as a CSV file would hold it."""
+    return str(int(number)) if float(number).is_integer() else str(number)
 
 
 def checked_arm_features(by_arm: Any) -> dict[str, Features] | None:

@@ -1,6 +1,7 @@
 """Writing a file so that a crash, a full disk or a second writer cannot damage it."""
 
 import contextlib
+import errno
 import fcntl
 import glob
 import os
@@ -99,6 +100,7 @@ def unwritable(path: str | os.PathLike[str], error: OSError) -> StreambanditErro
     cause = f"Cannot write {path}: {error.strerror}."
     if isinstance(error, FileNotFoundError | NotADirectoryError | IsADirectoryError):
         return StateError(f"{cause} Name a file in a folder that exists.")
-    return StreambanditError(
-        f"{cause} Any earlier file is unchanged. Free some space, or give a path you can write."
-    )
+    cure = "Free some space, or give a path you can write."
+    if error.errno in (errno.EMFILE, errno.ENFILE):
+        cure = "Raise the limit on open files, as with `ulimit -n`."
+    return StreambanditError(f"{cause} Any earlier file is unchanged.", cure)

@@ -3,6 +3,7 @@
 from operator import itemgetter
 
 import msgspec
+import numpy as np
 from msgspec.msgpack import decode, encode
 
 Sections = dict[str, bytes | memoryview]
@@ -49,7 +50,19 @@ def migrated(sections: Sections, version: int) -> Sections:
 
 
 def _from_version_2(old: Sections) -> Sections:
-    return old | (_joiner_from_version_2(old) if "engine" in old else {})
+    model = decode(old["model"], type=dict[str, msgspec.Raw])
+    numbers, traits = (decode(model.get(name, b"\x90")) for name in ("number_keys", "traits"))
+    # The categories that were named for people to read show which keys hold labels.
+    categories = list(dict.fromkeys(key for key, _ in traits))
+    not_labels = {*numbers, *(key for key, category in traits if not category.isdecimal())}
+    moments = np.frombuffer(old.get("array:policy.context.moments", b""))
+    keys = {
+        "categories": categories,
+        "labels": [key for key in categories if key not in not_labels],
+        "uses": moments[::3].tolist(),
+    }
+    new = old | {"model": encode(model | {"context_keys": keys})}
+    return new | (_joiner_from_version_2(old) if "engine" in old else {})
 
 
 def _joiner_from_version_2(old: Sections) -> Sections:

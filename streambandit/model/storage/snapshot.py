@@ -5,6 +5,7 @@ import numpy as np
 
 from streambandit.model.driver import Driver
 from streambandit.model.features.checks import Features
+from streambandit.model.features.contexts import SavedKeys
 from streambandit.model.sharing import Sharing, Source
 from streambandit.model.storage.migrations import Sections
 from streambandit.settings import Settings
@@ -21,6 +22,7 @@ class _Model(msgspec.Struct):
     retired_arms: list[str] = []
     arm_features: dict[str, Features] = {}
     number_keys: list[str] = []
+    context_keys: SavedKeys = msgspec.field(default_factory=SavedKeys)
     traits: list[tuple[str, str]] = []
     is_migrated: bool = False
     """If so, it may lack fields that the policy can work out from the others."""
@@ -37,6 +39,7 @@ def take_snapshot(settings: Settings, driver: Driver, sharing: Sharing) -> Secti
         retired_arms=list(driver.arms.retired),
         arm_features=dict(driver.arms.features),
         number_keys=driver.contexts.names(),
+        context_keys=driver.contexts.saved(),
         traits=driver.contexts.profiles.names,
     )
     sections: Sections = {
@@ -80,7 +83,7 @@ def restore_snapshot(sections: Sections, driver: Driver, sharing: Sharing) -> No
     driver.arms.pinned = set(model.pinned_arms)
     driver.arms.retired.update(dict.fromkeys(model.retired_arms))
     driver.arms.features.update(model.arm_features)
-    driver.contexts.keys.unpack(msgspec.Raw(msgspec.msgpack.encode(model.number_keys)))
+    driver.contexts.restore(model.number_keys, model.context_keys)
     driver.contexts.profiles.names = model.traits
     sharing.sources = dict(model.sources)
     if absent and model.is_migrated:
