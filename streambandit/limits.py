@@ -12,10 +12,11 @@ MAX_PENDING = 5_000_000
 MAX_FEATURE_VALUES = 256
 """Numbers and categories in one context, or in one arm's features."""
 MAX_NUMBER_KEYS = 128
-"""The keys that hold numbers, over all contexts. Categories are hashed, and have no such limit."""
+"""The keys that hold numbers, in one context or at one time. Categories are hashed."""
 MAX_DESCRIBED_ARMS = 100_000
 MAX_BODY_BYTES = 128 * 1024
 MAX_WAITING = 1000
 """Requests to the API at once, by default."""
+MAX_CONNECTIONS = 10_000
 MAX_GROUP = 256
 """Requests in one commit of the journal, or one write to Kafka."""

@@ -26,14 +26,17 @@ class Totals:
 
     counts: Counts = field(default_factory=Counts)
     drift_alarms: int = 0
+    left_out_numbers: int = 0
     finished: float = 0.0
     earned: float = 0.0
     """How many of our own decisions have finished, and their rewards' sum from 0 to 1."""
 
     @classmethod
     def of(cls, engine: Engine) -> "Totals":
-        sums = engine.payoff[ONE]
-        return cls(engine.counts, engine.bandit.drift_alarms, sums[ONE], sums[REWARD])
+        sums, driver = engine.payoff[ONE], engine.bandit.driver
+        return cls(
+            engine.counts, driver.drift.alarms, driver.contexts.left_out, sums[ONE], sums[REWARD]
+        )
 
     def __sub__(self, earlier: "Totals") -> "Totals":
         return Totals(*(now - vars(earlier)[name] for name, now in vars(self).items()))
@@ -74,7 +77,7 @@ class Metrics:
     def __init__(self) -> None:
         self.lock = Lock()
         self.counts, self.history = Counts(), History()
-        self.records = self.commits = self.drift_alarms = 0
+        self.records = self.commits = self.drift_alarms = self.left_out_numbers = 0
         self.rejected: Counter[str] = Counter()
         self.rewards_by_arm: dict[str, tuple[int, float]] = {}
         """Finished outcomes, and the sum of their rewards."""
@@ -98,6 +101,7 @@ class Metrics:
             self.counts += change.counts
             self.records += records
             self.drift_alarms += change.drift_alarms
+            self.left_out_numbers += change.left_out_numbers
             self.history.add(change.finished, change.earned)
             self.rejected.update(rejected)
             self.latency_counts += np.bincount(buckets, minlength=len(self.latency_counts))

@@ -71,6 +71,7 @@ def _counters(metrics: Metrics) -> Iterator[Metric]:
         ("forgotten_users", "Users forgotten on request.", counts.forgotten_users),
         ("time_jumps", "Times far ahead that did not move the clock.", counts.time_jumps),
         ("drift_alarms", "Times a cluster's rewards left its predictions.", metrics.drift_alarms),
+        ("left_out_numbers", "Context's numbers whose key had no slot.", metrics.left_out_numbers),
         ("commits", "Transactions committed.", metrics.commits),
     ]
     return counters(table)

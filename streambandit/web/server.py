@@ -13,6 +13,7 @@ from starlette.types import ASGIApp
 
 from streambandit.errors import InputError, StreambanditError
 from streambandit.web.address import split_address
+from streambandit.web.connections import LimitedServer
 
 DRAIN_SECONDS = 10
 _IDLE_CONNECTION_SECONDS = 75
@@ -59,12 +60,18 @@ class Server:
             timeout_keep_alive=_IDLE_CONNECTION_SECONDS,
             timeout_graceful_shutdown=DRAIN_SECONDS,
         )
-        self._uvicorn = uvicorn.Server(config)
-        self._thread = Thread(target=self._uvicorn.run, args=([self._socket],), daemon=True)
+        try:
+            self._uvicorn = LimitedServer(config, self._socket)
+        except OSError as error:
+            cause = f"Cannot listen at {self.url}: {error.strerror}."
+            raise StreambanditError(cause, "Give another port.") from None
+        self._thread = Thread(target=self._uvicorn.run, args=([],), daemon=True)
         self._thread.start()
         while not self._uvicorn.started:
             if not self._thread.is_alive():
-                raise StreambanditError(f"Cannot listen at {self.url}. Give another port.")
+                raise StreambanditError(
+                    f"The server at {self.url} did not start.", "See the log above."
+                )
             time.sleep(0.005)
         try:
             yield

@@ -8,6 +8,7 @@ import resource
 import shutil
 import sqlite3
 from contextlib import closing
+from itertools import count
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -81,7 +82,9 @@ def serve(opened, first):
     """A click, a silence that closes, an open window, and a forgotten user."""
     ids = [f"e{first + n}" for n in range(3)]
     opened.commit([Arrival(ids[0], "u", count=2), Arrival(ids[1], "gone")], NOW + 100 * first)
-    opened.commit([Reward(id=ids[0], reward=1.0), Forget("gone")], NOW + 100 * first + 1)
+    opened.commit(
+        [Reward(id=ids[0], reward=1.0, reward_id="r"), Forget("gone")], NOW + 100 * first + 1
+    )
     opened.commit([Arrival(ids[2], None, context={"k": 1})], NOW + 100 * first + 70)
 
 
@@ -143,7 +146,7 @@ def test_no_other_program_overwrites_a_state_that_lacks_its_journal(tmp_path):
 @pytest.mark.parametrize(
     ("statement", "words"),
     [
-        ("PRAGMA user_version = 2", "version 2.*Upgrade"),
+        ("PRAGMA user_version = 3", "version 3.*Upgrade"),
         ("PRAGMA application_id = 7", "not our journal"),
         ("UPDATE entries SET body = x'c1'", "is damaged"),
     ],
@@ -153,6 +156,7 @@ def test_a_journal_that_cannot_be_read_is_explained_and_kept(tmp_path, statement
         serve(opened, 0)
     with closing(sqlite3.connect(tmp_path / "state.journal", isolation_level=None)) as database:
         database.execute(statement)
+    (tmp_path / "state.journal-wal").touch()
     with pytest.raises(StateError, match=words):
         open_store(tmp_path)
     assert (tmp_path / "state.journal").exists()
@@ -182,6 +186,76 @@ def test_a_rotation_loses_and_repeats_no_outcome(tmp_path, name, how):
     assert found == [["e0", "e0"], ["e2", "e3", "e3"]]
 
 
+@pytest.mark.parametrize("how", ["rename", "copy and truncate"])
+@pytest.mark.parametrize("step", range(3))
+def test_a_crash_just_after_a_first_rotation_repeats_no_outcome(tmp_path, how, step, monkeypatch):
+    """At the last snapshot the file held only its header, just as the new one does."""
+    folder, crashed, steps = tmp_path / "running", tmp_path / "crashed", count()
+
+    def or_crash(call):
+        def watched(*arguments):
+            if next(steps) == step:
+                shutil.copytree(folder, crashed)
+            return call(*arguments)
+
+        return watched
+
+    folder.mkdir()
+    with open_store(folder) as opened:
+        serve(opened, 0)
+        shutil.copy(folder / "outcomes.csv", tmp_path / "old.csv")
+        if how == "rename":
+            (folder / "outcomes.csv").unlink()
+        else:
+            (folder / "outcomes.csv").write_text("")
+        monkeypatch.setattr(journal.Journal, "append", or_crash(journal.Journal.append))
+        monkeypatch.setattr(store, "replacing", or_crash(store.replacing))
+        opened.snapshot()
+    with open_store(crashed) as opened:
+        assert opened.engine.counts.decisions == 3
+    assert len(rows_of(tmp_path / "old.csv")) == 2
+    assert len((crashed / "outcomes.csv").read_text().splitlines()) == 1
+
+
+def test_a_journal_that_was_moved_without_its_wal_file_is_refused(tmp_path):
+    (tmp_path / "running").mkdir()
+    with open_store(tmp_path / "running") as opened:
+        serve(opened, 0)
+        moved = Path(shutil.copytree(tmp_path / "running", tmp_path / "moved"))
+    (moved / "state.journal-wal").rename(tmp_path / "left behind")
+    for _ in range(2):
+        with pytest.raises(StateError, match=r"journal-wal is missing.*Put it back"):
+            open_store(moved)
+    (tmp_path / "left behind").rename(moved / "state.journal-wal")
+    with open_store(moved) as opened:
+        assert opened.engine.counts.decisions == 3
+
+
+def test_a_file_that_is_moved_over_the_state_is_kept_and_named(tmp_path):
+    state, retrained = tmp_path / "state", Bandit(["x"]).to_bytes()
+    with ApiProcess(tmp_path, "--arms", "a", "--state", state) as api, Caller(api.port) as caller:
+        caller.post("choose", user="u7")
+        (tmp_path / "new").write_bytes(retrained)
+        (tmp_path / "new").replace(state)
+        api.drain()
+    assert (tmp_path / "state.foreign-1").read_bytes() == retrained
+    assert "state.foreign-1" in api.log and Bandit.load(state).user_count == 1
+
+
+def test_a_state_from_an_old_log_is_carried_over_and_a_misspelt_arm_is_named(tmp_path):
+    bandit = Bandit(["sale", "gifts"], half_life=7 * 86_400, user_idle_seconds=30 * 86_400)
+    for second in range(300):
+        bandit.advance(second)
+        bandit.learn(second % 30, "sale", 1)
+    bandit.save(state := tmp_path / "state")
+    with ApiProcess(tmp_path, "--state", state, "--retire", "gift") as api:
+        with Caller(api.port) as caller:
+            caller.post("choose")
+        api.drain()
+    assert "carried over" in api.log and "Did you mean 'gifts'?" in api.log
+    assert Bandit.load(state).describe_user(7).pulls == {"sale": pytest.approx(10, rel=0.01)}
+
+
 def test_windows_go_on_closing_after_the_wall_clock_is_set_back(tmp_path):
     with open_store(tmp_path) as opened:
         opened.commit([], NOW + 10**8)
@@ -190,8 +264,9 @@ def test_windows_go_on_closing_after_the_wall_clock_is_set_back(tmp_path):
         assert len(opened.commit([], NOW + 61)[0].outcomes) == 1
 
 
-def test_the_sample_of_version_1_is_restored(tmp_path):
-    folder = Path(shutil.copytree(SAMPLES / "v1", tmp_path / "copy"))
+@pytest.mark.parametrize("version", ["v1", "v2"])
+def test_the_sample_of_each_version_is_restored(tmp_path, version):
+    folder = Path(shutil.copytree(SAMPLES / version, tmp_path / "copy"))
     expected = (folder / "outcomes.csv").read_text()
     (folder / "outcomes.csv").write_text(expected.splitlines(keepends=True)[0])
     with open_store(folder) as opened:

@@ -10,6 +10,7 @@ import socket
 import subprocess
 import sys
 from contextlib import ExitStack
+from http.client import HTTPResponse
 from pathlib import Path
 
 import pytest
@@ -204,18 +205,25 @@ def examples_in(page, language):
         ("README.md", "sh", "curl"),
         ("docs/api.md", "python", sys.executable),
         ("docs/api.md", "js", "node"),
+        ("docs/api.md", "java", "java"),
+        ("docs/api.md", "go", "go"),
         ("tests/compatibility/v0_2/examples/README.txt", "sh", "curl"),
         ("tests/compatibility/v0_2/examples/api.txt", "python", sys.executable),
         ("tests/compatibility/v0_2/examples/api.txt", "js", "node"),
     ],
 )
-def test_the_docs_callers_choose_and_reward(api, caller, page, language, program, monkeypatch):
+def test_the_docs_callers_choose_and_reward(
+    api, caller, page, language, program, monkeypatch, tmp_path
+):
     if not shutil.which(program):
         pytest.skip(f"put {program} on PATH")
     monkeypatch.setenv("no_proxy", HOST)
     [example], before = examples_in(page, language), metrics_of(caller)
     code = example.replace("8080", str(api.port)).replace("visit-1", page)
+    (source := tmp_path / f"Main.{language}").write_text(code)
     commands = {
+        "java": [[program, source]],
+        "go": [[program, "run", source]],
         "sh": [shlex.split(line) for line in code.splitlines() if line.startswith("curl")],
         "python": [[program, "-c", code]],
         "js": [[program, "--input-type=module", "--eval", code]],
@@ -224,6 +232,28 @@ def test_the_docs_callers_choose_and_reward(api, caller, page, language, program
         subprocess.run(command, check=True, capture_output=True)
     after = metrics_of(caller)
     assert [after[name,] - before[name,] for name in ("decisions_total", "rewards_total")] == [1, 1]
+
+
+@pytest.mark.parametrize("is_chunked", [False, True])
+@pytest.mark.parametrize("piece_bytes", [7, 1000])
+def test_a_request_that_asks_for_an_upgrade_keeps_its_body(api, is_chunked, piece_bytes):
+    body = b'{"user": "asks for h2c"}'
+    request = (
+        b"POST /v1/choose HTTP/1.1\r\nHost: localhost\r\nContent-Type: application/json\r\n"
+        b"Connection: Upgrade, HTTP2-Settings\r\nUpgrade: h2c\r\nHTTP2-Settings: AAEAAEAA\r\n"
+    ) + (
+        b"Transfer-Encoding: chunked\r\n\r\n%x\r\n%b\r\n0\r\n\r\n" % (len(body), body)
+        if is_chunked
+        else b"Content-Length: %d\r\n\r\n%b" % (len(body), body)
+    )
+    with socket.create_connection((HOST, api.port)) as connection:
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        for _ in range(2):
+            for start in range(0, len(request), piece_bytes):
+                connection.sendall(request[start : start + piece_bytes])
+            with HTTPResponse(connection) as reply:
+                reply.begin()
+                assert (reply.status, json.load(reply).get("user")) == (200, "asks for h2c")
 
 
 def test_a_caller_that_hangs_up_does_no_harm(api, caller):

@@ -117,6 +117,7 @@ def api(
         engine = open_engine(state, policy, added, learning, fixed)
         engine.rules = joining.rules(engine.rules)
         engine.bandit.describe_arms(reading.features())
+        engine.bandit.add_labels(reading.options().categories)
         engine.bandit.retire(*retired)
         return engine
 

@@ -1,8 +1,9 @@
 """What has happened since the state file was written, in SQLite. Each entry is one transaction."""
 
+import logging
 import sqlite3
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import msgspec
@@ -12,7 +13,8 @@ from streambandit.model.storage.files import journal_of
 from streambandit.stream.columns import Events
 from streambandit.web.embedded.outcomes import Mark
 
-VERSION = 1
+VERSION = 2
+"""Since 2, rewards have ids, and the -wal file stays for as long as the journal does."""
 _APPLICATION_ID = int.from_bytes(b"sbnd")
 _DAMAGED = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
@@ -34,7 +36,10 @@ class Group(msgspec.Struct, tag="group"):
 class Journal:
     def __init__(self, state: Path) -> None:
         self.path, self._state = journal_of(state), state
+        self._wal = self.path.with_name(f"{self.path.name}-wal")
         with self._explained():
+            if self.path.exists() and not self._wal.exists():
+                self._check_without_wal()
             if not self.path.exists():  # It holds what the state does, so it is as private.
                 self.path.touch(state.stat().st_mode & 0o777 if state.exists() else 0o666)
             self._database = sqlite3.connect(
@@ -43,8 +48,20 @@ class Journal:
             try:
                 self._prepare()
             except BaseException:
-                self._database.close()
+                self._close_database()
                 raise
+
+    def _check_without_wal(self) -> None:
+        """The latest entries are in that file alone, and SQLite would not miss it."""
+        with self.path.open("rb") as file:
+            header = file.read(72)  # Opening it as a database would make a new -wal file.
+        version, application = int.from_bytes(header[60:64]), int.from_bytes(header[68:72])
+        cause = f"{self._wal} is missing. It holds the last requests before a kill or a crash."
+        if application == _APPLICATION_ID and version == VERSION:
+            cure = "Put it back; or, to go on without those requests, make an empty file there."
+            raise StateError(cause, cure)
+        if application == _APPLICATION_ID and version == 1:
+            logging.getLogger("streambandit").warning(f"{cause} Any such requests are lost.")
 
     def _prepare(self) -> None:
         database = self._database
@@ -108,8 +125,19 @@ class Journal:
                 "PRAGMA wal_checkpoint(TRUNCATE);"
             )
 
-    def close(self) -> None:
+    def close(self, is_needed: bool) -> None:
+        """It is not needed once the state file holds everything."""
+        if not is_needed:
+            self.path.unlink(missing_ok=True)
+        self._close_database()
+        if not is_needed:
+            self._wal.unlink(missing_ok=True)
+
+    def _close_database(self) -> None:
+        """SQLite moves the -wal file's entries into the journal, and removes it."""
         self._database.close()
+        with suppress(OSError):
+            self._wal.touch(self.path.stat().st_mode & 0o777)
 
     def _entries(self, after: int) -> Iterator[tuple[int, Snapshot | Group]]:
         query = "SELECT serial, body FROM entries WHERE serial > ? ORDER BY serial"

@@ -28,7 +28,7 @@ class Mark(msgspec.Struct):
 
 
 class OutcomeLog:
-    """Once it has been rotated, the next mark starts a new file."""
+    """Once it has been rotated, `begin` starts a new file."""
 
     def __init__(self, path: Path) -> None:
         if is_stream_path(str(path)) or path.suffix.lower() in (".gz", ".parquet", ".xlsx"):
@@ -44,13 +44,14 @@ class OutcomeLog:
             self.close()
             raise InputError(f"{path} holds other rows than the API writes. Give a new file.")
 
-    def was_rotated(self) -> bool:
-        """Whether it was renamed, removed or emptied."""
+    def must_begin(self) -> bool:
+        """Whether it is new, or was renamed, removed or emptied."""
         try:
             status = self._path.stat()
         except OSError:
             return True
-        return not os.path.samestat(status, self._status()) or status.st_size < self._file.tell()
+        is_cut = status.st_size < max(self._file.tell(), len(self._header))
+        return is_cut or not (self._was_there and os.path.samestat(status, self._status()))
 
     def append(self, outcomes: Batch) -> None:
         if len(outcomes):
@@ -61,21 +62,25 @@ class OutcomeLog:
         self._writer.write_columns(outcomes)
         self._put(self._take_lines())
 
-    def mark(self) -> Mark:
-        """All that is written is on the disk when this returns."""
+    def mark(self) -> Mark | None:
+        """All that is written is on the disk when this returns. None until `begin`."""
         with self._explained():
             os.fsync(self._file.fileno())
-            if self.was_rotated():
-                rotated, self._file = self._file, self._open()
-                rotated.close()
+            if self.must_begin():
+                return None
+            end = self._file.seek(0, os.SEEK_END)
+            if os.pread(self._file.fileno(), 1, max(end - 1, 0)).strip(b"\n"):
+                self._put(b"\n")  # Someone left half a row.
+            return self._mark_at(self._status().st_size)
+
+    def begin(self) -> None:
+        with self._explained():
+            rotated, self._file = self._file, self._open()
+            rotated.close()
             if self._file.seek(0, os.SEEK_END) < len(self._header):
                 self._file.seek(0)
                 self._put(self._header)
-                os.fsync(self._file.fileno())
-            if os.pread(self._file.fileno(), 1, max(self._file.tell() - 1, 0)).strip(b"\n"):
-                self._put(b"\n")  # Someone left half a row.
             self._was_there = True
-            return self._mark_at(self._status().st_size)
 
     def rewind(self, mark: Mark | None) -> bool:
         """Go back to a mark, if it is this file's, to `write` from there and then `cut`.

@@ -16,6 +16,7 @@ from streambandit.stream.engine import Engine
 from streambandit.stream.events import Arrival, DecisionEvent, DroppedReward, Event, Reward
 from streambandit.stream.joining.rules import window_closed
 from streambandit.stream.results import Results
+from streambandit.wall_clock import WallClock
 from streambandit.web.api.backing import Reply, Waiting, resolve
 from streambandit.web.api.bodies import Answer
 from streambandit.web.embedded.store import Store
@@ -33,6 +34,8 @@ class Embedded:
     interpreter's lock. `run` does what takes long, or happens with no request."""
 
     def __init__(self, store: Store) -> None:
+        self._clock, self._leaps = WallClock(), 0
+        store.resume_at(self._clock.now())
         self.metrics = Metrics()
         self._store, self._lock = store, Lock()
         self._waiting: list[Waiting[Event]] = []
@@ -69,14 +72,18 @@ class Embedded:
         import_module("river.drift")  # Or requests would wait a second, at the first sign of drift.
         while not is_done():
             time.sleep(TICK_SECONDS)
-            with self._lock:
-                self._try_commit([])
-                self._maintain()
-            self._looped_at = time.monotonic()
+            self.tick()
         with self._lock:
             if self._trouble:
                 self._store.restore()
             self._store.snapshot()
+
+    def tick(self) -> None:
+        """Close the windows that have ended, and take any snapshot that is due."""
+        with self._lock:
+            self._try_commit([])
+            self._maintain()
+        self._looped_at = time.monotonic()
 
     def _try_commit(self, group: list[Waiting[Event]]) -> Iterable[Reply]:
         try:
@@ -90,7 +97,11 @@ class Embedded:
     def _commit(self, group: list[Waiting[Event]]) -> list[Reply]:
         engine, events = self._store.engine, [each.item for each in group]
         before = Totals.of(engine)
-        closed, results = self._store.commit(events, time.time())
+        epoch_seconds = self._clock.now()
+        if self._clock.leaps > self._leaps:
+            self._store.skip_to(epoch_seconds)
+            self._leaps = self._clock.leaps
+        closed, results = self._store.commit(events, epoch_seconds)
         change, now = Totals.of(engine) - before, time.monotonic()
         if events or change != Totals():
             reasons = [drop.reason for each in (closed, results) for drop in each.dropped_rewards()]
@@ -110,7 +121,7 @@ class Embedded:
                 self._store.restore()
                 _log.info("Requests are stored again.")
                 self._trouble = None
-            elif not self._trouble and started >= self._store.snapshot_due:
+            elif not self._trouble and self._store.is_snapshot_due():
                 self._store.snapshot()
         except StreambanditError as error:
             if not self._trouble:

@@ -2,9 +2,11 @@
 
 import logging
 import math
+import os
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
+from itertools import count
 from pathlib import Path
 from typing import Self
 
@@ -32,7 +34,7 @@ class Store:
 
     def __init__(self, state: Path, outcomes: Path | None) -> None:
         self.state = state
-        self.snapshot_due, self._slowness = math.inf, 1.0
+        self._snapshot_due, self._slowness, self._has_failed = math.inf, 1.0, False
         with ExitStack() as stack:
             stack.enter_context(locked(state, with_journal=True))
             remove_drafts(state)
@@ -40,8 +42,8 @@ class Store:
                 stack.enter_context(closing(OutcomeLog(outcomes))) if outcomes else None
             )
             self._journal = Journal(state)
-            stack.callback(self._close_journal)
-            self._is_saved = False
+            stack.callback(lambda: self._journal.close(is_needed=not self._is_saved))
+            self._is_saved, self._checksum = False, checksum_of(state)
             self._opened = stack.pop_all()
 
     def __enter__(self) -> Self:
@@ -57,9 +59,20 @@ class Store:
         self.engine = open_engine()
         self.snapshot()
 
+    def resume_at(self, epoch_seconds: float) -> None:
+        """Before the first commit, which would otherwise age the model by any gap."""
+        if warning := self.engine.resume_at(epoch_seconds):
+            _log.warning(warning)
+            self.snapshot()
+
+    def skip_to(self, epoch_seconds: float) -> None:
+        """The wall clock has been set. A replay must not take that for time passing."""
+        self.engine.skip_to(epoch_seconds)
+        self.snapshot()
+
     def commit(self, events: Sequence[Event], epoch_seconds: float) -> list[Results]:
         """The results of the windows that have closed by now, and then those of the events."""
-        if self._outcomes and self._outcomes.was_rotated():
+        if self._outcomes and self._outcomes.must_begin():
             self.snapshot()
         batch, before = batch_of(events), self.engine.counts
         batch.rows["time"] = epoch_seconds
@@ -71,37 +84,62 @@ class Store:
             decided = with_decisions(batch, results[1].decisions)
             self._journal.append(Group(epoch_seconds, Events.of(decided)))
             seconds = FORGET_SECONDS if (batch.rows["kind"] == FORGET).any() else SNAPSHOT_SECONDS
-            self.snapshot_due = min(self.snapshot_due, time.monotonic() + seconds * self._slowness)
+            self._snapshot_due = min(
+                self._snapshot_due, time.monotonic() + seconds * self._slowness
+            )
         return results
 
     def snapshot(self) -> None:
         """If it fails, the journal still holds everything."""
-        started = time.monotonic()
-        self.snapshot_due = started + SNAPSHOT_SECONDS * self._slowness
+        started, self._has_failed = time.monotonic(), True
+        self._snapshot_due = started + SNAPSHOT_SECONDS * self._slowness
         data, mark = self.engine.to_bytes(), self._outcomes.mark() if self._outcomes else None
         self._journal.append(Snapshot(checksum_in(data), mark))
         try:
             with replacing(self.state) as file:
                 file.write(data)
+                file.flush()
+                os.fsync(file.fileno())  # So that little time passes after the next check.
+                self._keep_foreign_file()
         except OSError as error:
             raise unwritable(self.state, error) from None
-        self._is_saved = True
+        self._is_saved, self._checksum = True, checksum_in(data)
+        if self._outcomes and not mark:
+            # Only now: a new file could pass for the old one at an earlier mark.
+            self._outcomes.begin()
+            self._journal.append(Snapshot(self._checksum, self._outcomes.mark()))
         self._journal.keep_only_last()
         self._slowness = max((time.monotonic() - started) / _QUICK_SNAPSHOT_SECONDS, 1.0)
-        self.snapshot_due = math.inf
+        self._snapshot_due, self._has_failed = math.inf, False
+
+    def is_snapshot_due(self) -> bool:
+        """At once if the state file was replaced or removed, since the journal is no use alone."""
+        is_due = time.monotonic() >= self._snapshot_due
+        return is_due or (not self._has_failed and checksum_of(self.state) != self._checksum)
+
+    def _keep_foreign_file(self) -> None:
+        target = self.state.resolve()
+        if target.exists() and checksum_of(target) != self._checksum:
+            names = (target.with_name(f"{target.name}.foreign-{n}") for n in count(1))
+            kept = target.rename(next(name for name in names if not name.exists()))
+            _log.warning(
+                f"Another file was put in the place of {self.state}. It is kept as {kept}, and is "
+                "not served. To serve it, stop the API, and then move it back."
+            )
 
     def restore(self) -> int:
         """Make the engine what the disk holds, and snapshot it. Returns the commits replayed."""
-        found, count = self._journal.since(checksum_of(self.state)), 0
+        found, commits = self._journal.since(checksum_of(self.state)), 0
         if found is None:
             self._is_saved = True
             return 0
         engine, (snapshot, groups) = Engine.load(self.state), found
+        self._checksum = snapshot.checksum
         log = (
             self._outcomes if self._outcomes and self._outcomes.rewind(snapshot.outcomes) else None
         )
         for group in groups:
-            count += 1
+            commits += 1
             for results in step(engine, group.events.batch(), group.time):
                 if log:
                     log.write(results.outcomes)
@@ -109,12 +147,7 @@ class Store:
             log.cut()
         self.engine = engine
         self.snapshot()
-        return count
-
-    def _close_journal(self) -> None:
-        self._journal.close()
-        if self._is_saved:
-            self._journal.path.unlink(missing_ok=True)
+        return commits
 
 
 def step(engine: Engine, batch: Batch, epoch_seconds: float) -> list[Results]:

@@ -20,10 +20,15 @@ def warm_up(like: Engine) -> None:
     like.bandit.policy.link_all()
     context, top = {"number": 2, "category": "a"}, rules.reward_range[1]
     visits = [Arrival(str(n), str(n % 50), context=context, count=2) for n in range(_VISITS)]
-    step(engine, batch_of([*visits, Reward(id="0", reward=top), Reward(id="early", reward=top)]), 0)
+    step(
+        engine, batch_of([*visits, Reward(id="0", reward=top), Reward(id="early", reward=top)]), 0.0
+    )
     engine.decision("0")
+    engine.bandit.set_arm_features("0", context)
+    engine.bandit.retire("1")
+    engine.bandit.policy.context.scale_of(0)  # For the summary, once a number is a trait.
     engine = Engine.from_bytes(engine.to_bytes())
-    later = 2 * rules.reward_window_seconds + (settings.half_life or 0.0)
+    later = 2.0 * rules.reward_window_seconds + (settings.half_life or 0.0)
     closed, _ = step(engine, batch_of([Forget("1")]), later)
     Writer(io.BytesIO(), "-", Outcome, EXTRAS).write_columns(closed.outcomes)
     Engine.from_bytes(engine.to_bytes()).bandit.summary()
