@@ -106,7 +106,7 @@ class Replay:
     def _mark_fallbacks(self, results: Results, chunk: Chunk) -> None:
         if chunk.fallbacks is not None:
             outcomes = results.outcomes.rows
-            outcomes["probability"][chunk.fallbacks[outcomes["row"]]] = np.nan
+            outcomes["code"] = chunk.fallbacks[outcomes["row"]]
 
     def _write(self, results: Results, sample_weights: Floats | None = None) -> None:
         outcomes = results.outcomes.rows

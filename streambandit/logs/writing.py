@@ -6,10 +6,12 @@ import stat
 import sys
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from itertools import pairwise
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any, cast
 
 import msgspec
+import numpy as np
 
 from streambandit.errors import InputError
 from streambandit.model.storage.files import replacing, unwritable
@@ -55,8 +57,14 @@ class Writer:
         from streambandit.stream.encoding import result_columns
 
         self._put_waiting()
-        for columns in result_columns(results, self._kind, first_number, self.extras):
-            self._put_columns(columns)
+        # A CSV file's columns are settled, so there a fallback only loses its probability.
+        is_marked = (results.rows["code"] > 0) & (self._kind is Outcome and not self._delimiter)
+        edges = [0, *(np.flatnonzero(np.diff(is_marked)) + 1).tolist(), len(results)]
+        for start, end in pairwise(edges):
+            part = results.take(slice(start, end))
+            extras = (*self.extras, "fallback") if is_marked[start:end].any() else self.extras
+            for columns in result_columns(part, self._kind, first_number + start, extras):
+                self._put_columns(columns)
 
     def finish(self) -> None:
         """Write what is still buffered, so that a full disk shows before anything is replaced."""
@@ -79,6 +87,9 @@ class Writer:
             columns = {name: [getattr(each, name) for each in records] for name in fields}
             if "position" in columns:
                 columns["position"] = [each or 1 for each in columns["position"]]
+            if "fallback" in columns and "fallback" not in self.extras:
+                pairs = zip(columns["fallback"], columns["probability"], strict=True)
+                columns["probability"] = [None if mark else chance for mark, chance in pairs]
             self._put_columns(in_version(columns, self.extras))
         elif records:
             self._put(_encode_lines(records))

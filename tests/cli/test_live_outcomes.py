@@ -141,7 +141,7 @@ def test_a_second_replay_learns_the_window_once(cli):
 
 def with_fallbacks(arms):
     rows = finished(600)
-    fallback = {"reward": 1.0, "probability": 1.0, "fallback": True}
+    fallback = {"reward": 1.0, "probability": 1.0, "fallback": True, "version": 3}
     firsts = [{"id": f"f{n}", "arm": arm, "time": START - 1} for n, arm in enumerate(arms)]
     return [rows[0] | fallback | each for each in firsts] + rows
 
@@ -163,4 +163,7 @@ def test_replay_learns_from_fallbacks_but_puts_no_arm_in_service(cli):
     assert (sorted(summary.arms), sum(summary.clusters[0].pulls)) == (list("abc"), 601)
     assert "has no context" in run.err
     again = json_lines_in(Path("again.jsonl"))
-    assert [row["probability"] for row in again[:3]] == [None, None, pytest.approx(1 / 3)]
+    assert [(row.get("fallback"), row["version"]) for row in again[1:3]] == [(True, 3), (None, 2)]
+    assert cli("evaluate", "again.jsonl", *UNIFORM).json["fallback_rows"] == 2
+    cli("replay", "again.jsonl", "--outcomes", "again.csv")
+    assert pd.read_csv("again.csv")["probability"].isna().tolist() == [True] * 2 + [False] * 600

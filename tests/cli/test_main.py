@@ -43,7 +43,7 @@ def test_bad_usage_exits_with_2(cli):
 
 def test_a_fault_of_ours_has_no_traceback(cli, monkeypatch):
     monkeypatch.delenv("STREAMBANDIT_DEBUG")
-    monkeypatch.setattr("streambandit.cli.commands.inspect._load", lambda *_: 1 / 0)
+    monkeypatch.setattr("streambandit.cli.commands.inspect._load", lambda *_, **__: 1 / 0)
     result = cli("inspect", "s")
     assert result.status == 1
     assert result.err.startswith("Error: ZeroDivisionError")
