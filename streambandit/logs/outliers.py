@@ -1,7 +1,6 @@
 """Rows dated far ahead of the rest of a log. Sorted by time, they are its last few."""
 
 import math
-import time
 from collections import deque
 from collections.abc import Iterable, Iterator
 from itertools import islice
@@ -15,6 +14,8 @@ from streambandit.logs.chunks import Chunk
 MAX_OUTLIERS = 100
 MAX_SHARE = 0.05
 MIN_PAUSE_SECONDS = 86_400.0
+WILD_PAUSE_SECONDS = 300 * 86_400.0
+"""As a wrong year gives. In all but a sparse log, it is suspect whatever came before."""
 _HELD_ROWS = round(MAX_OUTLIERS / MAX_SHARE)
 
 
@@ -51,13 +52,12 @@ def mark_outliers(
 
 
 def _count_outliers(times: Floats, start: float, min_pause_seconds: float) -> int:
-    """They follow a long pause that leads into the future, or outlasts all the log before it."""
-    if len(times) < 2:
+    """They follow a pause of most of a year, or one that outlasts all the log before it."""
+    pauses, rows_after = np.diff(times), np.arange(len(times) - 1, 0, -1)
+    if not pauses.any():
         return 0
-    pauses, rows_after, now = np.diff(times), np.arange(len(times) - 1, 0, -1), time.time()
-    is_future = (times[:-1] <= now + min_pause_seconds) & (times[1:] > now + min_pause_seconds)
+    usual = np.quantile(pauses[pauses > 0], 0.5, method="lower")
+    is_wild = pauses > max(WILD_PAUSE_SECONDS, 10 * usual)
     is_unusual = (pauses > times[:-1] - start) & (rows_after <= MAX_SHARE * len(times))
-    is_start = (
-        (pauses > min_pause_seconds) & (rows_after <= MAX_OUTLIERS) & (is_future | is_unusual)
-    )
+    is_start = (pauses > min_pause_seconds) & (rows_after <= MAX_OUTLIERS) & (is_wild | is_unusual)
     return int(rows_after[is_start].max(initial=0))

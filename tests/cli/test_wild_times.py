@@ -1,7 +1,6 @@
 """A few rows with wrong times do no lasting harm to a replay."""
 
 import json
-import time
 
 import pytest
 
@@ -36,11 +35,20 @@ def test_rows_a_year_ahead_erase_nothing(cli, tmp_path, kind, rows):
     assert [each["time"] for each in written] == sorted(times)
 
 
-def test_a_small_part_of_a_log_cannot_carry_its_state_into_the_future(cli, tmp_path):
-    now = int(time.time())
+@pytest.mark.parametrize("now", [START, 4_000_000_000], ids=["long past", "far ahead"])
+def test_a_small_part_of_a_log_cannot_carry_its_state_a_year_on(cli, tmp_path, now):
     cli("replay", write_log(tmp_path / "log", range(now - 50, now)), *FLAGS)
     wild = write_log(tmp_path / "log", [now + 365 * DAY, now + 366 * DAY])
     assert cli("replay", wild, *FLAGS).json["users"] == 52
+
+
+def test_a_replay_does_not_depend_on_the_day(cli, tmp_path, monkeypatch):
+    log = write_log(tmp_path / "log", [START + at for at in (0, 1, 2, 40 * DAY, 40 * DAY + 1)])
+    found = []
+    for today in (START + 10, START + 100 * DAY):
+        monkeypatch.setattr("time.time", lambda today=today: today)
+        found.append(cli("replay", log, "--user-idle", "30d", "--json").json)
+    assert found[0] == found[1] and found[0]["users"] <= 2  # Those before the pause are gone.
 
 
 @pytest.mark.parametrize(
@@ -50,9 +58,17 @@ def test_a_small_part_of_a_log_cannot_carry_its_state_into_the_future(cli, tmp_p
         [0, 1, 2, 40 * DAY, 40 * DAY + 1],
         range(0, 400 * DAY, 2 * DAY),
         range(4_000_000_000, 4_000_000_500),
+        range(0, 4000 * DAY, 365 * DAY),
         [*range(0, 10 * DAY, 600), 14 * DAY, 14 * DAY + 5, 17 * DAY, 17 * DAY + 5],
     ],
-    ids=["many rows after a pause", "a small log", "a sparse log", "all in the future", "a tail"],
+    ids=[
+        "many rows after a pause",
+        "a small log",
+        "a sparse log",
+        "all in the future",
+        "yearly",
+        "a tail",
+    ],
 )
 def test_true_pauses_move_the_clock(cli, tmp_path, times):
     result = cli("replay", write_log(tmp_path / "log", times), *FLAGS)
