@@ -4,6 +4,8 @@ A command takes a whole group by having a parameter of the group's type. A field
 the user gave it, by flag, variable or file; only such fields can conflict with a saved state.
 """
 
+import logging
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -51,9 +53,13 @@ Categories = Annotated[
     str | None,
     text_option("--categories", "A,B", "The columns of features whose numbers are labels."),
 ]
+Sets = Annotated[
+    str | None,
+    text_option("--sets", "A,B", "The columns of features with cells such as Drama|Comedy."),
+]
 ArmFeatures = Annotated[
     Path | None,
-    text_option("--arm-features", "FILE", "CSV or JSON Lines: a row for each arm, with features."),
+    text_option("--arm-features", "FILE", "A table with a row for each arm, and its features."),
 ]
 Positions = Annotated[
     int | None,
@@ -205,6 +211,7 @@ class Reading:
     ] = None
     positions: Positions = None
     categories: Categories = None
+    sets: Sets = None
     arm_features: ArmFeatures = None
     no_header: Annotated[
         bool, Option("--no-header", help="The first row is data. --columns counts from 1.")
@@ -246,15 +253,26 @@ class Reading:
             anonymous=self.anonymous,
             context=parse_names("--context", self.context),
             categories=parse_names("--categories", self.categories),
+            sets=parse_names("--sets", self.sets),
             positions=self.positions,
             reward_range=reward_range,
         )
 
-    def features(self) -> dict[str, Any]:
-        """Those of `--arm-features`, by arm."""
-        from streambandit.logs.arm_features import read_arm_features
+    def check_for_events(self) -> None:
+        """Warn of an option that events have no use for."""
+        if self.sets and not self.arm_features:
+            logging.getLogger("streambandit").warning(
+                "--sets applies to tables and --arm-features. In a context, send a set as a list."
+            )
 
-        return read_arm_features(self.arm_features, self.options()) if self.arm_features else {}
+    def features(self, arms: Collection[str] = ()) -> dict[str, Any]:
+        """Those of `--arm-features`, by arm. It warns if they leave out most of `arms`."""
+        from streambandit.logs.arm_features import few_described, read_arm_features
+
+        by_arm = read_arm_features(self.arm_features, self.options()) if self.arm_features else {}
+        if warning := few_described(arms, by_arm):
+            logging.getLogger("streambandit").warning(warning)
+        return by_arm
 
 
 def open_engine(

@@ -10,6 +10,8 @@ from streambandit.errors import quoted
 from streambandit.evaluation.diagnostics import Diagnostic, listed
 from streambandit.evaluation.log.coded_log import CodedLog
 from streambandit.learning.registry import split_policy
+from streambandit.logs.arm_features import few_described
+from streambandit.model.arguments import checked_name
 from streambandit.settings import Settings
 from streambandit.stream.engine import Engine
 
@@ -45,6 +47,7 @@ class Learner:
             yield Diagnostic(
                 f"No row has the arm {quoted(arm)}. Check its spelling.", overrules=True
             )
+        yield from _feature_warnings(log, self._arm_features)
         others = sorted(set(log.unannounced_arms) - set(self._arms))
         if self._arms and others:
             yield Diagnostic(
@@ -79,6 +82,7 @@ class Frozen:
     def warnings(self, log: CodedLog) -> Iterator[Diagnostic]:
         if self.engine.bandit.has_seen_context and not log.has_context:
             yield Diagnostic("The model learned with contexts, and gets none here. Give --context.")
+        yield from _feature_warnings(log, self.arm_features)
         learned_until, begins = self.engine.clock, log.first_time
         flattery = "A model scores too well on rows that it has learned from."
         if learned_until is None or begins is None:
@@ -88,6 +92,12 @@ class Frozen:
                 f"{flattery} This one was still learning after the log began: use a later log.",
                 overrules=True,
             )
+
+
+def _feature_warnings(log: CodedLog, arm_features: ArmFeatures) -> Iterator[Diagnostic]:
+    by_arm = {checked_name("arm", arm): each for arm, each in arm_features.items()}
+    if warning := few_described(log.arms, by_arm):
+        yield Diagnostic(warning)
 
 
 Candidate = Learner | Frozen

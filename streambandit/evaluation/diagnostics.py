@@ -36,6 +36,8 @@ def log_warnings(log: CodedLog, propensities: Propensities, users: float) -> Ite
     if log.unfinished.warning and not log.unfinished.left_out:
         overrules = log.unfinished.doubtful > UNSEEN_SHARE * log.rewarded_rows
         yield Diagnostic(log.unfinished.warning, overrules)
+    if warning := log.rewards.no_failures(log.reward_range):
+        yield Diagnostic(warning, overrules=True)
     if log.repeated_rows:
         yield Diagnostic(
             f"Rows that repeat an earlier row's id were left out: {log.repeated_rows:,}."

@@ -64,7 +64,7 @@ def evaluate(
     after_choice
         Columns that were filled in after the choice. Supplied probabilities ignore them.
     options
-        The other flags of `streambandit evaluate`, such as `context`, `explore` and `columns`.
+        The other flags of `streambandit evaluate`, such as `context`, `sets` and `columns`.
 
     Examples
     --------
@@ -76,7 +76,8 @@ def evaluate(
     >>> result.value, result.difference, result.verdict
     (1.0, 0.5, 'better')
     """
-    reading = {field.name for field in dataclasses.fields(ReadOptions)} - {"samples_others"}
+    reading = {field.name for field in dataclasses.fields(ReadOptions)}
+    reading -= {"samples_others", "is_catalogue"}
     learning = set(Settings.__struct_fields__) - {"policy"}
     for name in options.keys() - reading - learning:
         known = {*reading, *learning, "policies", "estimator"}

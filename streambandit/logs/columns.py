@@ -43,6 +43,8 @@ def plain(name: str) -> str:
 
 def find_layout(header: Sequence[str], options: ReadOptions) -> Layout:
     """Match fields to the header, by `--columns` or else by name. Ours also get their marks."""
+    if options.is_catalogue:
+        return _catalogue_layout(header, options)
     keys, columns = [plain(name) for name in header], options.columns
     if is_open_bandit := {"itemid", "click", "propensityscore", "userfeature0"} <= set(keys):
         columns = {**_OPEN_BANDIT, **columns}
@@ -80,6 +82,20 @@ def find_layout(header: Sequence[str], options: ReadOptions) -> Layout:
         for at, name in enumerate(header)
         if name and at not in taken and name not in unwanted
     }
+
+
+def arm_column(header: Sequence[str], options: ReadOptions) -> list[int] | None:
+    """Where a catalogue has its arms, if it uses the log's name for them, or ours."""
+    keys, names = [plain(name) for name in header], [options.columns.get("arm", "arm"), "arm"]
+    return next(filter(None, (_positions(name, header, keys) for name in names)), None)
+
+
+def _catalogue_layout(header: Sequence[str], options: ReadOptions) -> Layout:
+    named = {name: at for at, name in enumerate(header) if name}
+    if not named or len(named) < sum(map(bool, header)):
+        raise InputError("the header has one name, or repeats one.", "Give each column its own.")
+    arm = arm_column(header, options) or [min(named.values())]
+    return {"arm": arm} | {CONTEXT + name: [at] for name, at in named.items() if at not in arm}
 
 
 def _named_context(header: Sequence[str], keys: list[str], options: ReadOptions) -> Layout:

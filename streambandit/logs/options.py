@@ -14,7 +14,7 @@ FORMATS = ("csv", "tsv", "jsonl", "parquet", "vw", "dsjson")
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
-    """Each field but the last two is the flag of the same name."""
+    """Each field up to `reward_range` is the flag of the same name."""
 
     columns: Mapping[str, str] = field(default_factory=dict)
     """The column that holds each field. `a+b` joins two, and `none` leaves a field out."""
@@ -29,17 +29,21 @@ class ReadOptions:
     """The columns, or an event's keys, to read as the context; or just "all"."""
     categories: Sequence[str] = ()
     """Those of a table's columns of features whose numbers are only labels."""
+    sets: Sequence[str] = ()
+    """Those whose cells each hold several categories, such as `Drama|Comedy`."""
     positions: int | None = None
     """The length of a ranking: the default and the limit of `count`, and of `position`."""
     reward_range: tuple[float, float] | None = None
     """A table row whose reward lies outside this is bad. None allows any finite reward."""
     samples_others: bool = False
     """Whether to keep a sample of the columns that are not otherwise read."""
+    is_catalogue: bool = False
+    """Whether a row is no visit, but an arm and its features. They are read as its context."""
 
     def __post_init__(self) -> None:
         # In Python, a column's position is naturally given as a number.
         object.__setattr__(self, "columns", {key: str(name) for key, name in self.columns.items()})
-        for flag in ("context", "categories"):
+        for flag in ("context", "categories", "sets"):
             names = getattr(self, flag) or ()
             names = names.split(",") if isinstance(names, str) else names
             object.__setattr__(self, flag, tuple(str(name).strip() for name in names))
@@ -64,6 +68,19 @@ class ReadOptions:
                     f"There is no --encoding {quoted(self.encoding)}. "
                     "Give a name such as utf-8, cp1252 or shift-jis."
                 ) from None
+
+    def for_catalogue(self) -> "ReadOptions":
+        """Those of a log's options that also apply to its `--arm-features`."""
+        arm = self.columns.get("arm")
+        return ReadOptions(
+            columns={"arm": arm} if arm and not self.no_header else {},
+            encoding=self.encoding,
+            decimal=self.decimal,
+            context=[ALL_KEYS],
+            categories=self.categories,
+            sets=self.sets,
+            is_catalogue=True,
+        )
 
     @property
     def has_no_users(self) -> bool:

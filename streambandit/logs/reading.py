@@ -129,7 +129,7 @@ class Log:
         """`--anonymous` must not hide that the users are under another name, nor `--context` and
         `--positions` that there are none."""
         lacks_users, has_rows = self._options.anonymous and not self._options.has_no_users, False
-        lacks_context = bool(self._options.context)
+        lacks_context = bool(self._options.context) and not self._options.is_catalogue
         lacks_positions = self.is_table and (self._options.positions or 0) > 1
         for chunk in chunks:
             lacks_positions = lacks_positions and not chunk.batch.rows["position"].any()
@@ -188,6 +188,8 @@ class Log:
         first = next((block for block in blocks if block.data.strip()), None)
         if first is None:
             raise InputError(f"{self.name} is empty. Give a log that has rows.")
+        if self._options.is_catalogue:
+            kind = "jsonl" if _is_json(first, source.name) else "csv"
         self._open_text(kind or _text_format(first, source.name), first, blocks)
 
     def _open_text(self, kind: str, first: Block, rest: Iterator[Block]) -> None:
@@ -201,7 +203,9 @@ class Log:
             runs = vowpal.read_text(first, blocks, origin, options)
         elif kind == "dsjson":
             runs = vowpal.read_dsjson(blocks, origin, options)
-        elif json_lines.holds_events(json_lines.sample_records(first), options.columns):
+        elif not options.is_catalogue and json_lines.holds_events(
+            json_lines.sample_records(first), options.columns
+        ):
             self._event_blocks = blocks
             return
         else:
@@ -234,16 +238,23 @@ def open_log(
 
 def _text_format(first: Block, name: str) -> str:
     """A log's format, by its content: names mislead, and standard input has none."""
-    records = json_lines.sample_records(first)
-    if vowpal.looks_like_dsjson(records):
+    if vowpal.looks_like_json(json_lines.sample_records(first)):
         return "dsjson"
-    named_json = name.lower().removesuffix(".gz").endswith((".jsonl", ".ndjson", ".json"))
-    start = first.data.lstrip()
-    if records or start.startswith(b"{") or (named_json and start.startswith(b"[")):
+    if _is_json(first, name):
         return "jsonl"
     if vowpal.looks_like_text(first):
         return "vw"
-    return "jsonl" if named_json and b"," not in start.partition(b"\n")[0] else "csv"
+    has_comma = b"," in first.data.lstrip().partition(b"\n")[0]
+    return "jsonl" if _is_named_json(name) and not has_comma else "csv"
+
+
+def _is_json(first: Block, name: str) -> bool:
+    starts = (b"{", b"[") if _is_named_json(name) else (b"{", b"[{")
+    return first.data.lstrip().startswith(starts) or bool(json_lines.sample_records(first))
+
+
+def _is_named_json(name: str) -> bool:
+    return name.lower().removesuffix(".gz").endswith((".jsonl", ".ndjson", ".json"))
 
 
 def _encodable(text: str) -> str:

@@ -12,6 +12,7 @@ import numpy as np
 from streambandit.errors import InputError
 from streambandit.learning.state import Floats
 from streambandit.logs.chunks import Chunk
+from streambandit.logs.failures import RewardsSeen
 from streambandit.logs.outliers import mark_outliers
 from streambandit.logs.reading import Log
 from streambandit.logs.values.times import time_text
@@ -36,6 +37,7 @@ class Replay:
     """The sum of the outcomes' rewards, in the log's own units."""
     is_sample: bool = False
     """Whether the logger dropped some visits, so that the two figures above are weighted."""
+    rewards: RewardsSeen = field(default_factory=RewardsSeen)
     outliers: list[str] = field(default_factory=list)
     """The places of the rows whose times, far ahead of the rest, did not move the clock."""
     _untimed: OrderedDict[str, list[Outcome | None]] = field(default_factory=OrderedDict)
@@ -113,6 +115,7 @@ class Replay:
         weights = (
             np.ones(len(outcomes)) if sample_weights is None else sample_weights[outcomes["row"]]
         )
+        self.rewards.add(outcomes["reward"])
         self.is_sample |= sample_weights is not None
         self.outcome_count += float(weights.sum())
         self.outcome_total += float((outcomes["reward"] * weights).sum())

@@ -111,6 +111,24 @@ def test_a_log_with_no_rows_gets_a_warning(cli, content):
     assert (run.json["decisions"], "Warning: log has no rows" in run.err) == (0, True)
 
 
+def test_a_log_of_clicks_alone_gets_a_warning_and_no_verdict(cli):
+    rows = "user,arm,reward,probability\n" + "".join(
+        f"u{n},{'ab'[n % 2]},1,0.5\n" for n in range(400)
+    )
+    assert "holds no failures: all 400 rewards are 1" in cli("replay", saved(rows)).err
+    found = cli("evaluate", "log", "--policy", "uniform", "--json")
+    assert found.json["results"][0]["verdict"] == "unreliable" and "no failures" in found.err
+    assert cli("replay", saved(rows + "u,a,0,0.5\n")).err == ""
+
+
+def test_clicks_whose_silences_are_ignored_get_the_warning_too(cli):
+    click = {"type": "reward", "reward": 1}
+    events = [each | {"id": n} for n in range(90) for each in [ARRIVAL, click][: 1 + n % 2]]
+    log = saved(as_json_lines(events))
+    assert "no failures" in cli("replay", log, "--missing-reward", "ignore").err
+    assert "no failures" not in cli("replay", log).err + cli("replay", log, "--state", "s").err
+
+
 def test_no_header(cli):
     log = saved("11::501::5::20251220\n12::502::2::20251220\n11::502::4::20251221\n")
     advice = cli("replay", log).err.split("for example: ")[1].split()

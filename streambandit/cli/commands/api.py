@@ -20,6 +20,7 @@ from streambandit.cli.options import (
     Positions,
     Reading,
     Retire,
+    Sets,
     open_engine,
     text_option,
 )
@@ -58,6 +59,7 @@ def api(
     ] = "all",
     arm_features: ArmFeatures = None,
     categories: Categories = None,
+    sets: Sets = None,
     token_file: Annotated[
         Path | None,
         text_option(
@@ -103,8 +105,13 @@ def api(
             "serve, and read the outcomes from their topic."
         )
     reading = Reading(
-        context=context, positions=positions, categories=categories, arm_features=arm_features
+        context=context,
+        positions=positions,
+        categories=categories,
+        sets=sets,
+        arm_features=arm_features,
     )
+    reading.check_for_events()
     added, retired = parse_names("--arms", arms), parse_retired(retire, arms)
     reader = Reader(reading.options().context, positions)
     if not (deadline_seconds := parse_seconds("--deadline", deadline)) or deadline_seconds > 3600:
@@ -116,7 +123,7 @@ def api(
         fixed = replace(joining, reward_window=None, pending_limit=None)
         engine = open_engine(state, policy, added, learning, fixed)
         engine.rules = joining.rules(engine.rules)
-        engine.bandit.describe_arms(reading.features())
+        engine.bandit.describe_arms(reading.features(engine.bandit.arms))
         engine.bandit.add_labels(reading.options().categories)
         engine.bandit.retire(*retired)
         return engine

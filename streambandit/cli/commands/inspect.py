@@ -115,4 +115,7 @@ def _facts(engine: "Engine") -> dict[str, str]:
         "Waiting for a reward": f"{engine.unanswered:,}",
         "Drift alarms": f"{engine.bandit.drift_alarms:,}",
     }
+    if described := engine.bandit.driver.arms.features:
+        count = sum(bool(described.get(arm)) for arm in engine.bandit.arms)
+        facts = {"Arms with features": f"{count:,}"} | facts
     return facts if engine.clock is None else facts | {"Latest event": time_text(engine.clock)}

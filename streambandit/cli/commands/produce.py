@@ -107,6 +107,8 @@ def _send_log(
         open_log(source, reading.options(), reading.rejects) as log,
         open_deployment(cluster.connection(), cluster.names(), rights.to_produce) as deployment,
     ):
+        if not log.is_table:
+            reading.check_for_events()
         await_topic(deployment.client, topic)
         with closing(deployment.client.writer()) as writer, progress(log.name, log.size) as done:
             sender, pace = Sender(writer, topic), Pace(rate)

@@ -82,6 +82,8 @@ def replay(
                 "Warning: --combine-rewards applies to event logs. "
                 "This is a table log, where each row has its one reward."
             )
+        if not run.log.is_table:
+            reading.check_for_events()
         run.decisions = (
             files.enter_context(open_writer(out, DecisionEvent, extras)) if out else None
         )

@@ -7,6 +7,7 @@ from pathlib import Path
 from streambandit.cli import printing
 from streambandit.cli.model_text import show_clusters
 from streambandit.cli.printing import counted, printable
+from streambandit.logs.arm_features import few_described
 from streambandit.logs.replaying import Replay
 from streambandit.stream.counts import Counts
 
@@ -26,6 +27,8 @@ def show_replay(
         "users": bandit.user_count,
         "arms": len(bandit.arms),
     }
+    if described := bandit.driver.arms.features:
+        figures["arms_with_features"] = sum(bool(described.get(arm)) for arm in bandit.arms)
     oddities = _oddities(run, counts)
     for warning in _warnings(run, counts):
         logging.getLogger("streambandit").warning(warning)
@@ -68,6 +71,12 @@ def _warnings(run: Replay, counts: Counts) -> Iterator[str]:
             "not yet counted. The mean reward leaves them out, but the last outcomes are too high "
             "until a later run closes them. To evaluate all of them now, replay without --state."
         )
+    if warning := few_described(run.engine.bandit.arms, run.engine.bandit.driver.arms.features):
+        yield warning
+    rules = run.engine.rules
+    awaits_silences = run.engine.unanswered and rules.missing_reward == "0"
+    if not awaits_silences and (warning := run.rewards.no_failures(rules.reward_range)):
+        yield warning
     if run.outliers:
         yield (
             f"Rows dated far ahead of the rest did not move the clock: {len(run.outliers):,} (the "

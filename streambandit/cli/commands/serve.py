@@ -25,6 +25,7 @@ from streambandit.cli.options import (
     Positions,
     Reading,
     Retire,
+    Sets,
     TimeFormat,
     text_option,
 )
@@ -71,6 +72,7 @@ def serve(
     positions: Positions = None,
     arm_features: ArmFeatures = None,
     categories: Categories = None,
+    sets: Sets = None,
     as_json: Json = False,
 ) -> None:
     """Read arrivals and rewards from Kafka, and write decisions, exactly once.
@@ -92,12 +94,14 @@ def serve(
         context=context,
         positions=positions,
         categories=categories,
+        sets=sets,
         arm_features=arm_features,
         anonymous=anonymous,
         time_format=time_format,
     )
+    reading.check_for_events()
     added, retired = parse_names("--arms", arms), parse_retired(retire, arms)
-    change = ArmChange(tuple(added), tuple(retired), reading.features())
+    change = ArmChange(tuple(added), tuple(retired), reading.features(added))
     check_count("--partitions", partitions)
     check_count("--replicas", replicas)
     skew_seconds = parse_seconds("--max-clock-skew", max_clock_skew)

@@ -19,6 +19,7 @@ from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.state import Bytes, Flags, Floats, Ints, State, array
 from streambandit.limits import MAX_ARMS
 from streambandit.logs.chunks import Chunk
+from streambandit.logs.failures import RewardsSeen
 from streambandit.logs.sampling import OtherColumns
 from streambandit.logs.unfinished import UnfinishedWindow
 from streambandit.model.batch import Batch
@@ -125,7 +126,7 @@ class CodedLog:
         self.certain_rows = 0
         """Rows whose arm had a probability of 1."""
         self.first_time: float | None = None
-        self.rewarded_rows = 0
+        self.rewarded_rows, self.rewards = 0, RewardsSeen()
         self.unfinished = UnfinishedWindow(JoinRules())
         self.others = OtherColumns()
         self._is_shown = np.zeros(MAX_ARMS, np.bool_)
@@ -145,6 +146,7 @@ class CodedLog:
             self.first_time = float(chunk.times[0])
         self._chunks += 1
         self.rewarded_rows += int(np.count_nonzero(rows["reward"]))
+        self.rewards.add(rows["reward"])
         self.has_context |= bool(rows["context"].any())
         self.rows += len(rows)
         self.visits += len(block.visit_starts)

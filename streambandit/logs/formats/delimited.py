@@ -29,8 +29,7 @@ def read_delimited(
     """Find the header at once, and give the rows below it as they are asked for."""
     csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
     header = find_header(first, origin, options)
-    if header.line is not None:
-        first = first.after(header.line - first.first_line + 1)
+    first = first.after(max((header.line or header.title_end) - first.first_line + 1, 0))
     return _read_rows(chain([first], blocks), header)
 
 
@@ -56,7 +55,7 @@ def _read_rows(blocks: Iterator[Block], header: Header) -> Iterator[Cells]:
 
 def _split_quickly(block: Block, header: Header) -> Cells | None:
     data, delimiter = block.data, header.delimiter
-    if not data or len(data) < _SHORTEST_ROW_BYTES * block.line_count:
+    if header.is_catalogue or not data or len(data) < _SHORTEST_ROW_BYTES * block.line_count:
         return None
     if len(delimiter) > 1:
         if b'"' in data or ONE_BYTE.encode() in data:
@@ -132,6 +131,8 @@ def _split_by_line(
             break
         end = start + max(line_count, 1)
         number, text = block.first_line + start, "\n".join(lines[start:end])
+        if header.is_catalogue and header.is_filler(text):  # It would pass for an arm.
+            continue
         if row is not None and _fits(row, header.names):
             rows.append(row + [""] * (width - len(row)))
             numbers.append(number)

@@ -5,13 +5,13 @@ import io
 import logging
 import re
 from contextlib import suppress
-from dataclasses import dataclass
-from itertools import islice
+from dataclasses import dataclass, replace
+from itertools import islice, product
 from statistics import mode
 
 from streambandit.errors import InputError
 from streambandit.logs.chunks import Origin
-from streambandit.logs.columns import NO_USERS, Layout, find_layout, listed, plain
+from streambandit.logs.columns import NO_USERS, Layout, arm_column, find_layout, listed, plain
 from streambandit.logs.options import FIELDS, ReadOptions
 from streambandit.logs.text.blocks import Block, as_text
 from streambandit.stream.parsing import AmbiguousError, read_number, read_time
@@ -22,6 +22,7 @@ ONE_BYTE = "\x1f"
 
 _DELIMITERS = (",", "\t", ";", "|", "::")
 _MAX_TITLE_LINES = 50
+TOTAL = re.compile(r"(grand |sub)?totals?:?", re.IGNORECASE)
 
 Rows = dict[int, list[str]]
 """The cells of a file's first lines, by line number."""
@@ -34,6 +35,12 @@ class Header:
     layout: Layout
     line: int | None
     """None if the file has no header. The names are then positions, from 1."""
+    title_end: int = 0
+    """The last line above the rows of such a file."""
+
+    @property
+    def is_catalogue(self) -> bool:
+        return "reward" not in self.layout
 
     @property
     def blanks(self) -> str:
@@ -41,9 +48,14 @@ class Header:
         return f"{self.delimiter}{PADDING}\r\n\x1a"
 
     def is_filler(self, text: str) -> bool:
-        """Whether a line is an empty row, a comment or the header again."""
+        """Whether a line is an empty row, a comment, the header again, or a total of no arm."""
         if not text.strip(self.blanks + '"'):
             return True
+        if TOTAL.match(text.lstrip(self.blanks + '"')):
+            cells = split_line(text, self.delimiter) or [text]
+            has_arm = len(cells) >= len(self.names) and cells[self.layout["arm"][0]]
+            if not has_arm and TOTAL.fullmatch(next(filter(None, cells))):
+                return True
         if text.startswith("#"):
             return text.startswith("# ") or self.delimiter not in text
         if self.line is None or plain(text.partition(self.delimiter)[0]) != plain(self.names[0]):
@@ -70,6 +82,8 @@ def find_header(block: Block, origin: Origin, options: ReadOptions) -> Header:
     """The first line that names the columns, whatever title stands above it."""
     numbered = enumerate(io.BytesIO(block.data), block.first_line)
     lines = dict(islice((each for each in numbered if each[1].strip()), _MAX_TITLE_LINES))
+    if options.is_catalogue:
+        return _of_catalogue(lines, origin, options)
     if options.no_header:
         return _by_position(lines, origin, options)
     failures = []
@@ -90,6 +104,70 @@ def find_header(block: Block, origin: Origin, options: ReadOptions) -> Header:
         number = min(rows)
         failure = InputError(f"there is no header. {_positions_advice(rows[number])}")
     raise failure.at(origin.place(number))
+
+
+def _of_catalogue(lines: dict[int, bytes], origin: Origin, options: ReadOptions) -> Header:
+    """Its columns may have any names, so the header is known by the shape of the table."""
+    splits = {delimiter: _split(lines, delimiter) for delimiter in _DELIMITERS}
+    for number, (delimiter, rows) in product(lines, splits.items()):
+        # A cell of the table may say "arm" too, but it has a row as long above it.
+        is_top = len(rows.get(number - 1, ())) != len(row := rows.get(number, []))
+        with suppress(InputError):
+            if is_top and arm_column(row, options):
+                return _catalogue_header(row, number, delimiter, origin, options)
+    delimiter = max(_DELIMITERS, key=lambda each: _regularity(splits[each]))
+    if not (rows := splits[delimiter]):
+        raise InputError(
+            "the header has one name, or repeats one.", "Put a comma or a tab before each feature."
+        ).at(origin.place(min(lines)))
+    # A title may have several cells too, but not one above every column.
+    width = mode(len(row) for row in reversed(rows.values()))
+    filled = {number: sum(map(bool, row[1:width])) for number, row in rows.items()}
+    number = max(filled, key=filled.__getitem__)
+    if not _is_an_arms_row(rows[number], rows):
+        return _catalogue_header(rows[number], number, delimiter, origin, options)
+    logging.getLogger("streambandit").warning(
+        f"{origin.name} seems to have no header, so its columns are named 1, 2 and so on, and the "
+        f"first holds the arms. If line {number} is the header, call the arms' column arm."
+    )
+    names = [str(position + 1) for position in range(width)]
+    start = min(at for at, row in rows.items() if len(row) == width)
+    header = Header(delimiter, names, find_layout(names, replace(options, columns={})), None)
+    return replace(header, title_end=start - 1)
+
+
+def _catalogue_header(
+    names: list[str], number: int, delimiter: str, origin: Origin, options: ReadOptions
+) -> Header:
+    try:
+        return Header(delimiter, names, find_layout(names, options), number)
+    except InputError as error:
+        raise error.at(origin.place(number)) from None
+
+
+def _regularity(rows: Rows) -> tuple[int, int]:
+    """How many rows have the usual width, and how few have another separator in the first cell."""
+    width = mode([*map(len, rows.values())] or [0])
+    usual = [number for number, row in rows.items() if len(row) == width]
+    unsplit = sum(other in rows[at][0] for at in usual for other in _DELIMITERS)
+    return len(usual), -unsplit
+
+
+def _is_an_arms_row(cells: list[str], rows: Rows) -> bool:
+    """Whether a catalogue's first row is like the others, and so is no header."""
+    others = [row for row in rows.values() if row != cells]
+    shapes = {re.sub(r"\d+", "0", row[0]) for row in others}
+    numbers = [cell for cell in cells if _is_number(cell)]
+    if all(map(str.isdecimal, numbers)) and numbers:  # Columns may be numbered, or be years.
+        start = int(numbers[0])
+        is_run = numbers == [str(start + step) for step in range(len(numbers))]
+        if is_run and (start == 0 or len(numbers) > 1) and (start == 0 or cells[0] != numbers[0]):
+            return False
+    return (
+        (re.search(r"\d", cells[0]) is not None and re.sub(r"\d+", "0", cells[0]) in shapes)
+        or any(a and a == b for row in others for a, b in zip(cells, row, strict=False))
+        or _looks_like_data(cells, rows)
+    )
 
 
 def _split(lines: dict[int, bytes], delimiter: str) -> Rows:

@@ -10,7 +10,7 @@ import numpy as np
 from streambandit.errors import InputError, quoted
 from streambandit.learning.state import Floats
 from streambandit.logs.chunks import BadRow, Origin
-from streambandit.logs.columns import CONTEXT, find_layout, has_column
+from streambandit.logs.columns import CONTEXT, arm_column, find_layout, has_column
 from streambandit.logs.options import ReadOptions
 from streambandit.logs.text.blocks import Block, as_text
 from streambandit.logs.values.cells import Cells
@@ -84,6 +84,8 @@ def record_cells(runs: Iterable[Records], origin: Origin, options: ReadOptions) 
             keys = list(dict.fromkeys(chain(keys, chain.from_iterable(run.rows))))
             header = [str(key) for key in keys]
             try:
+                if options.is_catalogue and not arm_column(header, options):  # Keys have no order.
+                    raise InputError('there is no key "arm".', "Give each arm's name under it.")
                 layout = find_layout(header, _for_header(header, options))
             except InputError as error:
                 raise error.at(origin.place(run.lines[0])) from None

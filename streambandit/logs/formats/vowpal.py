@@ -1,4 +1,4 @@
-"""Vowpal Wabbit's logs: `--cb` and `--cb_adf` text, and DSJSON. Reward is minus cost.
+"""Vowpal Wabbit's logs: `--cb` and `--cb_adf` text, JSON and DSJSON. Reward is minus cost.
 
 `--columns` names features: the one that holds the user and, if wanted, the arm, id and time.
 With `--context`, the other shared features are the context, and each action's describe its arm.
@@ -45,11 +45,51 @@ def looks_like_text(block: Block) -> bool:
     )
 
 
-def looks_like_dsjson(records: list[dict[str, Any]]) -> bool:
+def looks_like_json(records: list[dict[str, Any]]) -> bool:
     return any(
-        "_label_cost" in record or {"a", "c", "p"} <= set(record) or _other_kind(record)
+        "_label_cost" in record
+        or {"a", "c", "p"} <= set(record)
+        or _other_kind(record)
+        or (("_multi" in record or _label_in(record)) and "reward" not in record)
         for record in records
     )
+
+
+def _label_in(example: object) -> Features | None:
+    """The `_label` of an example or an action, under DSJSON's names."""
+    label = example.get("_label") if isinstance(example, dict) else None
+    if isinstance(label, str) and (found := _LABEL.search(label)):
+        label = dict(zip(("Action", "Cost", "Probability"), found.groups(), strict=True))
+    if not (isinstance(label, dict) and "cost" in (fields := _in_lower_case(label))):
+        return None
+    return {
+        "_label_Action": fields.get("action"),
+        "_label_cost": fields["cost"],
+        "_label_probability": fields.get("probability"),
+    }
+
+
+def _in_lower_case(fields: Features) -> Features:
+    return {key.lower(): value for key, value in fields.items()}
+
+
+def _as_dsjson(example: Features) -> Features:
+    """An example of `--json` is DSJSON's context, with the label in it or in an action."""
+    actions = example.get("_multi")
+    actions = actions if isinstance(actions, list) else []
+    flat = {key[7:]: value for key, value in example.items() if key.startswith("_label_")}
+    labels = [each for each in (_label_in(example) or _label_in({"_label": flat}),) if each]
+    if labels and "_labelIndex" in example:
+        labels[0]["_label_Action"] = read_number("_labelIndex", example["_labelIndex"]) + 1
+    for number, label in enumerate(map(_label_in, actions), 1):
+        labels += [label | {"_label_Action": number}] if label else []
+    if len(labels) != 1:
+        raise InputError(
+            f"this example of Vowpal Wabbit's JSON has {len(labels)} contextual bandit labels.",
+            "Give one, with an action, a cost and a probability.",
+        )
+    offered = list(range(1, len(actions) + 1)) or [labels[0]["_label_Action"]]
+    return labels[0] | {"c": example, "a": offered}
 
 
 def _other_kind(event: dict[str, Any]) -> str | None:
@@ -197,6 +237,16 @@ def _only(labels: list[tuple[str, str, str]]) -> tuple[str, str, str]:
 def read_dsjson(blocks: Iterable[Block], origin: Origin, options: ReadOptions) -> Iterator[Records]:
     """The decisions in `blocks`, but for those that were never shown."""
     passed_over = 0
+    by_place: dict[int, Features] = {}
+    moved: list[Features] = []
+
+    def note_places(actions: list[Any]) -> None:
+        """An action with no name is known by its place, which is right only if it stays there."""
+        for place, action in enumerate(actions):
+            if isinstance(action, dict) and "_tag" not in action:
+                features = _flatten({k: v for k, v in action.items() if k != "_label"}, "", {})
+                if by_place.setdefault(place, features) != features:
+                    moved.append(features)
 
     def parse(line: bytes) -> Record | None:
         nonlocal passed_over
@@ -204,13 +254,27 @@ def read_dsjson(blocks: Iterable[Block], origin: Origin, options: ReadOptions) -
         if event.get("_skipLearn") is True or "RewardValue" in event:
             passed_over += 1
             return None
-        return _parse_decision(options, event)
+        if kind := _other_kind(event):
+            raise _not_read(kind)
+        is_plain = "_multi" in event or not (isinstance(event.get("c"), dict) or "p" in event)
+        event = _as_dsjson(event) if is_plain else event
+        actions = event["c"].get("_multi") if isinstance(event.get("c"), dict) else None
+        row = _parse_decision(options, event)
+        if isinstance(actions, list) and not (moved or "arm" in options.columns):
+            note_places(actions)
+        return row if actions or not is_plain else {**row, "arms": None}
 
     for block in blocks:
         run = parse_lines(block, parse)
         weights = np.array([row["sample_weight"] for row in run.rows])
         run.sample_weights = weights if (weights > 1).any() else None
         yield run
+    if moved:
+        logging.getLogger("streambandit").warning(
+            f"{origin.name}: actions have no _tag, so their places in the list are taken for the "
+            "arms, though the action in a place changes. Say which feature names an action with "
+            f"--columns arm=FEATURE. They have {listed(moved[0], 10)}."
+        )
     if passed_over:
         logging.getLogger("streambandit").warning(
             f"{origin.name}: passed over {passed_over:,} of its lines, which are marked "
@@ -219,8 +283,6 @@ def read_dsjson(blocks: Iterable[Block], origin: Origin, options: ReadOptions) -
 
 
 def _parse_decision(options: ReadOptions, event: dict[str, Any]) -> Record:
-    if kind := _other_kind(event):
-        raise _not_read(kind)
     columns, context, ranking = options.columns, event.get("c"), event.get("a")
     if not (isinstance(context, dict) and isinstance(ranking, list) and ranking):
         raise InputError('the context "c" or the actions "a" are missing. Give a whole event.')

@@ -23,6 +23,7 @@ from streambandit.logs.options import ReadOptions
 from streambandit.logs.values import arrays
 from streambandit.logs.values.arrays import Column
 from streambandit.logs.values.features import decimal_of, packed_row, typed_cell, warn_if_mixed
+from streambandit.logs.values.sets import as_printed, warn_if_sets
 from streambandit.logs.values.times import Timeline
 from streambandit.model.batch import Batch, texts_of
 from streambandit.model.features.checks import checked_arm_features
@@ -34,6 +35,7 @@ from streambandit.stream.parsing import AmbiguousError, is_blank, read_name
 from streambandit.stream.times import epoch_seconds
 
 _MOST_ARMS_BYTES = 16 * 1024 * 1024
+_ANY_REWARD = (-sys.float_info.max, sys.float_info.max)
 
 
 @dataclass(kw_only=True)
@@ -60,20 +62,25 @@ def read_tables(
 ) -> Iterator[Chunk]:
     """The good rows of each run. The others go to `refuse`, in the order of their lines."""
     timeline, decimal = Timeline(origin.name, options), options.decimal
-    mixed: set[str] = set()
+    warned: set[str] = set()
     for cells in runs:
         reader = _ColumnReader(cells, timeline, decimal, options)
         batch = reader.batch(options.reward_range)
         fallbacks, partitions = reader.mark("fallback"), reader.mark("partition")
         decimal = reader.decimal
-        for name, values in reader.features.items():
-            if name not in mixed and warn_if_mixed(origin.name, name, values):
-                mixed.add(name)
         for bad_row in heapq.merge(cells.bad_rows, reader.bad_rows(), key=lambda row: row.line):
             refuse(bad_row)
         good = np.delete(np.arange(len(batch)), list(reader.errors))
         if not len(good):
             continue
+        for name, (values, codes) in reader.features.items():
+            if name not in warned:
+                used = good if codes is None else np.unique(codes[good])
+                values = [values[code] for code in used.tolist()] if reader.errors else values
+                if warn_if_mixed(origin.name, name, values) or warn_if_sets(
+                    origin.name, name, values
+                ):
+                    warned.add(name)
         batch = batch.take(good) if reader.errors else batch
         times = timeline.fill(batch.rows["time"].copy())
         arms_bytes = int(batch.texts("arms").lengths.sum())
@@ -106,8 +113,8 @@ class _ColumnReader:
         self.decimal = decimal
         self.errors: dict[int, InputError] = {}
         """The first fault of each bad row."""
-        self.features: dict[str, list[Any]] = {}
-        """The values in each column of the context."""
+        self.features: dict[str, tuple[list[Any], Any]] = {}
+        """The distinct values in each column of the context whose kind no option gives."""
 
     def batch(self, reward_range: tuple[float, float] | None) -> Batch:
         columns = self._cells.columns
@@ -120,7 +127,7 @@ class _ColumnReader:
             len(self._cells.lines),
             user=self._names("user") if "user" in columns else None,
             arm=self._names("arm"),
-            reward=self._rewards(reward_range or (-sys.float_info.max, sys.float_info.max)),
+            reward=self._rewards(reward_range or _ANY_REWARD) if "reward" in columns else None,
             id=self._names("id") if "id" in columns else None,
             time=self._times() if "time" in columns else None,
             probability=self._probabilities() if "probability" in columns else None,
@@ -225,23 +232,26 @@ class _ColumnReader:
         return self._texts("arm_features", column, None, checked_arm_features)
 
     def _contexts(self) -> Texts:
+        options = self._options
         found = {
             name.removeprefix(CONTEXT): arrays.distinct(column)
             for name, (column, *_) in self._cells.columns.items()
             if name.startswith(CONTEXT)
         }
-        if self._cells.is_untyped:
-            decimal = decimal_of(
-                chain.from_iterable(each for each, _ in found.values()), self.decimal
-            )
-            labels = set(map(plain, self._options.categories))
-            for name, (values, codes) in found.items():
-                read = partial(typed_cell, name, decimal, plain(name) in labels)
+        labels, sets = (set(map(plain, each)) for each in (options.categories, options.sets))
+        unnamed = [name for name in found if plain(name) not in labels | sets]
+        texts = chain.from_iterable(found[name][0] for name in unnamed)
+        decimal = decimal_of(texts, self.decimal) if self._cells.is_untyped else None
+        for name, (values, codes) in found.items():
+            if self._cells.is_untyped:
+                read = partial(typed_cell, name, decimal, name not in unnamed)
                 found[name] = self._read(name, values, codes, read), codes
-        self.features = {name: values for name, (values, _) in found.items()}
+            elif name in unnamed and str in map(type, values):
+                found[name] = list(map(as_printed, values)), codes
+        self.features = {name: found[name] for name in unnamed}
         columns = [arrays.spread(*each) for each in found.values()]
         rows = list(zip(*columns, strict=True)) or [()] * len(self._cells.lines)
-        return self._texts("context", rows, None, partial(packed_row, list(found), self._options))
+        return self._texts("context", rows, None, partial(packed_row, list(found), options))
 
     def _plain_floats(self, column: Column) -> Floats | None:
         return None if self.decimal == "comma" else arrays.as_floats(column)

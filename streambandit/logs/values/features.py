@@ -12,8 +12,9 @@ import msgspec
 from streambandit.errors import InputError, quoted
 from streambandit.logs.columns import plain
 from streambandit.logs.options import ReadOptions
+from streambandit.logs.values.sets import as_printed, as_set
 from streambandit.model.arguments import checked_name, is_null
-from streambandit.model.features.checks import packed_context
+from streambandit.model.features.checks import checked_features, packed_context
 from streambandit.settings import ALL_KEYS
 from streambandit.stream.decoding import decode_object, selected
 from streambandit.stream.parsing import NULLS, AmbiguousError, has_decimal_comma, read_number
@@ -51,7 +52,7 @@ def typed_cell(name: str, decimal: str | None, is_label: bool, text: str) -> Any
     if text.startswith(("{", "[")):
         with suppress(InputError):
             return decode_object(b'{"cell": %b}' % text.encode(errors="replace"))["cell"]
-    return None if word in NULLS else text
+    return None if word in NULLS else as_printed(text)
 
 
 def decimal_of(cells: Iterable[Any], given: str | None) -> str | None:
@@ -78,8 +79,12 @@ def packed_row(names: list[str], options: ReadOptions, cells: Sequence[Any]) -> 
         context |= inner if ALL_KEYS in wanted or "context" in wanted else selected(inner, wanted)
     elif ALL_KEYS not in wanted and "context" not in wanted:
         context.pop("context", None)
+    for name in map(plain, options.sets):
+        context |= {key: as_set(key, cell) for key, cell in context.items() if plain(key) == name}
     for label in map(plain, options.categories):
         for key, value in context.items():
-            if plain(key) == label and not (isinstance(value, str | bool) or is_null(value)):
+            if plain(key) == label and not (isinstance(value, str | bool | list) or is_null(value)):
                 context[key] = checked_name(f"category {quoted(key)}", value)
+    if options.is_catalogue:
+        context = checked_features(context, "arm's description") or {}
     return msgspec.Raw(packed) if (packed := packed_context(context)) else None
