@@ -11,7 +11,7 @@ from streambandit.evaluation.diagnostics import Diagnostic, listed
 from streambandit.evaluation.log.coded_log import CodedLog
 from streambandit.learning.registry import split_policy
 from streambandit.logs.arm_features import few_described
-from streambandit.model.arguments import checked_name
+from streambandit.model.features.checks import checked_arm_features
 from streambandit.settings import Settings
 from streambandit.stream.engine import Engine
 
@@ -95,8 +95,7 @@ class Frozen:
 
 
 def _feature_warnings(log: CodedLog, arm_features: ArmFeatures) -> Iterator[Diagnostic]:
-    by_arm = {checked_name("arm", arm): each for arm, each in arm_features.items()}
-    if warning := few_described(log.arms, by_arm):
+    if warning := few_described(log.arms, checked_arm_features(arm_features) or {}):
         yield Diagnostic(warning)
 
 

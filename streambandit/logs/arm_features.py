@@ -35,15 +35,19 @@ def read_arm_features(path: str | os.PathLike[str], options: ReadOptions) -> dic
     return by_arm
 
 
+def count_described(arms: Collection[str], by_arm: Mapping[str, Any]) -> int:
+    return sum(bool(by_arm.get(arm)) for arm in arms)
+
+
 def few_described(arms: Collection[str], by_arm: Mapping[str, Any]) -> str | None:
     """A warning, if features were given and under half of these arms have any."""
-    lacking = [arm for arm in arms if not by_arm.get(arm)]
-    if not by_arm or 2 * len(lacking) <= len(arms):
+    if not by_arm or 2 * (count := count_described(arms, by_arm)) >= len(arms):
         return None
-    unused = next((arm for arm in by_arm if arm not in arms), None)
+    lacking, known = next(arm for arm in arms if not by_arm.get(arm)), set(arms)
+    unused = next((arm for arm in by_arm if arm not in known), None)
     return (
-        f"Only {len(arms) - len(lacking):,} of the {len(arms):,} arms have features. "
-        f"There are none for {quoted(lacking[0])}"
+        f"Only {count:,} of the {len(arms):,} arms have features. "
+        f"There are none for {quoted(lacking)}"
         f"{f', though there are for {quoted(unused)}' if unused else ''}. Arms are matched as "
         "text, so spell them alike in --arm-features, and name their column with --columns "
         "arm=COLUMN or call it arm."

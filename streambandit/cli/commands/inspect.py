@@ -107,6 +107,7 @@ def _load(state: Path | None, cluster: Cluster, counts_unread: bool) -> tuple["E
 
 
 def _facts(engine: "Engine") -> dict[str, str]:
+    from streambandit.logs.arm_features import count_described
     from streambandit.logs.values.times import time_text
 
     facts = {
@@ -116,6 +117,6 @@ def _facts(engine: "Engine") -> dict[str, str]:
         "Drift alarms": f"{engine.bandit.drift_alarms:,}",
     }
     if described := engine.bandit.driver.arms.features:
-        count = sum(bool(described.get(arm)) for arm in engine.bandit.arms)
+        count = count_described(engine.bandit.arms, described)
         facts = {"Arms with features": f"{count:,}"} | facts
     return facts if engine.clock is None else facts | {"Latest event": time_text(engine.clock)}

@@ -7,7 +7,7 @@ from pathlib import Path
 from streambandit.cli import printing
 from streambandit.cli.model_text import show_clusters
 from streambandit.cli.printing import counted, printable
-from streambandit.logs.arm_features import few_described
+from streambandit.logs.arm_features import count_described, few_described
 from streambandit.logs.replaying import Replay
 from streambandit.stream.counts import Counts
 
@@ -28,7 +28,7 @@ def show_replay(
         "arms": len(bandit.arms),
     }
     if described := bandit.driver.arms.features:
-        figures["arms_with_features"] = sum(bool(described.get(arm)) for arm in bandit.arms)
+        figures["arms_with_features"] = count_described(bandit.arms, described)
     oddities = _oddities(run, counts)
     for warning in _warnings(run, counts):
         logging.getLogger("streambandit").warning(warning)

@@ -3,6 +3,7 @@
 Arrays leave Arrow by DLPack, because its `to_numpy` imports pandas wherever that is installed.
 """
 
+from contextlib import suppress
 from typing import Annotated, Any
 
 import msgspec
@@ -66,10 +67,11 @@ def to_list(column: Column) -> list[Any]:
 
 def taken(column: Column, rows: NDArray[np.intp]) -> list[Any]:
     """These rows' values."""
-    if isinstance(column, list):
-        return [column[row] for row in rows.tolist()]
-    indices = pa.Array.from_buffers(pa.int64(), len(rows), [None, pa.py_buffer(rows.astype("<i8"))])
-    return to_list(column.take(indices))
+    if not isinstance(column, list):
+        buffers = [None, pa.py_buffer(rows.astype("<i8"))]
+        with suppress(pa.ArrowNotImplementedError):
+            return to_list(column.take(pa.Array.from_buffers(pa.int64(), len(rows), buffers)))
+    return list(map(to_list(column).__getitem__, rows.tolist()))
 
 
 def size_bytes(column: Column) -> int:
