@@ -54,11 +54,11 @@ class Writer:
 
     def write_columns(self, results: "Batch", first_number: int = 1) -> None:
         """Rows that have no ids are numbered on from `first_number`."""
-        from streambandit.stream.encoding import result_columns
+        from streambandit.stream.encoding import fallbacks_in, result_columns
 
         self._put_waiting()
         # A CSV file's columns are settled, so there a fallback only loses its probability.
-        is_marked = (results.rows["code"] > 0) & (self._kind is Outcome and not self._delimiter)
+        is_marked = fallbacks_in(results) & (self._kind is Outcome and not self._delimiter)
         edges = [0, *(np.flatnonzero(np.diff(is_marked)) + 1).tolist(), len(results)]
         for start, end in pairwise(edges):
             part = results.take(slice(start, end))

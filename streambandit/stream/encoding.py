@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streambandit.learning.jit.compiled import kernel
-from streambandit.learning.state import Bytes
+from streambandit.learning.state import Bytes, Flags
 from streambandit.model.batch import NUMBER_FIELDS, TEXT_FIELDS, Batch, texts_of, unpacked
 from streambandit.model.text.spans import Texts
 from streambandit.stream.events import in_version
@@ -52,6 +52,13 @@ def result_columns(
         yield in_version(columns, extras)
 
 
+def fallbacks_in(outcomes: Batch) -> Flags:
+    """Which are the API's. Simulated visits are written as outcomes too, and have none."""
+    if "code" not in (outcomes.rows.dtype.names or ()):
+        return np.zeros(len(outcomes), np.bool_)
+    return np.asarray(outcomes.rows["code"] > 0)
+
+
 def _column(results: Batch, field: msgspec.structs.FieldInfo) -> Any:
     if field.name in NUMBER_FIELDS:
         values = results.rows[field.name]
@@ -59,7 +66,7 @@ def _column(results: Batch, field: msgspec.structs.FieldInfo) -> Any:
     if field.name == "position":
         return np.maximum(results.rows["position"], 1)
     if field.name == "fallback":
-        return results.rows["code"] > 0
+        return fallbacks_in(results)
     if field.name == "ranking":
         return unpacked(results.texts("arms"))
     if field.name not in TEXT_FIELDS:
