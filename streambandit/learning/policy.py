@@ -75,7 +75,7 @@ class Policy(Dispatching):
     """What `update` expected of its reward, and in which cluster, for the drift detector."""
 
     def __init__(self, setup: Setup) -> None:
-        super().__init__()
+        super().__init__(pending=Pending())
         self.setup = setup
         self.on_renumbering: Callable[[list[int]], None] = lambda numbers: None
         self.on_cluster_reset: Callable[[int], None] = lambda cluster: None
@@ -144,6 +144,11 @@ class Policy(Dispatching):
         """Do what a kernel cannot. An override calls this too, and may be called needlessly."""
         self.needs_maintenance = False
         self.users.make_room(1)
+
+    def name_arms(self, names: dict[int, str]) -> None:
+        """`name_arm` for each slot. Override this instead where many at once are faster."""
+        for arm, name in names.items():
+            self.name_arm(arm, name)
 
     def name_arm(self, arm: int, name: str) -> None:
         """Called when an arm is added, after arrays have grown to hold it."""

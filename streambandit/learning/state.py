@@ -12,7 +12,7 @@
 
 import contextlib
 import inspect
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from operator import attrgetter
 from typing import Any, ClassVar
@@ -54,7 +54,7 @@ def array(
 
     Named axes start empty and grow by `State.resize`; a departed user's or retired arm's cells
     return to `fill`. A `scratch` array is not saved. A `shared` array is a sum over users, to
-    which other partitions' sums are added: by its dotted name, or by the name that `shared` gives.
+    which other partitions' sums are added: by its stored name, or by the name that `shared` gives.
     `decays` says that a half-life shrinks it.
     """
     return ArraySpec(axes, fill, dtype, scratch, shared, decays)
@@ -83,6 +83,12 @@ class State:
     A part may be given to the constructor, and must be if it takes arguments or is `linked`.
     """
 
+    section: ClassVar[str] = ""
+    """If set, it is saved under this name, wherever it stands."""
+    version: ClassVar[int] = 1
+    """Of its section. See `upgraded`."""
+    stored_names: ClassVar[dict[str, str]] = {}
+    """The name that a renamed field is still saved under."""
     former_names: ClassVar[dict[str, str]] = {}
     """Fields and methods that had another name in an earlier release, which still works."""
     _kinds: ClassVar[dict[str, Any]] = {"_owner": int}
@@ -143,35 +149,48 @@ class State:
     def __reduce__(self) -> Any:
         raise TypeError("A State holds addresses and cannot be pickled. Use Bandit.save.")
 
+    def connect(self, inputs: Mapping[str, "State"]) -> None:
+        """Take, by name, those of `inputs` that it has declared `linked`."""
+        for name in self._unsaved & inputs.keys():
+            setattr(self, name, inputs[name])
+
+    def upgraded(self, fields: dict[str, Any], version: int) -> dict[str, Any]:
+        """The numbers and arrays of an earlier `version` of its section, as this one has them."""
+        return fields
+
     def parts(self, prefix: str = "") -> Iterator[tuple[str, "State"]]:
-        """This state and those inside it, each with the dotted prefix of its fields."""
+        """This state and those inside it, each with the dotted prefix of its stored names."""
+        prefix = f"{self.section}." if self.section else prefix
         yield prefix, self
         for name in self._defaults:
             if name not in self._unsaved and isinstance(part := getattr(self, name), State):
-                yield from part.parts(f"{prefix}{name}.")
+                yield from part.parts(f"{prefix}{self.stored_names.get(name, name)}.")
 
-    def arrays(self) -> Iterator[tuple[str, ArraySpec, NDArray[Any]]]:
-        """Every array field, at any depth, by dotted name."""
-        for prefix, part in self.parts():
-            for name, spec in part._specs.items():
-                yield prefix + name, spec, getattr(part, name)
-
-    def numbers(self) -> dict[str, int | float | bool]:
-        """Every saved number, at any depth, by dotted name."""
+    def fields(self) -> dict[str, tuple["State", str]]:
+        """The owner and the attribute of every array and saved number, by stored name."""
         return {
-            prefix + name: getattr(part, name)
+            prefix + part.stored_names.get(name, name): (part, name)
             for prefix, part in self.parts()
             for name, kind in part._kinds.items()
-            if kind in (int, float, bool) and name not in part._unsaved
+            if name in part._specs or (kind in (int, float, bool) and name not in part._unsaved)
         }
 
-    def assign(self, dotted_name: str, value: Any) -> None:
-        """Set a field, at any depth."""
-        *path, name = dotted_name.split(".")
-        part = self
-        for step in path:
-            part = getattr(part, step)
-        setattr(part, name, value)
+    def arrays(self) -> Iterator[tuple[str, ArraySpec, NDArray[Any]]]:
+        """Every array field, at any depth, by stored name."""
+        for prefix, part in self.parts():
+            for name, spec in part._specs.items():
+                yield prefix + part.stored_names.get(name, name), spec, getattr(part, name)
+
+    def numbers(self) -> dict[str, int | float | bool]:
+        """Every saved number, at any depth, by stored name."""
+        fields = self.fields().items()
+        return {key: getattr(part, name) for key, (part, name) in fields if name not in part._specs}
+
+    def assign(self, values: Mapping[str, Any]) -> None:
+        """Set fields, at any depth, by their stored names."""
+        fields = self.fields()
+        for key, value in values.items():
+            setattr(*fields[key], value)
 
     def resize(self, axis: str, length: int) -> None:
         """Give every array that has this axis the new length, and keep what fits."""

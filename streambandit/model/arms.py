@@ -264,8 +264,9 @@ class ArmStore(State):
             self.names[slot] = name
             self.seen_at[slot] = self.clock.elapsed
             self.policy.pending.by_arm[slot] = self.retired_pending.pop(name, 0)
-            self.policy.name_arm(slot, name)
             self.retired.pop(name, None)
+        self.policy.name_arms({slot: name for name, slot in slots.items()})
+        for name, slot in slots.items():
             if name in self.features:
                 self.policy.describe_arm(slot, hashed(self.features[name]))
 

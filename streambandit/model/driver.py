@@ -68,7 +68,7 @@ class Driver(State):
     row: int = scratch()
 
     def __init__(self, policy: Policy, settings: Settings) -> None:
-        policy.pending, clock, contexts = Pending(), Clock(), ContextStore(policy)
+        clock, contexts = Clock(), ContextStore(policy)
         arms = ArmStore(policy, clock, contexts.profiles)
         super().__init__(
             policy=policy,

@@ -46,8 +46,7 @@ def _arms_put_back(driver: Driver) -> Iterator[None]:
     try:
         yield
     finally:
-        for name, value in fields.items():
-            driver.assign(name, value)
+        driver.assign(fields)
         driver.contexts.last_parsed.end = 0  # Its values are among those arrays.
         arms.retired, arms.retired_pending = retired, pending
         arms.ids.unpack(names)

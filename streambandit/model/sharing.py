@@ -12,10 +12,12 @@ from streambandit.learning.evidence.decay import STEPS_PER_HALF_LIFE, decay_fact
 from streambandit.learning.state import ArraySpec, Floats, Ints
 from streambandit.model.driver import Driver
 from streambandit.model.features.checks import Features
+from streambandit.model.storage.migrations import name_now
 from streambandit.settings import UNIT_RANGE, Settings
 
-VERSION = 2
-_NOT_IN_VERSION_1 = ("context.", "tastes.", "effects.")
+VERSION = 3
+_NOT_IN_VERSION_1 = ("context.", "tastes.", "context_effects.")
+_MOVED_SINCE_2 = {"effects.kmeans.": "context_effects.clusters.", "effects.": "context_effects."}
 
 
 class _Array(msgspec.Struct):
@@ -39,6 +41,10 @@ class Sums(msgspec.Struct):
     number_keys: list[str] | None = None
     """Those of the contexts' numbers, by slot. None if it has met no context."""
     arm_features: dict[str, Features] = {}
+
+    def __post_init__(self) -> None:
+        if self.version < VERSION:
+            self.arrays = {name_now(key, _MOVED_SINCE_2): self.arrays[key] for key in self.arrays}
 
 
 class Source(msgspec.Struct):

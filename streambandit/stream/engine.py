@@ -299,8 +299,7 @@ class Engine:
         joiner.payoff.products[:] = saved.payoff or 0.0
         if saved.changed_until is not None:
             joiner.rules.changed_until = saved.changed_until
-        for name, value in saved.silence.items():
-            joiner.silence.assign(name, value)
+        joiner.silence.assign(saved.silence)
         self._handler.is_confirming = saved.unconfirmed_id is not None
         self._handler.unconfirmed_id.add(bytes_of((saved.unconfirmed_id or "").encode()))
         for name, queue in self._queues.items():

@@ -27,7 +27,9 @@ def test_users_who_differ_by_degree_earn_more_than_clusters_give_them():
 
 
 def test_tastes_switch_off_where_users_are_copies_of_their_types():
-    tastes = play(draw_world(named_scenario("wide"), 0), Settings()).bandit.policy.tastes
+    tastes = play(draw_world(named_scenario("wide"), 0), Settings()).bandit.policy.by_section[
+        "tastes"
+    ]
     assert tastes.share == 0
 
 
@@ -37,11 +39,13 @@ def test_a_users_taste_is_the_posterior_mean_of_factor_analysis():
     serve_catalogue(Catalogue(data.rewards, 8), learner, seed=0)
     policy, slot = learner.bandit.policy, learner.bandit.driver.users.ids.slot_of("u7")
     entries = policy.users.entries[policy.users.indices_of(slot)]
-    seen, noises = policy.tastes.loadings[entries["arm"]], policy.tastes.noises[entries["arm"]]
+    model = policy.by_section["tastes"]
+    seen, noises = model.loadings[entries["arm"]], model.noises[entries["arm"]]
     covariance = seen[:, 1:] @ seen[:, 1:].T + np.diag(noises)
     taste = seen[:, 1:].T @ np.linalg.solve(covariance, entries["successes"] - seen[:, 0])
-    policy.tastes.score(slot)
-    assert policy.tastes.means == pytest.approx(policy.tastes.loadings @ [1, *taste])
+    model.share = 1.0
+    policy.run_predict(slot)
+    assert model.factors == pytest.approx([1, *taste])
 
 
 def test_partitions_come_to_share_their_directions():
@@ -54,9 +58,11 @@ def test_partitions_come_to_share_their_directions():
             part.learn_many(users, items, data.rewards[users, items])
             for other in set(range(4)) - {number}:
                 parts[other].absorb_sums(str(number), part.export_sums())
-    first, last = (part.policy.tastes.loadings[:, 1:] for part in (parts[0], parts[3]))
+    first, last = (
+        part.policy.by_section["tastes"].loadings[:, 1:] for part in (parts[0], parts[3])
+    )
     assert np.corrcoef(first.ravel(), last.ravel())[0, 1] > 0.95
-    assert parts[0].policy.tastes.share > 0.5
+    assert parts[0].policy.by_section["tastes"].share > 0.5
 
 
 @pytest.mark.parametrize(("name", "least"), [("lastfm", 0.24), ("polis", 0.665)])

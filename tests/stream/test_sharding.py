@@ -82,7 +82,7 @@ def test_absorbing_again_is_harmless_and_arms_match_by_name():
 
 def test_sums_that_cannot_be_used_are_refused():
     sums = Bandit(ARMS).export_sums()
-    newer = msgspec.msgpack.encode(msgspec.msgpack.decode(sums) | {"version": 3})
+    newer = msgspec.msgpack.encode(msgspec.msgpack.decode(sums) | {"version": 4})
     for data, message in [
         (newer, "newer release"),
         (sums[:-5], "damaged"),

@@ -7,7 +7,7 @@ from streambandit.kafka.changelog.log import Changelog, Manifest
 from streambandit.kafka.clients.interface import Record
 from streambandit.kafka.names import Names
 from streambandit.kafka.worker.partition import Partition
-from streambandit.learning.regression.tastes import DIRECTIONS
+from streambandit.learning.parts.factor_model import FACTORS
 from streambandit.logs.options import ReadOptions
 from streambandit.settings import ALL_KEYS, Settings
 from streambandit.stream.engine import Engine
@@ -22,7 +22,7 @@ _EVENTS = [
 
 
 def warm_up(settings: Settings, reading: ReadOptions) -> None:
-    arms = map(str, range(DIRECTIONS))  # With one more, tastes are learned.
+    arms = map(str, range(FACTORS))  # With one more, tastes are learned.
     engine, topics = Engine(Bandit.from_settings(settings, arms)), Names.of("warm-up").topics
     log = Changelog(Manifest(topics.events, 1, settings, engine.rules), engine)
     partition = Partition(0, log, topics, dict.fromkeys(astuple(topics), 1), reading)

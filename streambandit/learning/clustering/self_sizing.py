@@ -1,7 +1,5 @@
 """Keeps soft k-means in step with a cluster map, which `split_merge` revises each epoch."""
 
-import hashlib
-
 import msgspec
 import numpy as np
 
@@ -10,39 +8,34 @@ from streambandit.learning.clustering.soft_kmeans import SoftKMeans
 from streambandit.learning.clustering.split_merge import ClusterStatistics, split_and_merge
 from streambandit.learning.evidence.cluster_sums import merge_columns
 from streambandit.learning.policy import Policy
-from streambandit.learning.regression.arm_priors import Precedents
-from streambandit.learning.state import Bytes, Floats, Ints, State, array, linked
+from streambandit.learning.regression.arm_priors import RetiredEvidence
+from streambandit.learning.state import Bytes, Floats, State, array, linked
 
 
 class SelfSizing(State):
     """It runs more clusters than it reports: a spare is shown as part of its nearest neighbour."""
 
-    policy: Policy = linked()
+    section = "sizing"
+
     kmeans: SoftKMeans = linked()
-    arm_keys: Ints = array("arm")
-    """A hash of each arm's name, which is the same in every partition."""
     encoded_map: Bytes = array("map byte")
     next_epoch: float
-    precedents: Precedents = linked()
+    retired_arms: RetiredEvidence = linked()
     has_changed: bool
     """Whether the clusters have changed since the arms' priors were fitted."""
 
-    def name_arm(self, arm: int, name: str) -> None:
-        digest = hashlib.blake2b(name.encode(), digest_size=7).digest()
-        self.arm_keys[arm] = int.from_bytes(digest, "little")
-
-    def revise_if_due(self) -> None:
+    def revise_if_due(self, policy: Policy) -> None:
         kmeans = self.kmeans
         if kmeans.rewards[0] >= self.next_epoch and kmeans.menu.in_service_count:
             kmeans.centres.seed_strength = 0.0
             kmeans.refresh()
-            self._change_to(split_and_merge(self._map(), self._statistics(), self.policy.setup))
+            self._change_to(split_and_merge(self._map(), self._statistics(), policy.setup), policy)
 
-    def adopt(self, encoded: bytes) -> list[int]:
+    def adopt(self, encoded: bytes, policy: Policy) -> list[int]:
         """The latest epoch wins; between two partitions' maps of one epoch, any rule will do."""
         theirs = msgspec.msgpack.decode(encoded, type=ClusterMap)
         if (theirs.epoch, encoded) > (self._map().epoch, self.encoded_map.tobytes()):
-            self._change_to(theirs)
+            self._change_to(theirs, policy)
         return self._map().renumbering(theirs)
 
     def grouped(self, values: Floats) -> Floats:
@@ -51,7 +44,7 @@ class SelfSizing(State):
         merge_columns(grouped, [k if group < 0 else group for k, group in enumerate(groups)])
         return grouped
 
-    def install(self, cluster_map: ClusterMap) -> None:
+    def install(self, cluster_map: ClusterMap, policy: Policy) -> None:
         kmeans, centres = self.kmeans, self.kmeans.centres
         self.encoded_map = np.frombuffer(msgspec.msgpack.encode(cluster_map), np.uint8)
         self.next_epoch = cluster_map.next_epoch
@@ -64,6 +57,7 @@ class SelfSizing(State):
             kmeans.groups[number] = slot.group
             if slot.seed is not None:
                 self._seed(number, slot.seed)
+                policy.on_cluster_reset(number)
         kmeans.refresh()
 
     def _map(self) -> ClusterMap:
@@ -72,9 +66,9 @@ class SelfSizing(State):
     def _statistics(self) -> ClusterStatistics:
         kmeans, dispersion = self.kmeans, self.kmeans.dispersion
         arms = kmeans.menu.in_service[: kmeans.menu.in_service_count]
-        arms = arms[np.argsort(self.arm_keys[arms])]
+        arms = arms[np.argsort(self.kmeans.arm_keys[arms])]
         return ClusterStatistics(
-            arm_keys=self.arm_keys[arms],
+            arm_keys=self.kmeans.arm_keys[arms],
             pulls=np.maximum(kmeans.sums.pulls[arms], 0.0) / dispersion.noise,
             means=kmeans.centres.means[:, arms].T,
             sizes=np.maximum(kmeans.recent_sizes, 1e-9),
@@ -82,31 +76,30 @@ class SelfSizing(State):
             correlation=dispersion.noise / (dispersion.concentration + 1.0),
         )
 
-    def _change_to(self, cluster_map: ClusterMap) -> None:
+    def _change_to(self, cluster_map: ClusterMap, policy: Policy) -> None:
         """It passes over all users, but epochs are at least as many rewards long."""
         kmeans, sums, numbers = self.kmeans, self.kmeans.sums, cluster_map.renumbering(self._map())
         if len(cluster_map.slots) > len(kmeans.priors):
-            self.policy.resize("cluster", len(cluster_map.slots))
+            policy.resize("cluster", len(cluster_map.slots))
         if 0 < kmeans.carried.shape[1] < len(kmeans.priors):
             kmeans.resize("carried cluster", len(kmeans.priors))
         for values in (sums.pulls, sums.successes, sums.sizes, kmeans.recent_sizes):
             merge_columns(values, numbers)
-        merge_columns(kmeans.membership[: self.policy.user_count], numbers)
-        self.precedents.resize("parameter", len(kmeans.priors))
-        merge_columns(self.precedents.weights, numbers)
-        merge_columns(self.precedents.totals, numbers)
+        merge_columns(kmeans.membership[: policy.user_count], numbers)
+        self.retired_arms.resize("parameter", len(kmeans.priors))
+        merge_columns(self.retired_arms.weights, numbers)
+        merge_columns(self.retired_arms.totals, numbers)
         self.has_changed = True
-        self.policy.on_renumbering(numbers)
-        self.install(cluster_map)
+        policy.on_renumbering(numbers)
+        self.install(cluster_map, policy)
 
     def _seed(self, cluster: int, seed: Seed) -> None:
         centres, carried = self.kmeans.centres, self.kmeans.carried
-        arms = np.flatnonzero(self.arm_keys == seed.arm_key)
+        arms = np.flatnonzero(self.kmeans.arm_keys == seed.arm_key)
         centres.seed_parents[cluster], centres.seed_shares[cluster] = seed.parent, seed.share
         centres.seed_arms[cluster] = arms[0] if len(arms) else -1
         centres.seed_means[cluster] = seed.mean
-        self.policy.on_cluster_reset(cluster)
-        for past in (self.precedents.weights, self.precedents.totals):
+        for past in (self.retired_arms.weights, self.retired_arms.totals):
             share = seed.share * past[:, seed.parent]
             past[:, cluster] += share
             past[:, seed.parent] -= share

@@ -27,9 +27,13 @@ class SoftKMeans(State):
     Each reward refits its user, and some other users in turn, so that early mistakes do not stay.
     """
 
+    section = "kmeans"
+
     users: SparseCounts = linked()
     sums: ClusterSums = linked()
     menu: Menu = linked()
+    arm_keys: Ints = array("arm")
+    """A hash of each arm's name, which is the same in every partition."""
     centres: Centres
     dispersion: Dispersion
     membership: ShortFloats = array("user", "cluster")
@@ -179,14 +183,18 @@ class SoftKMeans(State):
         centres, arms = self.centres, self.menu.in_service[: self.menu.in_service_count]
         self.dispersion.refresh()
         centres.total_up(self.sums, arms)
-        for arm in arms:
-            centres.refresh(self.sums, arm, self.dispersion.noise)
+        self.refresh_arms(arms)
         users, pulls = self._refresh_priors(), centres.total_pulls
         self.log_rounds = math.log(pulls + 3.0)
         # Refits matter while each user's evidence is thin, and the model moves quickly.
         wanted = _ROUNDS_PER_DOUBLING * users / (pulls + 1.0)
         self.refits_per_reward = min(max(wanted, _FEWEST_REFITS), _MOST_REFITS)
         self.until_refresh = int(min(1.0 + pulls / 32.0, 32 + 4 * len(arms)))
+
+    @kernel
+    def refresh_arms(self, arms: Ints) -> None:
+        for arm in arms:
+            self.centres.refresh(self.sums, arm, self.dispersion.noise)
 
     @kernel
     def _refresh_priors(self) -> float:

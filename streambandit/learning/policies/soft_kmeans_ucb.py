@@ -1,31 +1,41 @@
-"""The default policy: UCB on soft clusters, with tastes, context and each user's own evidence."""
+"""The default policy: soft k-means on users, and a list of parts that score the arms."""
 
-from typing import ClassVar
+import hashlib
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
-from streambandit.learning.clustering.context_kmeans import HASHED_COORDINATES
 from streambandit.learning.clustering.self_sizing import SelfSizing
 from streambandit.learning.clustering.soft_kmeans import YOUNG_ARM_PULLS, SoftKMeans
 from streambandit.learning.clustering.split_merge import first_map
 from streambandit.learning.jit.compiled import kernel
-from streambandit.learning.policies.soft_ucb_scores import SoftUCBScores
+from streambandit.learning.parts.cluster_means import ClusterMeans
+from streambandit.learning.parts.context_effects import ContextEffects
+from streambandit.learning.parts.factor_model import FactorModel
+from streambandit.learning.parts.own_rewards import OwnRewards
+from streambandit.learning.parts.part import Chain, Estimates, Observation, Part, chain_of
 from streambandit.learning.policy import Policy
-from streambandit.learning.regression.arm_priors import ArmFeatures, ArmPriors, Precedents
-from streambandit.learning.regression.context_effects import ContextEffects
-from streambandit.learning.regression.tastes import DIRECTIONS, Tastes
+from streambandit.learning.regression.arm_priors import ArmFeatures, ArmPriors
 from streambandit.learning.setup import Setup
-from streambandit.learning.state import Flags, Floats, Ints, scratch
+from streambandit.learning.state import Flags, Floats, Ints
 
-_CREDIT_PULLS = 60.0
-"""What an arm's features are worth, if they explain half of how arms differ."""
+PARTS = (
+    ClusterMeans,
+    FactorModel,
+    OwnRewards,
+    ContextEffects,
+)
+
+if TYPE_CHECKING:
+    Parts = Chain
+else:
+    Parts = chain_of(PARTS)
 
 
 class SoftKMeansUCB(Policy):
-    """`kmeans` fits the clusters, `sizing` finds their number, and `scores` ranks the arms.
+    """`kmeans` fits the clusters, `sizing` finds their number, and the PARTS score the arms.
 
-    `tastes`, `effects` and `arm_priors` add what clusters cannot say. Each is weighted by how well
-    it predicts. An option set to false leaves one out, to show what it is worth.
+    An option set to false leaves that part out, to show what it is worth.
     """
 
     decays_on_shock: ClassVar[bool] = True
@@ -33,44 +43,46 @@ class SoftKMeansUCB(Policy):
 
     kmeans: SoftKMeans
     sizing: SelfSizing
-    scores: SoftUCBScores
-    tastes: Tastes
-    has_tastes: bool
-    """Only with more arms than directions: with fewer, a user's own counts say as much."""
-    effects: ContextEffects
-    reads_context: bool = scratch()
     arm_priors: ArmPriors
-    past_clusters: Precedents
-    past_tastes: Precedents
-    past_effects: Precedents
-    next_prior_fit: float = np.inf
+    chain: Parts
+    estimates: Estimates
+    observation: Observation
 
     def __init__(
         self, setup: Setup, tastes: bool = True, context: bool = True, arm_features: bool = True
     ) -> None:
         super().__init__(setup)
-        self._allows_tastes, self._reads_arm_features = tastes, arm_features
-        self.reads_context = context
-        kmeans = self.kmeans
-        kmeans.users, kmeans.sums, kmeans.menu = self.users, self.sums, self.menu
-        self.scores.kmeans = self.sizing.kmeans = self.tastes.kmeans = self.effects.users = kmeans
-        self.sizing.policy = self.tastes.policy = self.effects.policy = self
-        self.scores.tastes, self.sizing.precedents = self.tastes, self.past_clusters
-        self.sizing.install(first_map())
+        self.by_section = {
+            each.section: each for _, each in self.chain.parts() if isinstance(each, Part)
+        }
+        self._parts, self._reads_arm_features = list(self.by_section.values()), arm_features
+        self.by_section["tastes"].is_enabled = tastes
+        self.by_section["context_effects"].is_enabled = context
+        readable = "users sums menu context decay pending kmeans estimates observation"
+        inputs = {name: getattr(self, name) for name in readable.split()}
+        inputs["retired_arms"] = self.by_section["cluster_means"].retired
+        for reader in (self.kmeans, self.sizing, *self._parts):
+            reader.connect(inputs)
+        self.sizing.install(first_map(), self)
 
     @kernel
     def weigh(self, user: int) -> int:
-        cluster = self.scores.fill_bounds(user, self.pending)
-        if self.context.is_given and self.reads_context:
-            self.effects.add_to_scores(user, True)
+        self._score(user, True)
         self.menu.favour_best()
-        return cluster
+        return self.estimates.cluster
 
     @kernel
     def predict(self, user: int) -> None:
-        self.scores.fill_predictions(user, self.pending)
-        if self.context.is_given and self.reads_context:
-            self.effects.add_to_scores(user, False)
+        self._score(user, False)
+
+    @kernel
+    def _score(self, user: int, with_bounds: bool) -> None:
+        estimates, arms, scores = self.estimates, self.menu.offered(), self.menu.scores
+        estimates.with_bounds = with_bounds
+        self.chain.score(user)
+        found = estimates.bounds if with_bounds else estimates.means
+        for place in range(len(arms)):
+            scores[arms[place]] = found[place]
 
     @kernel
     def update(self, user: int, arm: int, reward: float) -> None:
@@ -83,18 +95,15 @@ class SoftKMeansUCB(Policy):
     @kernel
     def _learn(self, user: int, arm: int, reward: float, weight: float) -> None:
         """The reward counts as `weight` pulls."""
-        kmeans = self.kmeans
+        kmeans, seen = self.kmeans, self.observation
         self.predicted_cluster = kmeans.load_weights(user)
         mean = kmeans.centres.blend(kmeans.weights, arm)
-        own = self.users.entries[self.users.find(user, arm)]
-        self.predicted = kmeans.dispersion.predict(mean, own.pulls, own.successes)
-        if self.has_tastes and self.user_count:
-            self.predicted += self.tastes.correct(user, arm, reward, weight, mean, self.predicted)
-        if self.context.is_given and self.reads_context:
-            self.predicted = self.effects.learn(user, arm, reward, weight, self.predicted)
-            self.needs_maintenance |= self.effects.rewards >= self.effects.next_fit
-        if kmeans.centres.arm_pulls[arm] < YOUNG_ARM_PULLS:
-            self.predicted = np.nan  # It was chosen for its luck, so falling short is no drift.
+        seen.user, seen.arm, seen.reward, seen.weight = user, arm, reward, weight
+        seen.user_count, seen.predicted, seen.needs_maintenance = self.user_count, mean, False
+        self.chain.learn()
+        # A young arm was chosen for its luck, so falling short is no drift.
+        is_young = kmeans.centres.arm_pulls[arm] < YOUNG_ARM_PULLS
+        self.predicted = np.nan if is_young else seen.predicted
         kmeans.update(user, arm, reward, weight, mean)
         other = kmeans.next_to_refit(self.user_count)
         while other >= 0:
@@ -102,8 +111,8 @@ class SoftKMeansUCB(Policy):
             kmeans.refit(other, -1)
             other = kmeans.next_to_refit(self.user_count)
         kmeans.move_centres(arm)
-        due = min(self.sizing.next_epoch, self.next_prior_fit)
-        self.needs_maintenance |= kmeans.rewards[0] >= due
+        is_due = kmeans.rewards[0] >= min(self.sizing.next_epoch, self.arm_priors.next_fit)
+        self.needs_maintenance |= is_due or seen.needs_maintenance
 
     @kernel
     def count_user(self, user: int, sign: float) -> None:
@@ -117,10 +126,7 @@ class SoftKMeansUCB(Policy):
     @kernel
     def decay_sums(self, factor: float) -> None:
         self.kmeans.decay_sums(factor)
-        if self.has_tastes:
-            self.tastes.decay(factor)
-        if len(self.effects.variances):
-            self.effects.decay(factor)
+        self.chain.decay_sums(factor)
 
     @kernel
     def decay_user(self, user: int, factor: float) -> None:
@@ -131,78 +137,75 @@ class SoftKMeansUCB(Policy):
             self.resize("carried cluster", len(self.kmeans.priors))
         if len(described := self.arm_priors.described(np.flatnonzero(is_retired))):
             self.arm_priors.keep(described)
-            for past, _, evidence in self._arm_evidence(described):
-                past.keep(*evidence)
+            for part in self._parts:
+                if evidence := part.arm_evidence(described):
+                    part.retired.keep(*evidence)
         super().retire(is_retired)
 
     def maintain(self) -> None:
         super().maintain()
-        self.sizing.revise_if_due()
-        if len(self.effects.variances) and self.effects.rewards >= self.effects.next_fit:
-            self.effects.fit_priors()
+        self.sizing.revise_if_due(self)
+        for part in self._parts:
+            part.maintain()
         self.fit_arm_priors()
 
-    def name_arm(self, arm: int, name: str) -> None:
-        self.sizing.name_arm(arm, name)
-        self.tastes.name_arm(arm, int(self.sizing.arm_keys[arm]))
-        self._start_tastes()
-        self._solve(np.array([arm]))
+    def name_arms(self, names: dict[int, str]) -> None:
+        arms = np.array(list(names))
+        digests = (hashlib.blake2b(name.encode(), digest_size=7) for name in names.values())
+        self.kmeans.arm_keys[arms] = [int.from_bytes(each.digest(), "little") for each in digests]
+        for part in self._parts:
+            part.add_arms(arms)
+            part.refresh(arms)
 
     def describe_arm(self, arm: int, features: ArmFeatures) -> None:
         if self._reads_arm_features:
             self.arm_priors.describe(arm, features)
-            for offsets in (self.kmeans.centres.offsets, self.tastes.offsets, self.effects.offsets):
-                offsets[arm] = self.kmeans.centres.credits[arm] = 0.0
-            self.next_prior_fit, self.needs_maintenance = 0.0, True
+            for part in self._parts:
+                part.shift_priors(np.array([arm]), 0.0, 0.0)
+            self.arm_priors.next_fit, self.needs_maintenance = 0.0, True
 
     def fit_arm_priors(self) -> None:
-        if not self.sizing.has_changed and self.kmeans.rewards[0] < self.next_prior_fit:
+        priors, rewards = self.arm_priors, self.kmeans.rewards[0]
+        if not self.sizing.has_changed and rewards < priors.next_fit:
             return
-        arms, centres = self.arm_priors.described(self.menu.in_use()), self.kmeans.centres
-        self.sizing.has_changed, self.next_prior_fit = False, np.inf
+        arms = priors.described(self.menu.in_use())
+        self.sizing.has_changed, priors.next_fit = False, np.inf
         if not len(arms):
             return
-        for past, offsets, evidence in self._arm_evidence(arms):
-            offsets[arms], explained = self.arm_priors.fit(arms, *evidence, past)
-            if past is self.past_clusters:
-                centres.credits[arms] = _CREDIT_PULLS * explained / (1.0 - explained)
-        rewards = self.kmeans.rewards[0]
-        self.next_prior_fit = (
-            rewards + len(arms) + min(64.0 + rewards / 4.0, 4096 + 100 * len(arms))
-        )
-        self._solve(arms)
+        for part in self._parts:
+            if evidence := part.arm_evidence(arms):
+                part.shift_priors(arms, *priors.fit(arms, *evidence, part.retired))
+        priors.next_fit = rewards + len(arms) + min(64.0 + rewards / 4.0, 4096 + 100 * len(arms))
+        for part in self._parts:
+            part.refresh(arms)
 
     def widen_context(self) -> None:
-        if self.reads_context:
-            self.effects.widen(len(self.context.raw))
+        for part in self._parts:
+            part.widen_context()
 
     def alignment(self, numbers: Ints, sums: dict[str, Floats]) -> dict[str, Ints]:
-        counts = sums.get("effects.kmeans.counts", np.empty(0))
-        if not (len(counts) and self.reads_context):
-            return {}
-        coordinates, kmeans = self.after(HASHED_COORDINATES, numbers), self.effects.kmeans
-        totals = np.zeros((max(int(coordinates.max()) + 1, len(kmeans.totals)), len(counts)))
-        totals[coordinates] = sums["effects.kmeans.totals"]
-        centres = kmeans.matched(totals[: len(kmeans.totals)], counts)
-        terms = self.after(1, np.append(centres, len(centres) + numbers))
-        return {"coordinate": coordinates, "centre": centres, "term": terms}
+        return {
+            axis: cells
+            for part in self._parts
+            for axis, cells in part.alignment(numbers, sums).items()
+        }
 
     def recount(self) -> None:
-        if self.has_tastes:
-            self.tastes.recount()
+        for part in self._parts:
+            part.recount(self.user_count)
 
     def refresh(self) -> None:
         self.kmeans.refresh()
-        self.effects.kmeans.refresh()
-        self._start_tastes()
-        self._solve(self.menu.in_use(), with_clusters=False)
-        self.needs_maintenance |= self.sizing.has_changed and self.next_prior_fit < np.inf
+        for part in self._parts:
+            part.add_arms(self.menu.in_use()[:0])
+            part.refresh(self.menu.in_use())
+        self.needs_maintenance |= self.sizing.has_changed and self.arm_priors.next_fit < np.inf
 
     def cluster_map(self) -> bytes:
         return self.sizing.encoded_map.tobytes()
 
     def adopt_cluster_map(self, encoded: bytes) -> list[int]:
-        return self.sizing.adopt(encoded)
+        return self.sizing.adopt(encoded, self)
 
     def clusters_in_use(self) -> list[int]:
         return sorted(set(self.kmeans.groups.tolist()) - {-1})
@@ -216,30 +219,3 @@ class SoftKMeansUCB(Policy):
         shares = self.reported(np.where(is_known, kmeans.membership[users], kmeans.priors))
         normalised: Floats = shares / shares.sum(axis=1, keepdims=True)
         return normalised
-
-    def _start_tastes(self) -> None:
-        if self._allows_tastes and not self.has_tastes and self.menu.in_service_count > DIRECTIONS:
-            self.has_tastes = True
-            for arm in self.menu.in_use():
-                self.tastes.name_arm(arm, int(self.sizing.arm_keys[arm]))
-            self.tastes.solve(self.menu.in_use())
-            self.tastes.recount()
-
-    def _solve(self, arms: Ints, with_clusters: bool = True) -> None:
-        for arm in arms if with_clusters else ():
-            self.kmeans.centres.refresh(self.sums, arm, self.kmeans.dispersion.noise)
-        if self.has_tastes:
-            self.tastes.solve(arms)
-        if len(self.effects.variances):
-            self.effects.solve(arms)
-
-    def _arm_evidence(self, arms: Ints) -> list[tuple[Precedents, Floats, tuple[Floats, Floats]]]:
-        centres, noise = self.kmeans.centres, self.kmeans.dispersion.noise
-        parts = [
-            (self.past_clusters, centres.offsets, centres.arm_evidence(self.sums, arms, noise))
-        ]
-        if self.has_tastes:
-            parts.append((self.past_tastes, self.tastes.offsets, self.tastes.arm_evidence(arms)))
-        if len(self.effects.variances):
-            parts.append((self.past_effects, self.effects.offsets, self.effects.arm_evidence(arms)))
-        return parts

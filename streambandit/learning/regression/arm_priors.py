@@ -4,8 +4,8 @@ import numpy as np
 
 from streambandit.learning.state import Floats, Ints, State, array
 
-_MOST_PRECEDENTS = 512
-_SCEPTICISM = 3.0
+_MOST_RETIRED = 512
+_PRIOR_ARMS = 3.0
 """Arms' worth of evidence that features say nothing."""
 _MOST_EXPLAINED = 0.9
 
@@ -15,16 +15,16 @@ ArmFeatures = Floats
 and its number, which is NaN for a category."""
 
 
-class Precedents(State):
+class RetiredEvidence(State):
     """What retired arms had shown of one set of parameters. See `ArmPriors.fit`."""
 
-    weights: Floats = array("precedent", "parameter")
-    totals: Floats = array("precedent", "parameter")
+    weights: Floats = array("retired arm", "parameter")
+    totals: Floats = array("retired arm", "parameter")
 
     def keep(self, weights: Floats, totals: Floats) -> None:
         self.resize("parameter", weights.shape[1])
-        self.weights = np.vstack([self.weights, weights])[-_MOST_PRECEDENTS:]
-        self.totals = np.vstack([self.totals, totals])[-_MOST_PRECEDENTS:]
+        self.weights = np.vstack([self.weights, weights])[-_MOST_RETIRED:]
+        self.totals = np.vstack([self.totals, totals])[-_MOST_RETIRED:]
 
 
 class ArmPriors(State):
@@ -34,9 +34,13 @@ class ArmPriors(State):
     gets no weight, and an arm never confirms itself.
     """
 
+    section = "arm_priors"
+
+    next_fit: float = np.inf
+    """The count of rewards at which to fit again."""
     features: Floats = array("arm", "arm feature", 3)
     """`ArmFeatures`, padded with zeros."""
-    retired: Floats = array("precedent", "arm feature", 3)
+    retired: Floats = array("retired arm", "arm feature", 3)
 
     def describe(self, arm: int, features: ArmFeatures) -> None:
         self.resize("arm feature", max(len(features), self.features.shape[1]))
@@ -47,11 +51,11 @@ class ArmPriors(State):
         return arms[self.features[arms, :1, 0].any(axis=1)]
 
     def keep(self, arms: Ints) -> None:
-        """These are about to retire. Each `Precedents` must be given them too."""
-        self.retired = np.vstack([self.retired, self.features[arms]])[-_MOST_PRECEDENTS:]
+        """These are about to retire. Each `RetiredEvidence` must be given them too."""
+        self.retired = np.vstack([self.retired, self.features[arms]])[-_MOST_RETIRED:]
 
     def fit(
-        self, arms: Ints, weights: Floats, totals: Floats, past: Precedents
+        self, arms: Ints, weights: Floats, totals: Floats, past: RetiredEvidence
     ) -> tuple[Floats, float]:
         """What to add to these arms' priors, and the share of their spread that this explains.
 
@@ -65,7 +69,7 @@ class ArmPriors(State):
         centre = totals.sum(axis=0) / (weights.sum(axis=0) + 1.0)
         totals -= weights * centre
         spread = float((totals**2 / np.maximum(weights, 1e-3)).sum()) + 1e-12
-        caution = _SCEPTICISM * spread / len(weights)
+        caution = _PRIOR_ARMS * spread / len(weights)
 
         own_totals, own_weights = values * totals[rows], values**2 * weights[rows]
         others = _grouped(own_totals, codes)[codes] - own_totals

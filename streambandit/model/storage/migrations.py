@@ -1,6 +1,7 @@
 """From the sections of an older state to those of this version."""
 
 from operator import itemgetter
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -41,6 +42,18 @@ _DEFAULT_POLICY_MOVED_SINCE_1 = {
     "arm_keys": "policy.sizing.arm_keys",
     "encoded_layout": "policy.sizing.encoded_map",
 }
+_DEFAULT_POLICY_MOVED_SINCE_2 = {
+    "policy.sizing.arm_keys": "kmeans.arm_keys",
+    "policy.next_prior_fit": "arm_priors.next_fit",
+    "policy.has_tastes": "tastes.is_started",
+    "policy.tastes.nudges": "tastes.jitter",
+    "policy.past_clusters.": "cluster_means.retired.",
+    "policy.past_tastes.": "tastes.retired.",
+    "policy.past_effects.": "context_effects.retired.",
+    "policy.effects.kmeans.": "context_effects.clusters.",
+    "policy.effects.": "context_effects.",
+    **{f"policy.{name}.": f"{name}." for name in ("kmeans", "sizing", "arm_priors", "tastes")},
+}
 
 
 def migrated(sections: Sections, version: int) -> Sections:
@@ -50,6 +63,7 @@ def migrated(sections: Sections, version: int) -> Sections:
 
 
 def _from_version_2(old: Sections) -> Sections:
+    old = _renamed(old, _DEFAULT_POLICY_MOVED_SINCE_2 if _is_default(old) else {}, "")
     model = decode(old["model"], type=dict[str, msgspec.Raw])
     numbers, traits = (decode(model.get(name, b"\x90")) for name in ("number_keys", "traits"))
     # The categories that were named for people to read show which keys hold labels.
@@ -97,16 +111,9 @@ def _joiner_from_version_2(old: Sections) -> Sections:
 
 
 def _from_version_1(old: Sections) -> Sections:
-    is_default = msgspec.json.decode(old["settings"])["policy"].startswith("soft-kmeans-ucb")
-    moves = _MOVED_SINCE_1 | (_DEFAULT_POLICY_MOVED_SINCE_1 if is_default else {})
-    new = {
-        f"array:{_name_now(name[6:], moves)}" if name.startswith("array:") else name: section
-        for name, section in old.items()
-    }
-    model = decode(old["model"]) | {"is_migrated": True}
-    for fields in ("numbers", "shapes"):
-        model[fields] = {_name_now(name, moves): value for name, value in model[fields].items()}
-    new["model"] = encode(model)
+    moves = _MOVED_SINCE_1 | (_DEFAULT_POLICY_MOVED_SINCE_1 if _is_default(old) else {})
+    new = _renamed(old, moves, "policy.")
+    new["model"] = encode(decode(new["model"]) | {"is_migrated": True})
     if "engine" in old:
         engine = msgspec.json.decode(old["engine"])
         engine["unconfirmed_id"] = engine.pop("doubted_id")
@@ -120,8 +127,25 @@ def _from_version_1(old: Sections) -> Sections:
     return new
 
 
-def _name_now(name: str, moves: dict[str, str]) -> str:
+def _is_default(sections: Sections) -> bool:
+    return bool(msgspec.json.decode(sections["settings"])["policy"].startswith("soft-kmeans-ucb"))
+
+
+def _renamed(old: Sections, moves: dict[str, str], prefix: str) -> Sections:
+    """`prefix` goes before the name of any field that has not moved."""
+    model = decode(old["model"], type=dict[str, Any])
+    for fields in ("numbers", "shapes"):
+        model[fields] = {
+            name_now(name, moves, prefix): value for name, value in model[fields].items()
+        }
+    return {
+        f"array:{name_now(name[6:], moves, prefix)}" if name.startswith("array:") else name: section
+        for name, section in old.items()
+    } | {"model": encode(model)}
+
+
+def name_now(name: str, moves: dict[str, str], prefix: str = "") -> str:
     for old, new in moves.items():
         if name == old or (old.endswith(".") and name.startswith(old)):
             return new + name.removeprefix(old)
-    return f"policy.{name}"
+    return prefix + name

@@ -1,8 +1,13 @@
 """A bandit's insides as sections of a state file, and back."""
 
+from typing import Any
+
 import msgspec
 import numpy as np
+from numpy.typing import NDArray
 
+from streambandit.errors import StateError
+from streambandit.learning.state import State
 from streambandit.model.driver import Driver
 from streambandit.model.features.checks import Features
 from streambandit.model.features.contexts import SavedKeys
@@ -28,13 +33,34 @@ class _Model(msgspec.Struct):
     """If so, it may lack fields that the policy can work out from the others."""
 
 
+class _Part(msgspec.Struct):
+    """The section "part:NAME", of a `State` that names one. Its arrays are "array:NAME.FIELD"."""
+
+    version: int
+    numbers: dict[str, int | float | bool]
+    arrays: dict[str, tuple[str, list[int]]]
+    """The element type and the shape of each."""
+
+
 def take_snapshot(settings: Settings, driver: Driver, sharing: Sharing) -> Sections:
+    numbers, sections = driver.numbers(), Sections()
+    arrays = {name: values for name, spec, values in driver.arrays() if not spec.scratch}
+    shapes = {name: list(values.shape) for name, _, values in driver.arrays()}
+    for prefix, part in _sectioned(driver):
+        own_shapes = _taken_from(shapes, prefix)
+        own_arrays = {
+            name: (arrays[prefix + name].dtype.str, shape)
+            for name, shape in own_shapes.items()
+            if prefix + name in arrays
+        }
+        header = _Part(part.version, _taken_from(numbers, prefix), own_arrays)
+        sections[f"part:{part.section}"] = msgspec.msgpack.encode(header)
     model = _Model(
         users=driver.users.ids.packed(),
         arms=driver.arms.ids.packed(),
         pinned_arms=sorted(driver.arms.pinned),
-        numbers=driver.numbers(),
-        shapes={name: list(values.shape) for name, _, values in driver.arrays()},
+        numbers=numbers,
+        shapes=shapes,
         sources=list(sharing.sources.items()),
         retired_arms=list(driver.arms.retired),
         arm_features=dict(driver.arms.features),
@@ -42,13 +68,9 @@ def take_snapshot(settings: Settings, driver: Driver, sharing: Sharing) -> Secti
         context_keys=driver.contexts.saved(),
         traits=driver.contexts.profiles.names,
     )
-    sections: Sections = {
-        "settings": msgspec.json.encode(settings),
-        "model": msgspec.msgpack.encode(model),
-    }
-    for name, spec, values in driver.arrays():
-        if not spec.scratch:
-            sections[f"array:{name}"] = values.reshape(-1).view(np.uint8).data
+    sections |= {"settings": msgspec.json.encode(settings), "model": msgspec.msgpack.encode(model)}
+    for name, values in arrays.items():
+        sections[f"array:{name}"] = values.reshape(-1).view(np.uint8).data
     return sections
 
 
@@ -61,20 +83,8 @@ def restore_snapshot(sections: Sections, driver: Driver, sharing: Sharing) -> No
     model = msgspec.msgpack.decode(sections["model"], type=_Model)
     driver.resize("arm", model.shapes["pending.by_arm"][0])
     driver.resize("cluster", model.shapes["policy.sums.sizes"][0])
-    driver.pending.resize("user", model.shapes["pending.by_user.first"][0])
-    saved = [*driver.numbers(), *(name for name, spec, _ in driver.arrays() if not spec.scratch)]
-    optional = (name for name in saved if model.is_migrated or name.startswith("position_bias."))
-    absent = set(optional).difference(model.numbers, model.shapes)
-    for name in driver.numbers().keys() - absent:
-        driver.assign(name, model.numbers[name])
-    for name, spec, blank in driver.arrays():
-        if spec.scratch:
-            driver.assign(
-                name, np.full(model.shapes.get(name, blank.shape), spec.fill, blank.dtype)
-            )
-        elif name not in absent:
-            values = np.frombuffer(sections[f"array:{name}"], blank.dtype)
-            driver.assign(name, values.reshape(model.shapes[name]).copy())
+    driver.resize("user", model.shapes["pending.by_user.first"][0])
+    is_whole = _restore_fields(sections, model, driver)
     driver.users.ids.unpack(model.users)
     driver.arms.ids.unpack(model.arms)
     _check_axes(driver, {"user": driver.users.ids.end, "arm": driver.arms.ids.end})
@@ -86,8 +96,69 @@ def restore_snapshot(sections: Sections, driver: Driver, sharing: Sharing) -> No
     driver.contexts.restore(model.number_keys, model.context_keys)
     driver.contexts.profiles.names = model.traits
     sharing.sources = dict(model.sources)
-    if absent and model.is_migrated:
+    if not is_whole:
         driver.policy.refresh()
+
+
+def _restore_fields(sections: Sections, model: _Model, driver: Driver) -> bool:
+    """False if the state lacks an array, which then starts blank."""
+    blanks = {name: (spec, values) for name, spec, values in driver.arrays()}
+    fields: dict[str, Any] = model.numbers | {
+        name: _array_in(sections, name, blanks[name][1].dtype, shape)
+        for name, shape in model.shapes.items()
+        if name in blanks and not blanks[name][0].scratch
+    }
+    new_parts = []
+    for prefix, part in _sectioned(driver):
+        if f"part:{part.section}" in sections:
+            fields |= {prefix + name: each for name, each in _part_in(sections, part).items()}
+        else:
+            new_parts.append(prefix)
+    saved = [name for name in driver.fields() if not (name in blanks and blanks[name][0].scratch)]
+    absent = [name for name in saved if name not in fields]
+    optional = ("",) if model.is_migrated else ("position_bias.", *new_parts)
+    driver.assign({n: fields[n] for n in saved if n in fields or not n.startswith(optional)})
+    lengths = {
+        axis: length
+        for _, spec, values in driver.arrays()
+        for axis, length in zip(spec.axes, values.shape, strict=True)
+        if not spec.scratch
+    }
+    for name, (spec, blank) in blanks.items():
+        if spec.scratch:
+            shape = model.shapes.get(name) or list(map(lengths.get, spec.axes, blank.shape))
+            fields[name] = np.full(shape, spec.fill, blank.dtype)
+    driver.assign({name: fields[name] for name, (spec, _) in blanks.items() if spec.scratch})
+    return not any(name in blanks and blanks[name][1].size for name in absent)
+
+
+def _part_in(sections: Sections, part: State) -> dict[str, Any]:
+    saved = msgspec.msgpack.decode(sections[f"part:{part.section}"], type=_Part)
+    if saved.version > part.version:
+        raise StateError(
+            f"The state's {part.section} has version {saved.version}, and this release reads up to "
+            f"{part.version}.",
+            "Upgrade streambandit.",
+        )
+    fields = saved.numbers | {
+        name: _array_in(sections, f"{part.section}.{name}", np.dtype(kind), shape)
+        for name, (kind, shape) in saved.arrays.items()
+    }
+    return part.upgraded(fields, saved.version) if saved.version < part.version else fields
+
+
+def _array_in(sections: Sections, name: str, kind: np.dtype[Any], shape: list[int]) -> NDArray[Any]:
+    return np.frombuffer(sections[f"array:{name}"], kind).reshape(shape).copy()
+
+
+def _sectioned(driver: Driver) -> list[tuple[str, State]]:
+    return [(prefix, part) for prefix, part in driver.parts() if part.section]
+
+
+def _taken_from(fields: dict[str, Any], prefix: str) -> dict[str, Any]:
+    """Remove those with this prefix, and return them without it."""
+    names = [name for name in fields if name.startswith(prefix)]
+    return {name.removeprefix(prefix): fields.pop(name) for name in names}
 
 
 def foreign_sections(sections: Sections) -> Sections:
@@ -95,7 +166,7 @@ def foreign_sections(sections: Sections) -> Sections:
     return {
         name: bytes(section)
         for name, section in sections.items()
-        if name not in ("settings", "model") and not name.startswith("array:")
+        if name not in ("settings", "model") and not name.startswith(("array:", "part:"))
     }
 
 

@@ -92,7 +92,9 @@ def unpack_sections(data: bytes, build: Callable[[Sections], Loaded]) -> Loaded:
             sections[name] = body[position : position + length]
             position += length
         return build(migrated(sections, version))
-    except (KeyError, ValueError) as error:
+    except StateError:
+        raise
+    except (KeyError, TypeError, ValueError) as error:
         raise StateError(f"The state's contents cannot be used ({error}). {_CURE}") from None
 
 

@@ -3,7 +3,7 @@
 import io
 
 from streambandit.bandit import Bandit
-from streambandit.learning.regression.tastes import DIRECTIONS
+from streambandit.learning.parts.factor_model import FACTORS
 from streambandit.logs.writing import Writer
 from streambandit.stream.columns import batch_of
 from streambandit.stream.engine import Engine
@@ -16,7 +16,7 @@ _VISITS = 300
 
 def warm_up(like: Engine) -> None:
     settings, rules = like.bandit.settings, like.rules
-    engine = Engine(Bandit.from_settings(settings, map(str, range(DIRECTIONS + 1))), rules)
+    engine = Engine(Bandit.from_settings(settings, map(str, range(FACTORS + 1))), rules)
     like.bandit.policy.link_all()
     context, top = {"number": 2, "category": "a"}, rules.reward_range[1]
     visits = [Arrival(str(n), str(n % 50), context=context, count=2) for n in range(_VISITS)]

@@ -10,13 +10,18 @@ from streambandit.learning.clustering.context_kmeans import (
     ContextKMeans,
 )
 from streambandit.learning.clustering.soft_kmeans import SoftKMeans
+from streambandit.learning.context import Context
+from streambandit.learning.evidence.pending import Pending
+from streambandit.learning.evidence.sparse_counts import SparseCounts
 from streambandit.learning.jit.calls import virtual
 from streambandit.learning.jit.compiled import kernel
+from streambandit.learning.menu import Menu
+from streambandit.learning.parts.part import Part
 from streambandit.learning.policy import Policy
 from streambandit.learning.regression.blend import LEVELS, Blend
 from streambandit.learning.regression.category_effects import BUCKETS, CategoryEffects
 from streambandit.learning.regression.ridge import Ridge
-from streambandit.learning.state import Dispatching, Floats, Ints, array, linked
+from streambandit.learning.state import Floats, Ints, array, linked
 
 FIRST_NUMBER = 1 + CENTRES
 """The terms are 1, the membership of each cluster of contexts, and the standardised numbers."""
@@ -30,16 +35,21 @@ _OPTIMISM = 1.3
 _PRIOR_INFORMATION, _LEAST_TRUST, _MOST_TRUST = 5.0, 0.15, 2.0
 
 
-class ContextEffects(Dispatching):
+class ContextEffects(Part):
     """A regression for each arm, of what is left of a reward once the user's history has spoken.
 
     It corrects the prediction that an anonymous visitor would get. How far it is trusted is learned
     for each level of history, since a context may only tell what a regular's history does.
     """
 
-    policy: Policy = linked()
-    users: SoftKMeans = linked()
-    kmeans: ContextKMeans
+    section = "context_effects"
+
+    kmeans: SoftKMeans = linked()
+    context: Context = linked()
+    users: SparseCounts = linked()
+    menu: Menu = linked()
+    pending: Pending = linked()
+    clusters: ContextKMeans
     ridge: Ridge
     categories: CategoryEffects
     blend: Blend
@@ -54,23 +64,50 @@ class ContextEffects(Dispatching):
     rewards: float
     next_fit: float
 
-    def widen(self, numbers: int) -> None:
-        """Make room for contexts with so many keys that hold numbers."""
-        known = len(self.variances)
+    def widen_context(self) -> None:
+        if not self.is_enabled:
+            return
+        known, numbers = len(self.variances), len(self.context.raw)
         sizes = {"centre": CENTRES, "bucket": BUCKETS, "coordinate": HASHED_COORDINATES + numbers}
         for axis, length in (sizes | {"term": FIRST_NUMBER + numbers}).items():
             self.resize(axis, length)
         self.variances[:] = np.where(self.variances, self.variances, self._first_variances())
         if not known:
             self.categories.fit_priors(self.noise, self._scale())
-        self.solve(self.policy.menu.in_use())
+        self._solve(self.menu.in_use())
 
-    def fit_priors(self) -> None:
+    def maintain(self) -> None:
+        if len(self.variances) and self.rewards >= self.next_fit:
+            self._fit_priors()
+
+    def refresh(self, arms: Ints) -> None:
+        if len(self.variances):
+            self.clusters.refresh()
+            self._solve(arms)
+
+    def alignment(self, numbers: Ints, sums: dict[str, Floats]) -> dict[str, Ints]:
+        counts = sums.get("context_effects.clusters.counts", np.empty(0))
+        if not (len(counts) and self.is_enabled):
+            return {}
+        coordinates, ours = Policy.after(HASHED_COORDINATES, numbers), self.clusters
+        totals = np.zeros((max(int(coordinates.max()) + 1, len(ours.totals)), len(counts)))
+        totals[coordinates] = sums["context_effects.clusters.totals"]
+        centres = ours.matched(totals[: len(ours.totals)], counts)
+        terms = Policy.after(1, np.append(centres, len(centres) + numbers))
+        return {"coordinate": coordinates, "centre": centres, "term": terms}
+
+    def arm_evidence(self, arms: Ints) -> tuple[Floats, Floats] | None:
+        return self._evidence(arms) if len(self.variances) else None
+
+    def shift_priors(self, arms: Ints, offsets: Floats | float, explained: float) -> None:
+        self.offsets[arms] = offsets
+
+    def _fit_priors(self) -> None:
         """MacKay's empirical Bayes, with one variance for all clusters and one for each number."""
-        ridge, arms = self.ridge, self.policy.menu.in_use()
+        ridge, arms = self.ridge, self.menu.in_use()
         gaps = ridge.weights[arms] - ridge.prior_weights[arms]
-        squares, fitted = (gaps**2).sum(axis=0), self.arm_evidence(arms)[0].sum(axis=0)
-        drift = gaps[:, 0].sum() + self.users.centres.overall_mean - self.typical_mean
+        squares, fitted = (gaps**2).sum(axis=0), self._evidence(arms)[0].sum(axis=0)
+        drift = gaps[:, 0].sum() + self.kmeans.centres.overall_mean - self.typical_mean
         self.typical_mean += drift / (fitted[0] + 1.0)
         for sums in (squares, fitted):
             sums[1:FIRST_NUMBER] = sums[1:FIRST_NUMBER].sum()
@@ -80,21 +117,20 @@ class ContextEffects(Dispatching):
         # However many rewards there have been, solving costs each no more than its own update.
         longest = 4096 + len(arms) * len(self.variances)
         self.next_fit = self.rewards + min(4.0 + _REFIT_GROWTH * self.rewards, longest)
-        self.solve(arms)
+        self._solve(arms)
 
-    def solve(self, arms: Ints) -> None:
+    def _solve(self, arms: Ints) -> None:
         ridge = self.ridge
         ridge.penalties[:] = self.noise / self.variances
         ridge.prior_weights[arms] = self.offsets[arms]
         ridge.prior_weights[arms, 0] += self.typical_mean
         ridge.solve(arms)
 
-    def arm_evidence(self, arms: Ints) -> tuple[Floats, Floats]:
-        """For `ArmPriors`."""
+    def _evidence(self, arms: Ints) -> tuple[Floats, Floats]:
         ridge = self.ridge
-        doubt = np.clip(ridge.inverses.diagonal(0, 1, 2)[arms] * ridge.penalties, 0.0, 1.0)
+        shrinkage = np.clip(ridge.inverses.diagonal(0, 1, 2)[arms] * ridge.penalties, 0.0, 1.0)
         gaps = ridge.weights[arms] - ridge.prior_weights[arms]
-        return 1.0 - doubt, gaps + (1.0 - doubt) * self.offsets[arms]
+        return 1.0 - shrinkage, gaps + (1.0 - shrinkage) * self.offsets[arms]
 
     def _first_variances(self) -> Floats:
         numbers = len(self.variances) - FIRST_NUMBER
@@ -103,37 +139,55 @@ class ContextEffects(Dispatching):
 
     def _scale(self) -> float:
         """Rare rewards have small effects."""
-        return min(1.0, 4.0 * self.users.centres.overall_mean) ** 2
+        return min(1.0, 4.0 * self.kmeans.centres.overall_mean) ** 2
+
+    @kernel
+    def score(self, user: int) -> None:
+        if self.context.is_given and self.is_enabled:
+            self._score(user)
+
+    @kernel
+    def learn(self) -> None:
+        if self.context.is_given and self.is_enabled:
+            self._learn()
+
+    @kernel
+    def decay_sums(self, factor: float) -> None:
+        if len(self.variances):
+            self._decay(factor)
 
     @virtual
     @kernel
-    def add_to_scores(self, user: int, with_bonus: bool) -> None:
+    def _score(self, user: int) -> None:
         trust = self._trust(self._level(user))
         if not trust:
             return
         self._load()
-        menu, pending = self.policy.menu, self.policy.pending.by_arm
-        level = math.log(3.0 + self.users.centres.pulls_per_arm)
+        estimates, arms, pending = self.estimates, self.menu.offered(), self.pending.by_arm
+        level = math.log(3.0 + self.kmeans.centres.pulls_per_arm)
         optimism = _OPTIMISM * math.sqrt(self.noise * level / 5.0)
-        for arm in menu.offered():
+        for place in range(len(arms)):
+            arm = arms[place]
             mean, leverage = self.categories.predict(arm)
             correction = self.ridge.predict(arm) + mean - self._baseline(arm)
-            if with_bonus:
+            estimates.means[place] += trust * correction
+            if estimates.with_bounds:
                 leverage += self.ridge.leverage(arm)
                 leverage /= 1.0 + leverage * pending[arm] / CENTRES
                 correction += optimism * math.sqrt(leverage)
-            menu.scores[arm] += trust * correction
+                estimates.bounds[place] += trust * correction
 
     @virtual
     @kernel
-    def learn(self, user: int, arm: int, reward: float, weight: float, expected: float) -> float:
-        """Correct what was `expected` from the user's history, learn, and return the former."""
+    def _learn(self) -> None:
+        seen = self.observation
+        arm, reward, weight, expected = seen.arm, seen.reward, seen.weight, seen.predicted
         self._load()
-        level, dense = self._level(user), self.ridge.predict(arm)
+        level, dense = self._level(seen.user), self.ridge.predict(arm)
         sparse, sparse_leverage = self.categories.predict(arm)
         correction = dense + sparse - self._baseline(arm)
         predicted = min(max(expected + self._trust(level) * correction, 0.0), 1.0)
-        typical = (predicted + self.users.centres.overall_mean) / 2.0
+        typical = (predicted + self.kmeans.centres.overall_mean) / 2.0
         within_range = min(max(correction, -expected), 1.0 - expected)
         self.blend.note(level, within_range, reward - expected, weight, typical, 1.0)
         error, leverage = reward - expected - correction, self.ridge.leverage(arm) + sparse_leverage
@@ -147,30 +201,31 @@ class ContextEffects(Dispatching):
             error, noise = 0.0, noise / _BEYOND_RANGE_WEIGHT
         self.categories.learn(arm, error, noise + leverage)
         self.ridge.learn(arm, dense + error, 1.0 / (noise + sparse_leverage))
-        self.kmeans.learn()
+        self.clusters.learn()
         self.rewards += 1.0
-        return predicted
+        seen.predicted = predicted
+        seen.needs_maintenance |= self.rewards >= self.next_fit
 
     @virtual
     @kernel
-    def decay(self, factor: float) -> None:
-        self.kmeans.decay(factor)
+    def _decay(self, factor: float) -> None:
+        self.clusters.decay(factor)
         self.ridge.decay(factor)
         self.categories.decay(factor)
         self.next_fit = self.rewards
 
     @kernel
     def _load(self) -> None:
-        context, terms = self.policy.context, self.ridge.terms
+        context, terms = self.context, self.ridge.terms
         terms[0] = 1.0
-        self.kmeans.locate(context, terms[1:FIRST_NUMBER])
+        self.clusters.locate(context, terms[1:FIRST_NUMBER])
         for slot in range(len(context.scores)):
             terms[FIRST_NUMBER + slot] = context.scores[slot]
         self.categories.load(context)
 
     @kernel
     def _baseline(self, arm: int) -> float:
-        return self.users.centres.blend(self.users.priors, arm)
+        return self.kmeans.centres.blend(self.kmeans.priors, arm)
 
     @kernel
     def _trust(self, level: int) -> float:
@@ -182,6 +237,6 @@ class ContextEffects(Dispatching):
     def _level(self, user: int) -> int:
         """0 for a first visit, and one more for each time that the user's visits go up fourfold."""
         visits = 0.0
-        for entry in self.policy.users.of(user):
+        for entry in self.users.of(user):
             visits += entry.pulls
         return min(int(1.0 + math.log2(visits) / 2.0), LEVELS - 1) if visits >= 1.0 else 0

@@ -1,0 +1,1 @@
+"""The parts of the default policy. Each refines the estimates of those before it."""
