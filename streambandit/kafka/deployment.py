@@ -103,7 +103,7 @@ class Deployment:
 
     def snapshot_batches(self, number: int, log: Changelog) -> list[Batch]:
         """All that the internal topics need to hold for a partition."""
-        batches = [Batch(self.topics.state, number, log.take_snapshot())]
+        batches = [Batch(self.topics.state, number, log.take_snapshot() + log.take_arm_list())]
         if log.manifest.partitions > 1:
             sums = pack("sums", log.next_offset, log.engine.bandit.export_sums())
             batches.append(Batch(self.topics.sums, number, sums))

@@ -115,10 +115,12 @@ class Recovery:
             path = Path(folder, topic)
             self._download(topic, path)
             if path.stat().st_size:
+                with path.open("rb") as lines:
+                    has_context = any(b'"context":{' in line for line in lines)
                 reading = ReadOptions(
                     anonymous=True,
                     time_format="epoch",
-                    context=[ALL_KEYS],
+                    context=[ALL_KEYS] if has_context else [],
                     reward_range=engine.rules.reward_range,
                 )
                 try:

@@ -50,7 +50,7 @@ class Service:
             shape = (self.partitions, self.replicas, self.options.accept_retention)
             found = prepare_topics(deployment.client, self.names, *shape)
             manifest = self._open(deployment, found)
-            warm_up(manifest.settings, self.options.reading)
+            warm_up(manifest.settings)
             worker = Worker(Shared(deployment, found, self.options))
             if server:
                 topics = astuple(self.names.topics)

@@ -19,6 +19,7 @@ from streambandit.kafka.sending import MAX_BURST
 from streambandit.kafka.topics import await_topic, places_of
 from streambandit.kafka.watchdog import Watched
 from streambandit.kafka.worker.decoding import without_prefix
+from streambandit.kafka.worker.timing import told_apart
 
 
 def unread_records(deployment: Deployment, logs: Sequence[Changelog]) -> Iterator[Record]:
@@ -75,4 +76,5 @@ def _dated(record: Record) -> bytes:
         return value
     if bytes(fields.get("time", b"null")) != b"null" or record.timestamp_ms <= 0:
         return value
-    return msgspec.json.encode(fields | {"time": record.timestamp_ms / 1000})
+    time = float(told_apart(record.timestamp_ms / 1000, record.offset))
+    return msgspec.json.encode(fields | {"time": time})

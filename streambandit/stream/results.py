@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from streambandit.errors import RowError
 from streambandit.learning.jit.calls import callback
 from streambandit.learning.jit.compiled import kernel
-from streambandit.learning.state import Bytes, State, array
+from streambandit.learning.state import Bytes, Flags, State, array
 from streambandit.model.batch import Batch
 from streambandit.model.text.spans import LENGTH_BITS, LENGTH_MASK, TextBuffer
 from streambandit.stream.events import (
@@ -24,7 +24,6 @@ from streambandit.stream.events import (
     Output,
     Ranked,
     Reward,
-    extra_fields,
 )
 
 LATE, UNMATCHED, OTHER_USER, OTHER_ARM = range(4)
@@ -86,11 +85,11 @@ class Results(NamedTuple):
         return [(row[key_field], _record(kind, text, *row[2:])) for row in table.rows.tolist()]
 
 
-def extras_in(results: Batch, kind: type[msgspec.Struct]) -> tuple[str, ...]:
-    """Those that these decisions or outcomes cannot be written without."""
-    ranks = results.rows["arms" if kind is DecisionEvent else "position"]
-    extras = extra_fields(bool(results.rows["context"].any()), bool(ranks.any()))
-    return extras + ("fallback",) * (kind is Outcome and bool(results.rows["code"].any()))
+def extras_by_row(results: Batch, kind: type[msgspec.Struct]) -> dict[str, Flags]:
+    """For each optional field, the decisions or outcomes that cannot be written without it."""
+    columns = {"context": "context", "position": "position", "fallback": "code"}
+    columns = {"ranking": "arms"} if kind is DecisionEvent else columns
+    return {name: results.rows[column] != 0 for name, column in columns.items()}
 
 
 def _record(

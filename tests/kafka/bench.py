@@ -8,9 +8,17 @@ from base64 import b64encode
 from dataclasses import astuple
 from pathlib import Path
 
-from streambandit.kafka.changelog.log import ArmChange, Changelog, Manifest, Stored
+from streambandit.kafka.changelog.log import (
+    ArmChange,
+    Changelog,
+    ClockSet,
+    Manifest,
+    Resume,
+    Stored,
+)
 from streambandit.kafka.changelog.payloads import FORMAT_VERSION, Assembler
 from streambandit.kafka.clients.interface import Record
+from streambandit.kafka.front.records import marked
 from streambandit.kafka.names import Names
 from streambandit.kafka.worker.metrics import WorkerMetrics
 from streambandit.kafka.worker.partition import Partition
@@ -28,7 +36,8 @@ def assemble(pairs):
 
 
 class Bench:
-    def __init__(self, engine, partitions=1, **reading):
+    def __init__(self, engine, partitions=1, number=0, **reading):
+        self.number = number
         self.reading = ReadOptions(**reading)
         manifest = Manifest(TOPICS.events, partitions, engine.bandit.settings, engine.rules)
         log = Changelog(manifest, engine)
@@ -40,7 +49,10 @@ class Bench:
 
     def _open(self, log):
         counts = dict.fromkeys(astuple(TOPICS), log.manifest.partitions)
-        self.partition, self.engine = Partition(0, log, TOPICS, counts, self.reading), log.engine
+        self.partition, self.engine = (
+            Partition(self.number, log, TOPICS, counts, self.reading),
+            log.engine,
+        )
 
     def feed(self, events, epoch=START + 1e6, written_ms=0):
         records = as_records(events, self.partition.log.next_offset, written_ms)
@@ -75,15 +87,17 @@ def write_sample():
     """It has every kind of entry, and every kind of step."""
     bench = Bench(new_engine(), partitions=4, context=["all"])
     bench.partition.log.change_arms(
-        ArmChange(added=("d",), retired=("c",), features={"d": {"k": "v"}})
+        ArmChange(added=("d",), retired=("c",), features={"d": {"k": "v"}}, labels=("k",))
     )
     arrivals = [
         Arrival(f"e{number}", user, START, context={"k": number})
         for number, user in enumerate("aaab")
     ]
     rewards = [Reward(id=f"e{number}", user="a", time=START, reward=number) for number in (0, 1)]
-    bench.feed([*arrivals, *rewards])
+    rewards[1].reward_id = "order-7"
+    bench.feed([*arrivals, *map(marked, rewards)])
     bench.idle(1, 1)
+    bench.partition.log.steps += [ClockSet(START + 1), Resume(START + 1)]
     bench.feed([Forget("b")])
     sample = {
         topic: [b64encode(value).decode() for _, value in bench.written[topic]]

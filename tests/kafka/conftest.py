@@ -75,6 +75,14 @@ def get(url):
         return error.code, error.read().decode()
 
 
+def metrics_in(text):
+    return {
+        (sample.name.removeprefix("streambandit_"), *sample.labels.values()): sample.value
+        for family in text_string_to_metric_families(text)
+        for sample in family.samples
+    }
+
+
 def settle(answers):
     return [answer.result() for answer in answers.values()]
 
@@ -151,11 +159,7 @@ class ThreadRig(Rig):
         return wait_for(answer, repr(words))
 
     def metrics(self):
-        return {
-            (sample.name.removeprefix("streambandit_"), *sample.labels.values()): sample.value
-            for family in text_string_to_metric_families(get(f"{self.url}metrics")[1])
-            for sample in family.samples
-        }
+        return metrics_in(get(f"{self.url}metrics")[1])
 
     @cached_property
     def admin(self):

@@ -64,3 +64,40 @@ def test_an_exclusion_whose_outcome_could_not_fit_is_rejected(in_service):
     assert [each["id"] for each in bench.read(TOPICS.decisions)] == ["offer", "fits"]
     [rejected] = bench.read(TOPICS.rejected)
     assert rejected["offset"] == 2 and "List those on offer" in rejected["message"]
+
+
+def test_an_anonymous_visits_reward_that_is_keyed_by_its_id_may_name_a_user():
+    bench = Bench(new_engine(), partitions=4, anonymous=True)  # "a" and "b" live here, "c" not.
+    bench.feed([Arrival("a", None, START)])
+    bench.feed([Arrival("b", None, START), *(Reward(id=e, user="c", reward=1) for e in "abz")])
+    assert [each["id"] for each in bench.read(TOPICS.outcomes)] == ["a", "b"]
+    assert [each["id"] for each in bench.read(TOPICS.events)] == ["z"]
+
+
+def test_an_arm_from_another_partition_is_not_handed_back_once_idle_or_retired():
+    bench, other = Bench(new_engine(arm_idle_seconds=10), partitions=4), new_engine().bandit
+    bench.partition.log.change_arms(ArmChange(retired=("gone",)))
+    for arms in ([], ["new", "gone"]):
+        other.add_arms(arms)
+        bench.partition.absorb({1: other.export_sums()}, START)
+    bench.feed([Arrival("e", "a", START, arms=["a"])])
+    assert bench.stored().restore({}).engine.bandit.arms == [*"abc", "new"]
+    bench.idle(*[2] * 10)
+    bench.partition.absorb({1: other.export_sums()}, START)
+    assert bench.engine.bandit.arms == list("abc")
+
+
+def test_a_worker_takes_the_numbers_of_its_categories_for_labels(quick_rig):
+    rig, liked = quick_rig, {11: "a", 12: "b", 13: "a"}
+    rig.create_topics(1)
+    shown = [(f"e{n}", 11 + n // 2 % 3, "ab"[n % 2]) for n in range(300)]
+    events = []
+    for key, store, arm in shown:
+        events += [Arrival(key, None, shown=arm, context={"store": store})]
+        events += [Reward(id=key, reward=float(arm == liked[store]))]
+    rig.send(events)
+    worker = rig.start_worker("--anonymous", "--context", "all", "--categories", "store")
+    rig.read(rig.topics.outcomes, 300)
+    worker.kill()
+    predicted = rig.state().bandit.predict(None, context={"store": "12"})
+    assert predicted["b"] > 0.8 > 0.2 > predicted["a"]

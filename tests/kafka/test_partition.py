@@ -12,8 +12,11 @@ from streambandit.errors import StateError
 from streambandit.kafka.changelog import log as state_log
 from streambandit.kafka.changelog import payloads
 from streambandit.kafka.changelog.log import Stored
+from streambandit.kafka.front.fallback import fall_back
+from streambandit.kafka.front.records import marked
 from streambandit.kafka.worker.metrics import WorkerMetrics
 from streambandit.kafka.worker.partition import Results
+from streambandit.settings import JoinRules
 from streambandit.stream.events import Arrival, Forget, Reward
 from streambandit.web.metrics import MAX_ARM_SERIES
 from tests.kafka.bench import SAMPLES, TOPICS, Bench, assemble
@@ -78,6 +81,37 @@ def test_odd_events_stop_nothing_and_are_restored_alike(events):
     assert (bench.engine.counts, bench.engine.clock, bench.engine.bandit.summary()) == before
 
 
+def test_a_records_fields_and_order_do_not_depend_on_its_batch():
+    single, ranked = Arrival("single", "u", START), Arrival("ranked", "u", START, count=2)
+    fallen, described = Arrival("fallen", "u", START), Arrival("k", "u", START, context={"k": 1})
+    events = [single, ranked, fallen, fall_back(fallen, ["a"])[1], described]
+    events += [Reward(id="single", user="other", time=START, reward=1), single]
+    events += [Reward(id="k", time=START, reward=9)]
+    events += [
+        Reward(id=each, time=START, reward=1) for each in ("single", "ranked", "fallen", "k")
+    ]
+    together, apart = Bench(new_engine()), Bench(new_engine())
+    together.feed(list(map(marked, events[:7])))
+    together.feed(list(map(marked, events[7:])))
+    for event in events:
+        apart.feed([marked(event)])
+    for topic in (TOPICS.decisions, TOPICS.outcomes, TOPICS.rejected):
+        assert together.written[topic] == apart.written[topic]
+    optional = [
+        each.keys() & {"position", "context", "fallback"} for each in apart.read(TOPICS.outcomes)
+    ]
+    assert optional == [set(), {"position"}, {"fallback"}, {"context"}]
+
+
+def test_equal_rewards_with_no_time_all_count_though_written_in_one_millisecond():
+    engine = new_engine()
+    engine.rules = JoinRules(combine_rewards="sum", reward_range=(0, 100))
+    bench = Bench(engine)
+    bench.feed([Arrival("e", "u"), *[Reward(id="e", reward=1)] * 10], written_ms=int(START * 1000))
+    bench.crash()
+    assert [each.reward for each in bench.engine.finish()] == [10]
+
+
 def test_a_gap_in_the_journal_is_an_error():
     bench = Bench(new_engine())
     for visit in range(3):
@@ -106,6 +140,26 @@ def test_idle_time_counts_only_while_the_broker_is_seen():
     assert [each["id"] for each in bench.read(TOPICS.outcomes)] == ["e"]
     bench.crash()
     assert bench.engine.pending == 0
+
+
+def test_a_short_window_closes_in_its_time_behind_a_long_one_from_the_state():
+    engine = new_engine(window=3600)
+    engine.handle(Arrival("long", "u", START))
+    engine.rules = JoinRules(reward_window_seconds=5)
+    bench = Bench(engine)
+    bench.feed([Arrival("short", "u", START)])
+    bench.crash()
+    bench.idle(*[1] * 8)
+    assert [each["id"] for each in bench.read(TOPICS.outcomes)] == ["short"]
+
+
+def test_an_arms_rate_leaves_out_the_unfinished_window():
+    bench = Bench(new_engine(window=5, arms=["a"]))
+    bench.feed([Arrival(f"e{number}", "u", START) for number in range(1000)])
+    bench.feed([Reward(id=f"e{number}", time=START, reward=1) for number in range(0, 1000, 20)])
+    assert bench.metrics.rewards_by_arm == {}
+    bench.idle(*[1] * 8)
+    assert bench.metrics.rewards_by_arm == {"a": (1000, 50)}
 
 
 def test_idle_users_leave_an_idle_partition():
@@ -214,7 +268,7 @@ def test_only_recent_arms_keep_a_time_series():
     assert metrics.rewards_by_arm["0"] == (2, 2.0) and "1" not in metrics.rewards_by_arm
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_every_version_of_the_topics_is_read(version):
     sample = json.loads((SAMPLES / f"topics-v{version}.json").read_text())
     state, sums = (assemble((None, b64decode(each)) for each in sample[t]) for t in sample)

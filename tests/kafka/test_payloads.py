@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streambandit.errors import StateError
-from streambandit.kafka.changelog.payloads import CHUNK_BYTES, pack
+from streambandit.kafka.changelog.payloads import CHUNK_BYTES, FORMAT_VERSION, pack
 from tests.kafka.bench import assemble
 
 LARGE = random.Random(0).randbytes(3 * CHUNK_BYTES)
@@ -26,7 +26,8 @@ def test_an_entry_that_lacks_its_start_or_end_is_dropped():
 
 
 @pytest.mark.parametrize(
-    ("change", "words"), [({"version": 3}, "Upgrade"), ({"data": b"other"}, "offset 0.*damaged")]
+    ("change", "words"),
+    [({"version": FORMAT_VERSION + 1}, "Upgrade"), ({"data": b"other"}, "offset 0.*damaged")],
 )
 def test_a_newer_or_damaged_record_is_an_error(change, words):
     ((key, value),) = pack("sums", 1, b"body")

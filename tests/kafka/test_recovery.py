@@ -7,7 +7,7 @@ from streambandit.errors import StateError
 from streambandit.kafka.clients.interface import Batch
 from streambandit.kafka.errors import LostStateError
 from streambandit.kafka.names import Names
-from streambandit.stream.events import Arrival, Forget
+from streambandit.stream.events import Arrival, Forget, Reward
 from tests.kafka.conftest import settle
 from tests.kafka.events import START, visits
 
@@ -128,3 +128,21 @@ def test_recover_ignores_no_flag(quick_rig, cli):
         cli("recover", *rig.flags, "--state", "model.state", "--force", "--arms", "e").status == 0
     )
     assert rig.state().bandit.arms == list("abcde")
+
+
+def test_a_rebuilt_model_learns_no_clicks_without_their_silences(rig, cli):
+    def half_clicked(numbers, time):
+        for number in numbers:
+            yield Arrival(f"e{number}", f"u{number % 50}", time + number / 1000)
+            if number % 4 < 2:
+                yield Reward(id=f"e{number}", user=f"u{number % 50}", time=time + 1, reward=1)
+
+    rig.create_topics(2)
+    rig.send([*half_clicked(range(200), START), *half_clicked(range(200, 800), START + 7200)])
+    with rig.serving():
+        rig.read(rig.topics.outcomes, 200 + 300)
+    rebuilt = cli("recover", *rig.flags, "--from-outcomes", "--force", "--json")
+    counts = rig.state().counts
+    assert counts.reward_total / counts.rewards == pytest.approx(0.5, abs=0.03)
+    assert 190 <= rebuilt.json["rewards"] <= 200 and "unfinished reward window" in rebuilt.err
+    assert "--context" not in rebuilt.err

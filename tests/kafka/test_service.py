@@ -2,6 +2,7 @@
 
 import json
 import subprocess
+import sys
 import time
 from contextlib import closing
 
@@ -23,6 +24,7 @@ from streambandit.kafka.worker.routing import partition_of
 from streambandit.stream.events import Arrival, DecisionEvent, Forget, Reward
 from tests.kafka.conftest import require_java, settle
 from tests.kafka.events import START, new_engine, users_in_clusters, visits
+from tests.test_docs import ROOT
 
 
 def test_restarts_change_no_decision(rig, monkeypatch):
@@ -221,10 +223,22 @@ def test_added_partitions_stop_the_worker_with_the_cure(rig):
     assert rig.state().counts.rewards == 5
 
 
-def test_arms_can_be_added_and_retired_on_a_restart(quick_rig):
+def test_arms_can_be_added_and_retired_on_a_restart(quick_rig, caplog):
     rig = quick_rig
     rig.start_and_stop(partitions=1)
     rig.send(visits(30))
     with rig.serving(arm_change=ArmChange(added=("d",), retired=("a", "b", "gone"))):
         assert {each["arm"] for each in rig.read(rig.topics.decisions, 30)} == {"c", "d"}
     assert sorted(rig.state().bandit.arms) == ["c", "d"]
+    assert sum("'gone'" in each for each in caplog.messages) == 1
+
+
+def test_nothing_compiles_while_a_worker_serves():
+    """In a process of its own, where no other test has loaded a kernel."""
+    done = subprocess.run(
+        [sys.executable, "-m", "tests.kafka.after_warm_up"],
+        capture_output=True,
+        text=True,
+        cwd=ROOT,
+    )
+    assert (done.returncode, done.stdout) == (0, "[]\n"), done.stderr

@@ -2,6 +2,7 @@
 
 Each transaction adds one numbered journal payload. A new snapshot rides on the next few
 transactions, so that none is large; once it is whole, all that came before it can be deleted.
+A list of the arms follows each snapshot's start and each change, for the API's fallbacks.
 """
 
 import math
@@ -10,7 +11,6 @@ from typing import Any, NamedTuple
 
 import msgspec
 
-from streambandit.bandit import Bandit
 from streambandit.errors import StateError
 from streambandit.kafka.changelog.payloads import Payload, pack
 from streambandit.kafka.errors import LostStateError
@@ -28,6 +28,7 @@ SNAPSHOT_BYTES_PER_STEP = 30
 STEPS_PER_PAYLOAD = 150
 # A forgotten user waits a second, and a second for each of these, for a snapshot without them.
 FORGET_BYTES_PER_SECOND = 4_000_000
+SECONDS_BETWEEN_ARM_LISTS = 1.0
 
 
 class Advance(msgspec.Struct, tag="advance"):
@@ -36,20 +37,35 @@ class Advance(msgspec.Struct, tag="advance"):
     time: float
 
 
+class ClockSet(msgspec.Struct, tag="clock"):
+    """The wall clock leapt to this time, and none has passed."""
+
+    time: float
+
+
+class Resume(msgspec.Struct, tag="resume"):
+    """Live events have come after a gap that would erase the model."""
+
+    time: float
+
+
 class ArmChange(msgspec.Struct, tag="arms", frozen=True):
-    """What a worker's --arms, --retire and --arm-features ask for."""
+    """What a worker's flags say of arms and labels, or the new arms of another partition."""
 
     added: tuple[str, ...] = ()
     retired: tuple[str, ...] = ()
     features: dict[str, dict[str, Any]] = {}
-
-    def apply(self, bandit: Bandit) -> None:
-        bandit.describe_arms(self.features)
-        bandit.add_arms(self.added)
-        bandit.retire(*self.retired)
+    labels: tuple[str, ...] = ()
+    may_idle: bool = False
 
 
-Step = Events | Advance | ArmChange
+class ArmList(msgspec.Struct):
+    in_service: list[str]
+    retired: frozenset[str]
+    """By an operator. The engine's own list also has the arms that only fallbacks have shown."""
+
+
+Step = Events | Advance | ClockSet | Resume | ArmChange
 _OldStep = Arrival | DecisionEvent | Reward | Forget
 """Version 1 has single events, with a decision just before the arrival that it answers."""
 
@@ -80,6 +96,7 @@ class _Journal(msgspec.Struct):
 class _Snapshot(msgspec.Struct):
     next_offset: int
     engine: memoryview
+    retired: frozenset[str] = frozenset()
 
 
 class ChangelogWrite(NamedTuple):
@@ -99,6 +116,9 @@ class Changelog:
         """Of the events topic. It is kept here so that it can never disagree with the engine."""
         self.steps: list[Step] = []
         """What the engine was given since the last write."""
+        self._retired = frozenset[str]()
+        self._listed: ArmList | None = self._arm_list()
+        self._next_listing = -math.inf
         self._written_offset = 0
         self._serial = 0
         self._journal_cost = 0
@@ -116,8 +136,27 @@ class Changelog:
 
     def change_arms(self, change: ArmChange) -> None:
         if change != ArmChange():
-            change.apply(self.engine.bandit)
+            self._apply_to_arms(change)
             self.steps.append(change)
+
+    def _apply_to_arms(self, change: ArmChange) -> None:
+        bandit = self.engine.bandit
+        bandit.describe_arms(change.features)
+        bandit.add_labels(change.labels)
+        bandit.add_arms(change.added, may_idle=change.may_idle)
+        bandit.retire(*change.retired)
+        self._retired = self._retired.union(change.retired).difference(change.added)
+
+    def _arm_list(self) -> ArmList:
+        arms = self.engine.bandit.arms
+        return ArmList(arms, self._retired and self._retired.difference(arms))
+
+    def _has_arms_to_list(self, now: float) -> bool:
+        return now >= self._next_listing and self._listed != self._arm_list()
+
+    def take_arm_list(self) -> list[tuple[bytes, bytes]]:
+        self._listed = self._arm_list()
+        return pack("arms", self._serial, msgspec.msgpack.encode(self._listed))
 
     def note_forget(self, now: float) -> None:
         wait_seconds = 1 + self._snapshot_bytes / FORGET_BYTES_PER_SECOND
@@ -132,7 +171,7 @@ class Changelog:
         self._snapshot_due = -math.inf
 
     def wants_write(self, now: float) -> bool:
-        return self.is_mid_snapshot or now >= self._snapshot_due
+        return self.is_mid_snapshot or now >= self._snapshot_due or self._has_arms_to_list(now)
 
     def take_write(self, now: float) -> ChangelogWrite:
         """The state's share of the next transaction."""
@@ -144,7 +183,11 @@ class Changelog:
             self._unsent_snapshot = self.take_snapshot()
         chunks = self._unsent_snapshot[:SNAPSHOT_CHUNKS_PER_TRANSACTION]
         del self._unsent_snapshot[: len(chunks)]
-        return ChangelogWrite(records + chunks, start, bool(chunks) and not self.is_mid_snapshot)
+        records += chunks
+        if start is not None or self._has_arms_to_list(now):
+            records += self.take_arm_list()
+            self._next_listing = now + SECONDS_BETWEEN_ARM_LISTS
+        return ChangelogWrite(records, start, bool(chunks) and not self.is_mid_snapshot)
 
     def _take_journal(self) -> list[tuple[bytes, bytes]]:
         body = msgspec.msgpack.encode(_Journal(self.next_offset, self.steps))
@@ -155,7 +198,7 @@ class Changelog:
 
     def take_snapshot(self) -> list[tuple[bytes, bytes]]:
         engine = memoryview(self.engine.to_bytes())
-        body = msgspec.msgpack.encode(_Snapshot(self.next_offset, engine))
+        body = msgspec.msgpack.encode(_Snapshot(self.next_offset, engine, self._retired))
         self._snapshot_bytes, self._journal_cost, self._snapshot_due = len(body), 0, math.inf
         manifest = pack("manifest", self._serial, msgspec.msgpack.encode(self.manifest))
         return manifest + pack("snapshot", self._serial, body)
@@ -165,7 +208,8 @@ class Changelog:
         snapshot = msgspec.msgpack.decode(payload.body, type=_Snapshot)
         log = cls(manifest, Engine.from_bytes(bytes(snapshot.engine)))
         log.next_offset = log._written_offset = snapshot.next_offset
-        log._serial = payload.serial
+        log._serial, log._retired = payload.serial, snapshot.retired
+        log._listed = log._arm_list()
         log._snapshot_bytes = len(payload.body)
         return log
 
@@ -175,13 +219,17 @@ class Changelog:
             if isinstance(step, Advance):
                 self.engine.close_windows(step.time)
             elif isinstance(step, ArmChange):
-                step.apply(self.engine.bandit)
+                self._apply_to_arms(step)
+            elif isinstance(step, ClockSet):
+                self.engine.skip_to(step.time)
+            elif isinstance(step, Resume):
+                self.engine.resume_at(step.time)
             else:
                 self.engine.process(batch := step.batch())  # It refuses what it did the first time.
                 if (batch.rows["kind"] == FORGET).any():
                     self.require_snapshot()
         self.next_offset = self._written_offset = journal.next_offset
-        self._serial = payload.serial
+        self._serial, self._listed = payload.serial, None  # The last list may not have been due.
         self._journal_cost += _cost(steps)
 
 

@@ -11,10 +11,10 @@ from streambandit.errors import StateError
 from streambandit.kafka.clients.interface import Record
 from streambandit.kafka.errors import LostStateError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 CHUNK_BYTES = 512 * 1024
 
-Kind = Literal["manifest", "snapshot", "journal", "sums"]
+Kind = Literal["manifest", "snapshot", "journal", "arms", "sums"]
 
 
 class Payload(NamedTuple):

@@ -16,9 +16,15 @@ from streambandit.stream.decoding import decode_object, event_from_fields
 from streambandit.stream.events import Arrival, Awaited, Event, Ranked, Reward
 from streambandit.web.api.bodies import Answer
 
-_PREFIX, BROADCAST = b'{"sb_api":', b'{"sb_api":"all",'
-"""A reward with no user is sent to all partitions, since any may hold its window. Forwarding it
-would put it behind their backlogs, where it would be late."""
+_PREFIX = b'{"sb_api":'
+KEYED, BY_ID, BY_USER, BROADCAST = (
+    b'%b"%b",' % (_PREFIX, mark) for mark in (b"one", b"id", b"user", b"all")
+)
+"""An event is KEYED by its user, or else by its id. A reward that its user's partition does not
+know may be an anonymous visit's, so it goes on BY_ID, and if that is in vain, back BY_USER to wait.
+
+A reward with no user is a BROADCAST to all partitions, since any may hold its window. Forwarding
+it would put it behind their backlogs, where it would be late."""
 
 
 class Fallback(Awaited, tag="arrival", kw_only=True):
@@ -43,7 +49,11 @@ class Response(msgspec.Struct):
 
 
 def marked(event: Event, is_broadcast: bool = False) -> bytes:
-    return (BROADCAST if is_broadcast else _PREFIX + b'"one",') + msgspec.json.encode(event)[1:]
+    return (BROADCAST if is_broadcast else KEYED) + msgspec.json.encode(event)[1:]
+
+
+def remarked(value: bytes, mark: bytes | None) -> bytes:
+    return mark + value.partition(b",")[2] if mark else value
 
 
 def is_marked(value: bytes | None) -> bool:

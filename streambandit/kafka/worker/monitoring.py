@@ -40,6 +40,8 @@ class WorkerMonitor:
         worker, metrics = self._worker, self._worker.shared.metrics
         table = [
             ("rerouted", "Events sent on to another partition.", metrics.rerouted),
+            ("broadcast_rewards", "The API's rewards that named no user.", metrics.broadcasts),
+            ("claimed_rewards", "Times a partition knew the id of one.", metrics.claimed),
             ("future_times", "Events dated in the future, and corrected.", metrics.future_times),
             ("skipped_offsets", "Offsets deleted before they were read.", metrics.skipped),
             ("partition_failures", "Times a partition stopped, to be restored.", metrics.failures),

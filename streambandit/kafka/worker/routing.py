@@ -7,9 +7,11 @@ from kafka.partitioner import murmur2
 
 from streambandit.kafka.clients.interface import Place, Record
 from streambandit.kafka.front.records import Response
+from streambandit.limits import MAX_ID_CHARACTERS
 from streambandit.stream.events import EXTRAS_VERSION, LATEST_VERSION, RECORD_VERSION, DroppedReward
 
 QUOTED_BYTES = 64 * 1024
+MAX_KEY_BYTES = 4 * MAX_ID_CHARACTERS
 _WHY_DROPPED = {
     "late": "the reward came after its window had closed. Raise --reward-window.",
     "unmatched": "no arrival with this id and user came within the reward window.",

@@ -22,7 +22,8 @@ SECONDS_BETWEEN_WARNINGS = 60.0
 _CURES = {
     "differing_repeats": "Arrivals that share an id differ, and only the first was used. "
     "Give each its own id, and its own time if it may be sent again.",
-    "differing_rewards": "Further rewards for an arrival were dropped. See --combine-rewards.",
+    "differing_rewards": "Further rewards for an arrival were dropped. To count them, see "
+    "--combine-rewards. A retry must then repeat its time, or through the API its reward_id.",
     "clipped_rewards": "Sums of rewards were cut to the reward range. See --reward-range.",
 }
 _log = logging.getLogger("streambandit")
@@ -58,6 +59,7 @@ class Runner:
         self._changed = Condition()
         self._inbox = _Inbox()
         self._draining = self._abandoned = False
+        self._leaps = shared.clock.leaps
         self.thread = Thread(target=self._run, name=f"partition-{number}", daemon=True)
         self.thread.start()
 
@@ -171,13 +173,18 @@ class Runner:
         with self._changed:
             inbox, self._inbox = self._inbox, _Inbox()
             self._changed.notify_all()
+        clock = self._shared.clock
         with self.engine_lock:
-            partition.absorb(self.task.outside_sums())
+            epoch_seconds = clock.now()
+            if self._leaps != clock.leaps:
+                self._leaps = clock.leaps
+                partition.note_leap()
+            partition.absorb(self.task.outside_sums(), epoch_seconds)
             if inbox.records:
-                partition.handle(inbox.records, time.monotonic(), time.time())
+                partition.handle(inbox.records, time.monotonic(), epoch_seconds)
             partition.skip(inbox.gaps, inbox.next_offset)
             if inbox.caught_up_at is not None:
-                partition.note_caught_up(inbox.caught_up_at, time.time())
+                partition.note_caught_up(inbox.caught_up_at, epoch_seconds)
             if inbox.needs_snapshot:
                 partition.renew_snapshot()
         return inbox.caught_up_at is not None
@@ -200,9 +207,11 @@ class Runner:
         yield from (
             (name, cure) for name, cure in _CURES.items() if getattr(results.change.counts, name)
         )
-        for _, rejected in results.rejected[:1]:
+        for rejected in results.faults[:1]:
             topic = self._shared.deployment.topics.rejected
             yield "rejected", f"Records are going to {topic}. One of them: {rejected.message}"
+        if results.time_warning:
+            yield "time", results.time_warning
         if offsets := results.future_offsets:
             warning = (
                 f"{describe(self.place)}: events are dated in the future, from offset {offsets[0]} "

@@ -17,6 +17,7 @@ from streambandit.kafka.worker.metrics import WorkerMetrics
 from streambandit.kafka.worker.partition import Partition, Transaction
 from streambandit.logs.options import ReadOptions
 from streambandit.model.clock import MAX_SKEW_SECONDS
+from streambandit.wall_clock import WallClock
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,6 +40,7 @@ class Shared:
     """The topics, as they were when the worker started."""
     options: WorkerOptions
     metrics: WorkerMetrics = field(default_factory=WorkerMetrics)
+    clock: WallClock = field(default_factory=WallClock)
     sums: dict[int, bytes] = field(default_factory=dict)
     """The newest of each partition."""
     obsolete: dict[Place, int] = field(default_factory=dict)
@@ -108,7 +110,7 @@ class Task:
         progress = Progress(shared.deployment.names.group, place, transaction.next_offset)
         first_offsets = self._writer.commit(transaction.batches, progress)
         # Only now may it be counted, and what a whole snapshot has replaced be deleted.
-        shared.metrics.note_commit(transaction.results, time.time())
+        shared.metrics.note_commit(transaction.results, shared.clock.now())
         if state.snapshot_start is not None:
             start = first_offsets[self._topics.state] + state.snapshot_start
             self._unfinished_snapshot_offset = start
