@@ -37,6 +37,10 @@ class PolicyError(RefusedError):
     """The cluster's or the topic's settings forbid it."""
 
 
+class TooLargeError(RefusedError):
+    """A record, or the records that were sent together, are more than the topic takes."""
+
+
 class LostStateError(StateError):
     """The state topic no longer holds the model."""
 
@@ -59,9 +63,9 @@ _TOO_OLD = "The broker lacks a feature that we need. Use Apache Kafka 3 or later
 _FORBIDDEN = (AccessError, "This login lacks a right.")
 _NOT_ALLOWED = (PolicyError, "Ask the cluster's administrator to allow it.")
 REFUSALS: dict[int, tuple[type[RefusedError], str]] = {
-    10: (RefusedError, _TOO_LARGE),  # MESSAGE_TOO_LARGE
+    10: (TooLargeError, _TOO_LARGE),  # MESSAGE_TOO_LARGE
     17: (RefusedError, "Give the topic another name, with --name or --topics."),  # INVALID_TOPIC
-    18: (RefusedError, _TOO_LARGE),  # RECORD_LIST_TOO_LARGE
+    18: (TooLargeError, _TOO_LARGE),  # RECORD_LIST_TOO_LARGE
     23: (RefusedError, _OTHER_MEMBERS),  # INCONSISTENT_GROUP_PROTOCOL
     24: (RefusedError, "Give another --group."),  # INVALID_GROUP_ID
     26: (  # INVALID_SESSION_TIMEOUT

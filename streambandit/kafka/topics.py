@@ -92,10 +92,13 @@ def places_of(topic: str, partitions: int) -> list[Place]:
     return [(topic, number) for number in range(partitions)]
 
 
-def await_topic(client: Client, topic: str, seconds: float = START_SECONDS) -> dict[Place, int]:
+def await_topic(
+    client: Client, topic: str, seconds: float = START_SECONDS, committed: bool = False
+) -> dict[Place, int]:
     """Where each partition of a topic ends, once it exists and all have leaders."""
     return retry(
-        lambda: client.end_offsets(places_of(topic, _find(client, topic).partitions)), seconds
+        lambda: client.end_offsets(places_of(topic, _find(client, topic).partitions), committed),
+        seconds,
     )
 
 

@@ -104,6 +104,8 @@ def api(
             "With --bootstrap, the workers hold the model: give --retire and --arm-features to "
             "serve, and read the outcomes from their topic."
         )
+    if categories and not state:
+        note("Warning: --categories is not used with --bootstrap. Give it to serve.")
     reading = Reading(
         context=context,
         positions=positions,
@@ -149,12 +151,11 @@ def api(
             from streambandit.kafka.deployment import open_deployment
             from streambandit.kafka.front import relay
 
-            opened = open_deployment(
-                cluster.connection(), cluster.names(), rights.to_answer_requests
-            )
+            connection = cluster.connection()
+            opened = open_deployment(connection, cluster.names(), rights.to_answer_requests)
             deployment = stack.enter_context(opened)
             check = partial(check_manifest, learning, joining, policy, deployment.names)
-            backing = relay.Relay(deployment, added, deadline_seconds, check)
+            backing = relay.Relay(deployment, connection, added, deadline_seconds, check)
         should_stop = stack.enter_context(stop_requests())
         stack.enter_context(server.answering(Api(backing, access, reader, max_waiting).app()))
         note(f"The API and its status page are at {server.url}")

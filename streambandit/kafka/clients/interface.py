@@ -67,7 +67,7 @@ class Reader(Protocol):
 
 
 class Writer(Protocol):
-    """A producer. After an error it is good only for closing."""
+    """A producer. After an error it is good only for closing, but for `write`'s TooLargeError."""
 
     def write(self, batches: Sequence[Batch]) -> None:
         """Without a transactional id: return once the cluster holds every record."""

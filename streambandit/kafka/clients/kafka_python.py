@@ -3,7 +3,7 @@
 import logging
 import re
 import time
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import partial
 from operator import methodcaller
@@ -31,7 +31,13 @@ from streambandit.kafka.clients.interface import (
 from streambandit.kafka.clients.kafka_python_settings import common_settings, passed_settings
 from streambandit.kafka.clients.renewal import RenewedAdmin
 from streambandit.kafka.connection import Connection
-from streambandit.kafka.errors import REFUSALS, UNSUPPORTED_COMPRESSION_TYPE, BrokerError, classify
+from streambandit.kafka.errors import (
+    REFUSALS,
+    UNSUPPORTED_COMPRESSION_TYPE,
+    BrokerError,
+    TooLargeError,
+    classify,
+)
 
 _RETRY_MS = 50
 _MAX_UNSENT = 20_000  # The library itself has no limit.
@@ -153,12 +159,17 @@ class PythonReader:
 
 
 class PythonWriter:
-    def __init__(self, producer: Any) -> None:
-        self._producer = producer
+    def __init__(self, open_producer: Callable[[], Any]) -> None:
+        self._open_producer, self._producer = open_producer, open_producer()
 
     def write(self, batches: Sequence[Batch]) -> None:
-        with _our_errors():
-            self._deliver(batches)
+        try:
+            with _our_errors():
+                self._deliver(batches)
+        except TooLargeError:  # The producer would give every later record the same error.
+            self.close()
+            self._producer = self._open_producer()
+            raise
 
     def commit(self, batches: Sequence[Batch], progress: Progress | None = None) -> dict[str, int]:
         with _our_errors():
@@ -321,6 +332,9 @@ class PythonClient:
     def writer(
         self, transactional_id: str | None = None, timeout_seconds: float = TRANSACTION_SECONDS
     ) -> PythonWriter:
+        return PythonWriter(partial(self._producer, transactional_id, timeout_seconds))
+
+    def _producer(self, transactional_id: str | None, timeout_seconds: float) -> Any:
         producer = self._open(
             KafkaProducer,
             transactional_id=transactional_id,
@@ -330,6 +344,8 @@ class PythonClient:
             allow_auto_create_topics=False,
             **PRODUCER_TUNING,
         )
+        # The library would split a batch that is too large, and then lose track of its records.
+        producer._sender._can_split = lambda batch, error: False
         if transactional_id:
             with _our_errors():
                 try:
@@ -337,7 +353,7 @@ class PythonClient:
                 except BaseException:
                     _close_producer(producer)
                     raise
-        return PythonWriter(producer)
+        return producer
 
     def find_topics(self, topics: Collection[str]) -> dict[str, Topic]:
         with self._admin.use() as admin, _our_errors():
