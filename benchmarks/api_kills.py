@@ -1,6 +1,8 @@
 """Kills the embedded API under load, and audits what it acknowledged.
 
 python -m benchmarks.api_kills [--kills 50]
+
+Every other kill is aimed at a snapshot, and so is a SIGTERM at the end.
 """
 
 import argparse
@@ -20,10 +22,12 @@ import msgspec
 
 from benchmarks.markdown import print_header, print_row
 from broker.api import ApiProcess, Caller
-from broker.rig import wait_for
-from streambandit import Engine
+from broker.rig import PATIENCE_SECONDS, wait_for
+from streambandit import Bandit, Engine
 
 CALLERS = 8
+EARLIER_USERS = 200_000
+"""So that a snapshot lasts long enough for requests to be committed during it."""
 
 
 class Visitors:
@@ -98,23 +102,50 @@ def audit(visitors: Visitors, state: Path, outcomes: Path) -> dict[str, int]:
     }
 
 
-def run(folder: Path, kills: int, longest_seconds: float = 1.5) -> tuple[Visitors, dict[str, int]]:
+def is_being_written(state: Path) -> bool:
+    return any(state.parent.glob(f".{state.name}.*.part"))
+
+
+def await_snapshot(port: int, state: Path) -> None:
+    with Caller(port) as caller:
+        caller.post("forget", user="nobody")  # It brings one forward.
+    written_at, deadline = state.stat().st_mtime_ns, time.monotonic() + PATIENCE_SECONDS
+    while not is_being_written(state) and state.stat().st_mtime_ns == written_at:
+        if time.monotonic() > deadline:
+            raise TimeoutError("No snapshot followed a forget.")
+        time.sleep(0.001)
+
+
+def run(
+    folder: Path, kills: int, longest_seconds: float = 1.5
+) -> tuple[Visitors, dict[str, int], int]:
+    """The last is how many kills came while the state file was being written."""
     state, outcomes, visitors = folder / "model.state", folder / "outcomes.jsonl", Visitors()
-    flags = ["--arms", "a,b,c,d,e", "--state", state, "--outcomes", outcomes]
-    luck = random.Random(0)
-    for turn in range(kills):
+    flags, luck, hits = ["--state", state, "--outcomes", outcomes], random.Random(0), 0
+    bandit, users = Bandit(list("abcde"), explore=0.05), range(EARLIER_USERS)
+    bandit.learn_many(users, ["abcde"[n % 5] for n in users], [n % 2 for n in users])
+    bandit.save(state)
+    for turn in range(kills + 1):
         with ThreadPoolExecutor(CALLERS) as pool, ApiProcess(folder, *flags) as api:
             visitors.retry(api.port)
             seeds, before = range(turn * CALLERS, (turn + 1) * CALLERS), len(visitors.rewards)
             callers = [pool.submit(visitors.visit_until_cut_off, api.port, n) for n in seeds]
             wait_for(lambda before=before: len(visitors.rewards) > before, "a reward")
-            time.sleep(luck.uniform(0, longest_seconds))
+            if turn == kills:
+                await_snapshot(api.port, state)
+                api.drain()
+            elif turn % 2:
+                await_snapshot(api.port, state)
+                time.sleep(luck.uniform(0, 0.1))
+            else:
+                time.sleep(luck.uniform(0, longest_seconds))
+        hits += is_being_written(state)
         for each in callers:
             each.result()
     with ApiProcess(folder, *flags) as api:
         visitors.retry(api.port)
         api.drain()
-    return visitors, audit(visitors, state, outcomes)
+    return visitors, audit(visitors, state, outcomes), hits
 
 
 def main() -> None:
@@ -122,11 +153,10 @@ def main() -> None:
     parser.add_argument("--kills", type=int, default=50)
     kills = parser.parse_args().kills
     with TemporaryDirectory() as folder:
-        visitors, faults = run(Path(folder), kills)
-    print_header(["kill -9", "Decisions", "Rewards", *faults])
-    print_row(
-        [f"{n:,}" for n in (kills, len(visitors.rankings), len(visitors.rewards), *faults.values())]
-    )
+        visitors, faults, hits = run(Path(folder), kills)
+    print_header(["kill -9", "During a snapshot", "Decisions", "Rewards", *faults])
+    figures = (kills, hits, len(visitors.rankings), len(visitors.rewards), *faults.values())
+    print_row([f"{n:,}" for n in figures])
 
 
 if __name__ == "__main__":

@@ -5,9 +5,10 @@ import math
 import os
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, ExitStack
 from functools import partial
 from itertools import chain
+from threading import Lock
 from typing import Any, Self
 
 import msgspec
@@ -19,7 +20,7 @@ from streambandit.learning.jit.calls import bytes_of
 from streambandit.learning.jit.compiled import direct_call
 from streambandit.learning.registry import build_policy
 from streambandit.learning.setup import Truth
-from streambandit.learning.state import Floats, Ints
+from streambandit.learning.state import CopyArray, Floats, Ints
 from streambandit.limits import MAX_ARMS
 from streambandit.model import sharding, visits
 from streambandit.model.arguments import (
@@ -41,6 +42,7 @@ from streambandit.model.sharing import Sharing
 from streambandit.model.storage import snapshot
 from streambandit.model.storage.migrations import Sections
 from streambandit.model.storage.state_file import (
+    Copy,
     load_sections,
     pack_sections,
     save_sections,
@@ -185,6 +187,7 @@ class Bandit:
         """@private The bandit as compiled code uses it. Hold `lock` meanwhile."""
         self._sharing = Sharing(self.driver, self.settings)
         self.lock = FastRLock()  # Python's own would be a tenth of a call's time.
+        self._saving = Lock()
         """Every call holds it. Hold it yourself to make several calls as one."""
         self.on_forget: list[Callable[[str], bool]] = []
         """@private Each removes what is kept of a user elsewhere, and says if there was any."""
@@ -631,10 +634,17 @@ class Bandit:
         """False with a River clusterer, or a policy that is told the truth."""
         return self.policy.can_save
 
-    @synchronized
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write everything to one file, whole or not at all."""
-        save_sections(path, self.to_sections())
+        self.save_copy(path, self.copy_sections)
+
+    def save_copy(self, path: str | os.PathLike[str], take_copy: Callable[[], Copy]) -> None:
+        """@private Other calls wait only for the copy. Saves take turns, so the latest stays."""
+        with ExitStack() as stack:
+            with self.lock:
+                stack.enter_context(self._saving)
+                copy = take_copy()
+            save_sections(path, copy)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], seed: int | None = None) -> Self:
@@ -665,10 +675,9 @@ class Bandit:
         self.policy.setup = dataclasses.replace(self.policy.setup, seed=self.settings.seed)
         self.policy.menu.rng.start(self.settings.seed, stream=0)
 
-    @synchronized
     def to_bytes(self) -> bytes:
         """What `save` would write."""
-        return pack_sections(self.to_sections())
+        return pack_sections(self.copy_sections())
 
     @classmethod
     def from_bytes(cls, data: bytes) -> Self:
@@ -678,15 +687,16 @@ class Bandit:
     def __reduce__(self) -> tuple[Callable[[bytes], Self], tuple[bytes]]:
         return self.from_bytes, (self.to_bytes(),)
 
-    def to_sections(self) -> Sections:
-        """@private Views of the model's own arrays: hold `lock` until they are written."""
+    @synchronized
+    def copy_sections(self, copy_array: CopyArray = np.copy) -> Copy:
+        """@private All that is saved, as it is now."""
         if not self.can_save:
             raise StateError(
                 f"The state of {self.settings.policy} cannot be saved, because part of it is not "
                 "ours. Use the built-in clusterer, and a policy that is not told the truth."
             )
         return (
-            snapshot.take_snapshot(self.settings, self.driver, self._sharing)
+            snapshot.take_snapshot(self.settings, self.driver, self._sharing, copy_array)
             | self._foreign_sections
         )
 

@@ -3,13 +3,16 @@ import pickle
 import subprocess
 import sys
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import joblib
 import pytest
 
 from streambandit import Bandit, Engine, InputError
-from streambandit.stream.events import Arrival
+from streambandit.model.storage import state_file
+from streambandit.model.text.packing import SLICE_BYTES
+from streambandit.stream.events import Arrival, Forget, Reward
 from tests.visits import ARMS, serve
 
 # In a process of its own, since the fault that it looks for is a crash.
@@ -77,3 +80,44 @@ def test_pickling_and_copying_hand_over_the_state():
     [elsewhere] = joblib.Parallel(2)([joblib.delayed(serve)(engine.bandit, 50)])
     assert elsewhere == serve(bare, 50) == serve(twin.bandit, 50) == serve(engine.bandit, 50)
     assert [outcome.id for outcome in twin.finish()] == ["open"]
+
+
+def crowd(engine, first, count):
+    """Windows open and close, some rewards are early, and users, arms and keys are new."""
+    for n in range(first, first + count):
+        arms, context = [*ARMS, f"arm-{n // 1000}"], {f"key-{n // 1000}": n % 7, "device": "phone"}
+        engine.handle(Arrival(f"visit-{n:020}", f"user-{n:020}", float(n), arms, context=context))
+        engine.handle(Reward(id=f"visit-{n:020}" if n % 2 else f"early-{n}", reward=1.0))
+
+
+def test_a_copy_is_of_its_moment_whatever_follows():
+    engine = Engine(Bandit(ARMS, half_life=1000))
+    engine.bandit.absorb_sums("other", Bandit(ARMS, half_life=1000).export_sums())
+    crowd(engine, 0, 6000)
+    expected, taken = engine.to_bytes(), engine.copy_sections()
+    queues = [each for name, each in engine.own_sections().items() if name != "engine"]
+    assert min(map(len, queues)) > 2 * SLICE_BYTES
+    crowd(engine, 6000, 6000)
+    engine.handle(Forget(f"user-{5999:020}"))
+    engine.bandit.set_arm_features(ARMS[0], {"colour": "red"})
+    engine.bandit.retire(ARMS[1])
+    engine.finish()
+    assert state_file.pack_sections(taken) == expected != engine.to_bytes()
+    assert Engine.from_bytes(expected).own_sections()["by-user:windows"] == queues[0]
+
+
+@pytest.mark.parametrize("saver", [lambda engine: engine, lambda engine: engine.bandit])
+def test_calls_go_on_during_a_save_and_saves_take_turns(saver, tmp_path, monkeypatch):
+    engine, write, later = Engine(Bandit(ARMS)), state_file.write_sections, []
+
+    def interrupted(*arguments):
+        monkeypatch.undo()
+        pool.submit(engine.handle, Arrival("e", "u7")).result(timeout=600)
+        later.append(pool.submit(saver(engine).save, tmp_path / "state"))
+        return write(*arguments)
+
+    monkeypatch.setattr(state_file, "write_sections", interrupted)
+    with ThreadPoolExecutor(1) as pool:
+        saver(engine).save(tmp_path / "state")
+        later[0].result()
+    assert Bandit.load(tmp_path / "state").user_count == 1

@@ -12,10 +12,10 @@
 
 import contextlib
 import inspect
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from operator import attrgetter
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -30,6 +30,7 @@ Ints = NDArray[np.int64]
 ShortInts = NDArray[np.int32]
 Bytes = NDArray[np.uint8]
 Flags = NDArray[np.bool_]
+CopyArray = Callable[[NDArray[Any]], NDArray[Any]]
 
 
 @dataclass(frozen=True)
@@ -157,6 +158,19 @@ class State:
     def upgraded(self, fields: dict[str, Any], version: int) -> dict[str, Any]:
         """The numbers and arrays of an earlier `version` of its section, as this one has them."""
         return fields
+
+    def copy(self, copy_array: CopyArray = np.copy) -> Self:
+        """Its declared fields, at any depth, but no other attribute. Linked states are shared."""
+        copy = object.__new__(type(self))
+        fields = {name: vars(self)[name] for name in self._kinds if name in vars(self)}
+        State.__init__(copy, **{n: each for n, each in fields.items() if isinstance(each, State)})
+        copy._words[:], copy._owner = self._words, id(copy)
+        for name, value in fields.items():
+            if name in self._specs:
+                setattr(copy, name, copy_array(value))
+            elif name not in self._unsaved:
+                setattr(copy, name, value.copy(copy_array))
+        return copy
 
     def parts(self, prefix: str = "") -> Iterator[tuple[str, "State"]]:
         """This state and those inside it, each with the dotted prefix of its stored names."""

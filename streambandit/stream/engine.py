@@ -12,19 +12,19 @@ import numpy as np
 from streambandit.bandit import Bandit
 from streambandit.errors import InputError, duration_text
 from streambandit.learning.jit.calls import bytes_of
-from streambandit.learning.state import Floats
+from streambandit.learning.state import CopyArray, Floats
 from streambandit.model.arguments import checked_time
 from streambandit.model.batch import Batch
 from streambandit.model.locking import synchronized
 from streambandit.model.storage.migrations import Sections
 from streambandit.model.storage.state_file import (
+    Copy,
+    encoded,
     load_sections,
     pack_sections,
-    save_sections,
     unpack_sections,
 )
 from streambandit.model.text.packing import Reader
-from streambandit.model.text.spans import TextBuffer
 from streambandit.settings import UNIT_RANGE, JoinRules
 from streambandit.stream.checks import checked_event
 from streambandit.stream.columns import batch_of
@@ -246,15 +246,18 @@ class Engine:
         """The latest event time that it has accepted."""
         return self.bandit.times[0]
 
-    @synchronized
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the bandit, the rules, the counts and the open windows to one file."""
-        save_sections(path, self.bandit.to_sections() | self.own_sections())
+        self.bandit.save_copy(path, self.copy_sections)
 
-    @synchronized
     def to_bytes(self) -> bytes:
         """What `save` would write."""
-        return pack_sections(self.bandit.to_sections() | self.own_sections())
+        return pack_sections(self.copy_sections())
+
+    @synchronized
+    def copy_sections(self, copy_array: CopyArray = np.copy) -> Copy:
+        """@private All that is saved, as it is now."""
+        return self.bandit.copy_sections(copy_array) | self._copy_own_sections(copy_array)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], seed: int | None = None) -> Self:
@@ -274,6 +277,10 @@ class Engine:
 
     def own_sections(self) -> Sections:
         """@private What it saves beside its bandit."""
+        return encoded(self._copy_own_sections(np.copy))
+
+    @synchronized
+    def _copy_own_sections(self, copy_array: CopyArray) -> Copy:
         handler = self._handler
         unconfirmed_id = (
             handler.unconfirmed_id.to_bytes().decode() if handler.is_confirming else None
@@ -281,13 +288,8 @@ class Engine:
         silence, payoff = self._joiner.silence.numbers(), self.payoff.tolist()
         saved = Saved(self.rules, self.counts, silence, unconfirmed_id, payoff)
         saved.changed_until = self._joiner.rules.changed_until  # JSON has null for infinity.
-        sections: Sections = {"engine": msgspec.json.encode(saved)}
-        for name, queue in self._queues.items():
-            buffer = TextBuffer()
-            if queue.ids.count:  # Otherwise its kernel need not even be compiled.
-                queue.pack(buffer)
-            sections[name] = buffer.to_bytes() or msgspec.msgpack.encode([])
-        return sections
+        queues = {name: queue.copy(copy_array).packed for name, queue in self._queues.items()}
+        return {"engine": msgspec.json.encode(saved), **queues}
 
     @classmethod
     def _from_sections(cls, sections: Sections) -> Self:

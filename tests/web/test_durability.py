@@ -22,13 +22,14 @@ from streambandit.stream.events import Arrival, Forget, Reward
 from streambandit.web.embedded import journal, outcomes, store
 from streambandit.web.embedded.store import Store
 from tests.logs.helpers import rows_of
+from tests.web.in_process import SNAPSHOT_STEPS, before_step
 
 SAMPLES = Path(__file__).with_name("samples")
 NOW = 1_800_000_000.0
 
 
 def test_kills_under_load_lose_and_repeat_nothing(tmp_path):
-    visitors, faults = api_kills.run(tmp_path, kills=1)
+    visitors, faults, _ = api_kills.run(tmp_path, kills=2)
     assert not any(faults.values()) and visitors.rewards, faults
     assert "from its journal" in (tmp_path / "api-1.log").read_text()
     assert not list(tmp_path.glob("*journal*"))
@@ -97,9 +98,11 @@ def held(opened, folder):
     ("owner", "name"),
     [
         (outcomes.OutcomeLog, "mark"),
+        (outcomes.OutcomeLog, "sync"),
+        (store, "write_sections"),
         (journal.Journal, "append"),
         (store, "replacing"),
-        (journal.Journal, "keep_only_last"),
+        (journal.Journal, "trim"),
     ],
 )
 def test_a_crash_at_any_step_of_a_snapshot_loses_nothing(tmp_path, owner, name, monkeypatch):
@@ -120,6 +123,97 @@ def test_a_crash_at_any_step_of_a_snapshot_loses_nothing(tmp_path, owner, name, 
     with open_store(crashed) as opened:
         assert held(opened, crashed) == expected
     assert sorted(path.name for path in crashed.iterdir()) == ["outcomes.csv", "state"]
+
+
+def rotate_outcomes(opened):
+    (opened.state.parent / "outcomes.csv").replace(opened.state.parent.parent / "old.csv")
+
+
+def leap(opened):
+    """The half minute before it is in no group."""
+    opened.commit([], NOW + 100)
+    opened.skip_to(NOW + 280)
+
+
+@pytest.mark.parametrize("step", SNAPSHOT_STEPS)
+@pytest.mark.parametrize("upset", [lambda _: None, rotate_outcomes, leap])
+def test_what_is_committed_during_a_snapshot_outlasts_a_crash_then_or_later(tmp_path, step, upset):
+    def meanwhile():
+        assert not opened.lock.locked()
+        upset(opened)
+        serve(opened, 3)
+        shutil.copytree(folder, tmp_path / "then")
+
+    (folder := tmp_path / "running").mkdir()
+    with open_store(folder) as opened:
+        serve(opened, 0)
+        with before_step(step, meanwhile):
+            opened.snapshot()
+        expected, elapsed = held(opened, folder), opened.engine.bandit.elapsed
+        shutil.copytree(folder, tmp_path / "later")
+    for crashed in (tmp_path / "then", tmp_path / "later"):
+        with (crashed / "outcomes.csv").open("a") as file:
+            file.write("a row of a commit that never ended,")
+        with open_store(crashed) as opened:
+            assert (held(opened, crashed), opened.engine.bandit.elapsed) == (expected, elapsed)
+        assert sorted(path.name for path in crashed.iterdir()) == ["outcomes.csv", "state"]
+    logs = [*tmp_path.glob("old.csv"), folder / "outcomes.csv"]
+    assert [row["id"] for log in logs for row in rows_of(log)] == ["e0", "e0", "e2", "e3", "e3"]
+
+
+@pytest.mark.parametrize("step", SNAPSHOT_STEPS)
+def test_a_commit_that_fails_during_a_snapshot_is_in_no_state(tmp_path, step, monkeypatch):
+    def fail():
+        with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+            patch.setattr(journal.Journal, "append", lambda *_: 1 / 0)
+            opened.commit([Arrival("refused", "u")], NOW + 200)
+
+    with open_store(tmp_path) as opened:
+        serve(opened, 0)
+        expected = held(opened, tmp_path)
+        with before_step(step, fail):
+            opened.snapshot()
+        assert not Engine.load(opened.state).is_open("refused")
+        opened.restore()
+        assert held(opened, tmp_path) == expected
+
+
+def test_trimming_leaves_no_trace_of_an_entry(tmp_path):
+    """SQLite overwrites the rows that it deletes, but not the copies that it made of them."""
+    luck = random.Random(0)
+
+    def add(age, counts):
+        for _ in range(luck.choice(counts)):
+            log.append(
+                journal.Rotation(outcomes.Mark(f"<AGE{age:03}>" * luck.randint(1, 300), 0, 0))
+            )
+
+    log = journal.Journal(tmp_path / "state")
+    log._database.execute("PRAGMA synchronous = OFF")
+    for age in range(40):
+        add(age, [1, 10, 100, 1200])
+        serial = log.cut()
+        add(age + 1, [0, 0, 3, 30])
+        log.append(journal.Snapshot(b"x" * 32, None, serial))
+        while log.trim():
+            add(age + 1, [0, 0, 2])
+        assert not any(
+            f"<AGE{age:03}>".encode() in path.read_bytes() for path in tmp_path.iterdir()
+        )
+    log.close(is_needed=False)
+
+
+def test_an_older_state_is_refused_once_its_entries_have_begun_to_go(tmp_path):
+    (folder := tmp_path / "running").mkdir()
+    with open_store(folder) as opened:
+        with before_step("writing", lambda: serve(opened, 0)):
+            opened.snapshot()
+        older = opened.state.read_bytes()
+        with before_step("trimming further", lambda: shutil.copytree(folder, tmp_path / "crashed")):
+            opened.snapshot()
+    (tmp_path / "crashed" / "state").write_bytes(older)
+    with pytest.raises(StateError, match="followed another"):
+        open_store(tmp_path / "crashed")
 
 
 def test_the_journal_has_the_last_word_on_what_was_decided(tmp_path, monkeypatch):
@@ -148,14 +242,15 @@ def test_no_other_program_overwrites_a_state_that_lacks_its_journal(tmp_path):
     [
         ("PRAGMA user_version = 3", "version 3.*Upgrade"),
         ("PRAGMA application_id = 7", "not our journal"),
-        ("UPDATE entries SET body = x'c1'", "is damaged"),
+        ("UPDATE {table} SET body = x'c1'", "is damaged"),
     ],
 )
 def test_a_journal_that_cannot_be_read_is_explained_and_kept(tmp_path, statement, words):
     with open_store(tmp_path) as opened:
         serve(opened, 0)
     with closing(sqlite3.connect(tmp_path / "state.journal", isolation_level=None)) as database:
-        database.execute(statement)
+        [(table,)] = database.execute("SELECT name FROM sqlite_master")
+        database.execute(statement.format(table=table))
     (tmp_path / "state.journal-wal").touch()
     with pytest.raises(StateError, match=words):
         open_store(tmp_path)
@@ -187,7 +282,7 @@ def test_a_rotation_loses_and_repeats_no_outcome(tmp_path, name, how):
 
 
 @pytest.mark.parametrize("how", ["rename", "copy and truncate"])
-@pytest.mark.parametrize("step", range(3))
+@pytest.mark.parametrize("step", range(4))
 def test_a_crash_just_after_a_first_rotation_repeats_no_outcome(tmp_path, how, step, monkeypatch):
     """At the last snapshot the file held only its header, just as the new one does."""
     folder, crashed, steps = tmp_path / "running", tmp_path / "crashed", count()
@@ -277,6 +372,6 @@ def test_the_sample_of_each_version_is_restored(tmp_path, version):
 
 if __name__ == "__main__":
     with TemporaryDirectory() as place:
-        with open_store(Path(place)) as sample:
-            serve(sample, 0)
-        shutil.copytree(place, SAMPLES / f"v{journal.VERSION}")
+        with open_store(Path(place)) as sample, before_step("writing", lambda: serve(sample, 0)):
+            sample.snapshot()
+        shutil.copytree(place, SAMPLES / f"v{journal.VERSION}", dirs_exist_ok=True)

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from streambandit import Engine
 from streambandit.web.status import status_page
 from tests.logs.helpers import rows_of
-from tests.web.in_process import DAY, Clocks, Running
+from tests.web.in_process import DAY, SNAPSHOT_STEPS, Clocks, Running, before_step
 
 YEAR = 365 * DAY
 
@@ -34,8 +34,22 @@ class Shop:
         self.api, self.window = Running(self.folder, self.clocks, **rules), window
         self.offset_at_start, self.has_leapt = self.clocks.offset, False
 
-    def restart(self, how, window):
-        self.api.kill() if how == "kill" else self.api.__exit__()
+    def snapshot(self, step, seconds, count, is_killed):
+        """Time passes and requests come in the middle of it."""
+        files = {}
+
+        def meanwhile():
+            self.clocks.steady += seconds
+            self.requests(count)
+            files.update(self.api.files())
+
+        with before_step(step, meanwhile):
+            self.api.store.snapshot()
+        if is_killed:
+            self.restart("kill", self.window, files)
+
+    def restart(self, how, window, files=None):
+        self.api.kill(files) if how == "kill" else self.api.__exit__()
         if self.has_leapt:  # A start cannot tell a leap from time spent down.
             self.ends, self.sent = {}, []
         self.clocks.steady += 1
@@ -89,6 +103,13 @@ STEPS = st.one_of(
     st.tuples(st.just("requests"), st.integers(1, 20)),
     st.tuples(st.just("wait"), st.sampled_from([0.5, 11, 70])),
     st.tuples(st.just("restart"), st.sampled_from(["stop", "kill"]), st.sampled_from([30, 600])),
+    st.tuples(
+        st.just("snapshot"),
+        st.sampled_from(list(SNAPSHOT_STEPS)),
+        st.sampled_from([0, 40]),
+        st.integers(1, 20),
+        st.booleans(),
+    ),
     st.tuples(
         st.just("leap"), st.sampled_from([5 * YEAR, 7200, -YEAR]), st.sampled_from([0.5, 61])
     ),
@@ -158,6 +179,33 @@ def test_a_leap_of_the_clock_ages_nothing_and_is_reported(tmp_path, clocks, last
         assert api.store.engine.bandit.describe_user("u7").successes.popitem()[1] > 0.9
     assert later["time"] == pytest.approx(clocks.offset + lasting, abs=1)
     assert "clock has leapt" in caplog.text
+
+
+@pytest.mark.parametrize("step", SNAPSHOT_STEPS)
+def test_a_stop_during_a_snapshot_saves_what_came_meanwhile(tmp_path, clocks, step):
+    api, replies = Running(tmp_path, clocks), []
+    api.post(("choose", {"id": "before"}))
+    clocks.steady += 11
+    with api.store, before_step(step, lambda: replies.extend(api.post(("choose", {"id": "e"})))):
+        api.service.run(lambda: bool(replies))
+    assert replies[0][0] == 200 and Engine.load(tmp_path / "state").is_open("e")
+    assert not list(tmp_path.glob("*journal*"))
+
+
+@pytest.mark.parametrize("step", list(SNAPSHOT_STEPS)[1:])
+def test_a_user_forgotten_during_a_snapshot_is_soon_in_no_file(tmp_path, clocks, step):
+    def files_naming_them():
+        return [path.name for path, data in api.files().items() if b"Ada Lovelace" in data]
+
+    with Running(tmp_path, clocks) as api:
+        for _ in range(10):
+            api.post(("choose", {"user": "Ada Lovelace"}))
+        with before_step(step, lambda: api.post(("forget", {"user": "Ada Lovelace"}))):
+            api.wait(11)
+        assert "state" in files_naming_them()
+        with before_step("writing", lambda: api.post(("choose", {"user": "another"}))):
+            api.wait(1)
+        assert not files_naming_them()
 
 
 def test_after_a_restart_with_a_shorter_window_each_closes_in_its_time(tmp_path, clocks):

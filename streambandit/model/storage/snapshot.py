@@ -1,5 +1,6 @@
 """A bandit's insides as sections of a state file, and back."""
 
+from functools import partial
 from typing import Any
 
 import msgspec
@@ -7,13 +8,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streambandit.errors import StateError
-from streambandit.learning.state import State
+from streambandit.learning.state import CopyArray, State
 from streambandit.model.driver import Driver
 from streambandit.model.features.checks import Features
 from streambandit.model.features.contexts import SavedKeys
 from streambandit.model.sharing import Sharing, Source
 from streambandit.model.storage.migrations import Sections
+from streambandit.model.storage.state_file import Copy
+from streambandit.model.text.id_index import IdIndex
 from streambandit.settings import Settings
+
+_LATER = msgspec.Raw(b"\xc0")
 
 
 class _Model(msgspec.Struct):
@@ -42,8 +47,11 @@ class _Part(msgspec.Struct):
     """The element type and the shape of each."""
 
 
-def take_snapshot(settings: Settings, driver: Driver, sharing: Sharing) -> Sections:
-    numbers, sections = driver.numbers(), Sections()
+def take_snapshot(
+    settings: Settings, driver: Driver, sharing: Sharing, copy_array: CopyArray
+) -> Copy:
+    users, arms = driver.users.ids.copy(copy_array), driver.arms.ids.copy(copy_array)
+    numbers, sections = driver.numbers(), Copy()
     arrays = {name: values for name, spec, values in driver.arrays() if not spec.scratch}
     shapes = {name: list(values.shape) for name, _, values in driver.arrays()}
     for prefix, part in _sectioned(driver):
@@ -56,8 +64,8 @@ def take_snapshot(settings: Settings, driver: Driver, sharing: Sharing) -> Secti
         header = _Part(part.version, _taken_from(numbers, prefix), own_arrays)
         sections[f"part:{part.section}"] = msgspec.msgpack.encode(header)
     model = _Model(
-        users=driver.users.ids.packed(),
-        arms=driver.arms.ids.packed(),
+        users=_LATER,
+        arms=_LATER,
         pinned_arms=sorted(driver.arms.pinned),
         numbers=numbers,
         shapes=shapes,
@@ -68,10 +76,18 @@ def take_snapshot(settings: Settings, driver: Driver, sharing: Sharing) -> Secti
         context_keys=driver.contexts.saved(),
         traits=driver.contexts.profiles.names,
     )
-    sections |= {"settings": msgspec.json.encode(settings), "model": msgspec.msgpack.encode(model)}
+    sections |= {
+        "settings": msgspec.json.encode(settings),
+        "model": partial(_with_ids, msgspec.msgpack.encode(model), users, arms),
+    }
     for name, values in arrays.items():
-        sections[f"array:{name}"] = values.reshape(-1).view(np.uint8).data
+        sections[f"array:{name}"] = copy_array(values).reshape(-1).view(np.uint8).data
     return sections
+
+
+def _with_ids(model: bytes, users: IdIndex, arms: IdIndex) -> bytes:
+    fields = msgspec.msgpack.decode(model, type=dict[str, msgspec.Raw])
+    return msgspec.msgpack.encode(fields | {"users": users.packed(), "arms": arms.packed()})
 
 
 def settings_in(sections: Sections) -> Settings:

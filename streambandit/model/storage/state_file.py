@@ -11,8 +11,9 @@ import io
 import os
 import struct
 from collections.abc import Callable
+from itertools import chain
 from pathlib import Path
-from typing import BinaryIO, TypeVar
+from typing import TypeVar
 
 import msgspec
 
@@ -24,15 +25,20 @@ VERSION = 3
 _MAGIC = b"streambandit state\n"
 _LEAD = struct.Struct("<IQ")
 _CHECKSUM_BYTES = 32
+_PIECE_BYTES = 1 << 20
+"""A write to memory holds the interpreter's lock, so none is longer than this."""
 _CURE = "Restore it from a backup, or remove it to start afresh."
 
 Loaded = TypeVar("Loaded")
+Copy = dict[str, bytes | memoryview | Callable[[], bytes | memoryview]]
+"""Sections that share nothing with a model in use, and so need no lock. One that takes long to
+encode is a function which does that."""
 
 
-def save_sections(path: str | os.PathLike[str], sections: Sections) -> None:
+def save_sections(path: str | os.PathLike[str], copy: Copy) -> None:
     try:
         with locked(path), replacing(path) as file:
-            _write(file, sections)
+            write_sections(file.write, copy)
     except OSError as error:
         raise unwritable(path, error) from None
 
@@ -48,10 +54,6 @@ def load_sections(path: str | os.PathLike[str], build: Callable[[Sections], Load
         raise StateError(f"{path}: {error}") from None
 
 
-def checksum_in(data: bytes) -> bytes:
-    return data[-_CHECKSUM_BYTES:]
-
-
 def checksum_of(path: Path) -> bytes | None:
     """The one that the file states. None if it cannot be read."""
     with contextlib.suppress(OSError), path.open("rb") as file:
@@ -60,9 +62,9 @@ def checksum_of(path: Path) -> bytes | None:
     return None
 
 
-def pack_sections(sections: Sections) -> bytes:
+def pack_sections(copy: Copy) -> bytes:
     buffer = io.BytesIO()
-    _write(buffer, sections)
+    write_sections(buffer.write, copy)
     return buffer.getvalue()
 
 
@@ -98,10 +100,20 @@ def unpack_sections(data: bytes, build: Callable[[Sections], Loaded]) -> Loaded:
         raise StateError(f"The state's contents cannot be used ({error}). {_CURE}") from None
 
 
-def _write(file: BinaryIO, sections: Sections) -> None:
+def encoded(copy: Copy) -> Sections:
+    """It empties `copy`, so that the memory of each section is freed once it has been used."""
+    taken = ((name, copy.pop(name)) for name in list(copy))
+    return {name: section() if callable(section) else section for name, section in taken}
+
+
+def write_sections(write: Callable[[memoryview], object], copy: Copy) -> bytes:
+    """Write a whole state, and return its checksum. It empties `copy`."""
+    sections, checksum = encoded(copy), hashlib.sha256()
     index = msgspec.json.encode({name: len(section) for name, section in sections.items()})
-    checksum = hashlib.sha256()
-    for part in [_MAGIC, _LEAD.pack(VERSION, len(index)), index, *sections.values()]:
-        checksum.update(part)
-        file.write(part)
-    file.write(checksum.digest())
+    lead = _MAGIC + _LEAD.pack(VERSION, len(index)) + index
+    for part in chain([lead], map(sections.pop, list(sections))):
+        for start in range(0, len(part), _PIECE_BYTES):
+            checksum.update(piece := memoryview(part)[start : start + _PIECE_BYTES])
+            write(piece)
+    write(memoryview(checksum.digest()))
+    return checksum.digest()

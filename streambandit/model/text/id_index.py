@@ -7,7 +7,7 @@ from streambandit.learning.jit.calls import bytes_of, callback
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.jit.raw import is_same, prefetch
 from streambandit.learning.state import Bytes, Ints, ShortInts, State, array
-from streambandit.model.text.packing import Reader, pack_list, pack_text
+from streambandit.model.text.packing import SLICE_BYTES, Reader, pack_text, packed_in_slices
 from streambandit.model.text.spans import TextBuffer, Texts, hash_of, text_at
 
 ABSENT = -1
@@ -184,8 +184,7 @@ class IdIndex(State):
 
     def packed(self) -> msgspec.Raw:
         """`names` as MessagePack."""
-        self._pack(buffer := TextBuffer())
-        return msgspec.Raw(buffer.to_bytes())
+        return msgspec.Raw(packed_in_slices(self._pack_slice, 0 if self.end else ABSENT))
 
     def unpack(self, packed: msgspec.Raw) -> None:
         """Hold the names of `packed`, and no others."""
@@ -195,10 +194,12 @@ class IdIndex(State):
         self.free[: self.end - self.count] = np.flatnonzero(self.spans[: self.end] == 0)
 
     @kernel
-    def _pack(self, buffer: TextBuffer) -> None:
-        pack_list(buffer, self.end)
-        for slot in range(self.end):
+    def _pack_slice(self, buffer: TextBuffer, first: int) -> tuple[int, int]:
+        slot = first
+        while slot < self.end and buffer.end < SLICE_BYTES:
             pack_text(buffer, self.text_of(slot))
+            slot += 1
+        return slot - first, slot if slot < self.end else ABSENT
 
     @kernel
     def _unpack(self, reader: Reader) -> None:

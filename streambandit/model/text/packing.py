@@ -2,6 +2,8 @@
 how they pass into compiled code, and how what compiled code holds is saved."""
 
 import math
+import time
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +14,8 @@ from streambandit.learning.state import Bytes, State, array
 from streambandit.model.text.spans import TextBuffer, span_of, text_at
 
 NIL, NUMBER, TEXT, LIST, MAP, OTHER = range(6)
+SLICE_BYTES = 32_768
+"""A kernel holds the interpreter's lock, so a long list is packed about this much at a time."""
 
 
 class Item(NamedTuple):
@@ -118,6 +122,26 @@ class Reader(State):
         """Empty for nil. Of a list or a map, it gives the whole as it was packed."""
         span, self.at = cell_at(self.data, self.at)
         return text_at(self.data, span)
+
+
+def packed_in_slices(
+    pack_slice: Callable[[TextBuffer, int], tuple[int, int]], slot: int
+) -> memoryview:
+    """A list of the items from `slot` on. Other threads run between the slices.
+
+    `pack_slice` returns how many items it packed, and the next slot, which is negative at the end.
+    """
+    packed, buffer, length = bytearray(5), TextBuffer(), 0
+    while slot >= 0:
+        if length:
+            time.sleep(0)
+        buffer.end = 0
+        count, slot = pack_slice(buffer, slot)
+        packed += buffer.data[: buffer.end].data
+        length += count
+    header = b"\xdd" + length.to_bytes(4) if length > 15 else bytes([0x90 + length])
+    packed[5 - len(header) : 5] = header
+    return memoryview(packed)[5 - len(header) :]
 
 
 @kernel

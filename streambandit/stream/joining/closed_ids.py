@@ -7,7 +7,6 @@ import numpy as np
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.state import Bytes, Flags, ShortInts, array
 from streambandit.model.batch import ARRIVAL, Row
-from streambandit.model.text.id_index import ABSENT
 from streambandit.model.text.packing import Reader, pack_flag, pack_list, pack_short, pack_text
 from streambandit.model.text.spans import TextBuffer, hash_of, text_at
 from streambandit.stream.joining.containers import IdQueue
@@ -50,16 +49,13 @@ class ClosedIds(IdQueue):
         )
 
     @kernel
-    def pack(self, buffer: TextBuffer) -> None:
-        pack_list(buffer, self.ids.count)
-        slot = self.oldest
-        while slot != ABSENT:
-            pack_list(buffer, 4)
-            pack_text(buffer, self.ids.text_of(slot))
-            pack_flag(buffer, self.is_answered[slot])
-            pack_short(buffer, self.visit_checksums[slot])
-            pack_short(buffer, self.outcome_checksums[slot])
-            slot = self.newer[slot]
+    def pack(self, buffer: TextBuffer, slot: int) -> int:
+        pack_list(buffer, 4)
+        pack_text(buffer, self.ids.text_of(slot))
+        pack_flag(buffer, self.is_answered[slot])
+        pack_short(buffer, self.visit_checksums[slot])
+        pack_short(buffer, self.outcome_checksums[slot])
+        return 1
 
     @kernel
     def unpack(self, reader: Reader) -> None:

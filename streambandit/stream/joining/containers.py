@@ -11,6 +11,8 @@ from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.jit.raw import prefetch
 from streambandit.learning.state import Bytes, Floats, ShortInts, State, array
 from streambandit.model.text.id_index import ABSENT, IdIndex, grown
+from streambandit.model.text.packing import SLICE_BYTES, packed_in_slices
+from streambandit.model.text.spans import TextBuffer
 
 
 class IdQueue(State):
@@ -70,6 +72,22 @@ class IdQueue(State):
     @callback
     def grow(self) -> None:
         self.resize("queued", len(self.ids.spans))
+
+    def packed(self) -> memoryview:
+        """Its records, oldest first, as a MessagePack list."""
+        return packed_in_slices(self._pack_slice, self.oldest)
+
+    @kernel
+    def _pack_slice(self, buffer: TextBuffer, slot: int) -> tuple[int, int]:
+        count = 0
+        while slot != ABSENT and buffer.end < SLICE_BYTES:
+            count += self.pack(buffer, slot)
+            slot = self.newer[slot]
+        return count, slot
+
+    def pack(self, buffer: TextBuffer, slot: int) -> int:
+        """A subclass's kernel, which packs this slot's records and returns how many they are."""
+        raise NotImplementedError
 
 
 class DeadlineQueue(IdQueue):

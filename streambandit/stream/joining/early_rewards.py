@@ -90,24 +90,18 @@ class EarlyRewards(DeadlineQueue):
         return self.rewards.pop(index)
 
     @kernel
-    def pack(self, buffer: TextBuffer) -> None:
-        count = 0
-        for index in self.lists:
-            count += self.rewards.length(index)
-        pack_list(buffer, count)
-        slot = self.oldest
-        while slot != ABSENT:
-            index = self.lists[slot]
-            while index:
-                reward = self.rewards.entries[index]
-                pack_list(buffer, 7)
-                pack_text(buffer, self.texts.text_of(self.names[index].user))
-                pack_text(buffer, self.ids.text_of(slot))
-                for number in (self.deadlines[slot], reward.time, reward.value, reward.key):
-                    pack_float(buffer, number)
-                pack_text(buffer, self.texts.text_of(self.names[index].arm))
-                index = reward.next
-            slot = self.newer[slot]
+    def pack(self, buffer: TextBuffer, slot: int) -> int:
+        index = self.lists[slot]
+        while index:
+            reward = self.rewards.entries[index]
+            pack_list(buffer, 7)
+            pack_text(buffer, self.texts.text_of(self.names[index].user))
+            pack_text(buffer, self.ids.text_of(slot))
+            for number in (self.deadlines[slot], reward.time, reward.value, reward.key):
+                pack_float(buffer, number)
+            pack_text(buffer, self.texts.text_of(self.names[index].arm))
+            index = reward.next
+        return self.rewards.length(self.lists[slot])
 
     @kernel
     def unpack(self, reader: Reader) -> None:

@@ -155,37 +155,34 @@ class Windows(DeadlineQueue):
         return self.records[self.ids.slots()]
 
     @kernel
-    def pack(self, buffer: TextBuffer) -> None:
-        pack_list(buffer, self.ids.count)
-        slot = self.oldest
-        while slot != ABSENT:
-            window = self.records[slot]
-            pack_list(buffer, _FIELDS)
-            pack_text(buffer, self.texts.text_of(window.user))
-            pack_text(buffer, self.id_of(slot))
-            pack_float(buffer, self.deadlines[slot])
-            pack_float(buffer, window.time)
-            self._pack_whole(buffer, window.arms)
-            pack_text(buffer, self.texts.text_of(window.decided))
-            pack_text(buffer, self.texts.text_of(window.shown))
-            pack_flag(buffer, window.is_shown_by_us)
-            pack_float(buffer, window.probability)
-            pack_flag(buffer, window.is_answered)
-            pack_float(buffer, window.held_reward)
-            pack_list(buffer, 3 * self.rewards.length(window.rewards))
-            index = window.rewards
-            while index:
-                for number in self.rewards.at(index):
-                    pack_float(buffer, number)
-                index = self.rewards.entries[index].next
-            self._pack_whole(buffer, window.context)
-            pack_short(buffer, window.position)
-            pack_short(buffer, window.cluster)
-            pack_flag(buffer, window.has_probability)
-            pack_flag(buffer, window.is_awaited)
-            pack_flag(buffer, window.is_fallback)
-            pack_flag(buffer, window.is_finished)
-            slot = self.newer[slot]
+    def pack(self, buffer: TextBuffer, slot: int) -> int:
+        window = self.records[slot]
+        pack_list(buffer, _FIELDS)
+        pack_text(buffer, self.texts.text_of(window.user))
+        pack_text(buffer, self.id_of(slot))
+        pack_float(buffer, self.deadlines[slot])
+        pack_float(buffer, window.time)
+        self._pack_whole(buffer, window.arms)
+        pack_text(buffer, self.texts.text_of(window.decided))
+        pack_text(buffer, self.texts.text_of(window.shown))
+        pack_flag(buffer, window.is_shown_by_us)
+        pack_float(buffer, window.probability)
+        pack_flag(buffer, window.is_answered)
+        pack_float(buffer, window.held_reward)
+        pack_list(buffer, 3 * self.rewards.length(window.rewards))
+        index = window.rewards
+        while index:
+            for number in self.rewards.at(index):
+                pack_float(buffer, number)
+            index = self.rewards.entries[index].next
+        self._pack_whole(buffer, window.context)
+        pack_short(buffer, window.position)
+        pack_short(buffer, window.cluster)
+        pack_flag(buffer, window.has_probability)
+        pack_flag(buffer, window.is_awaited)
+        pack_flag(buffer, window.is_fallback)
+        pack_flag(buffer, window.is_finished)
+        return 1
 
     @kernel
     def _pack_whole(self, buffer: TextBuffer, key: int) -> None:

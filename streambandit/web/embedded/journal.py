@@ -2,9 +2,12 @@
 
 import logging
 import sqlite3
+from bisect import bisect
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from itertools import accumulate
 from pathlib import Path
+from typing import NamedTuple
 
 import msgspec
 
@@ -14,9 +17,11 @@ from streambandit.stream.columns import Events
 from streambandit.web.embedded.outcomes import Mark
 
 VERSION = 2
-"""Since 2, rewards have ids, and the -wal file stays for as long as the journal does."""
+"""Since 2, rewards have ids, requests go on during a snapshot, and the -wal file stays for as long
+as the journal does."""
 _APPLICATION_ID = int.from_bytes(b"sbnd")
 _DAMAGED = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+_TRIM_BYTES, _TRIM_ENTRIES = 1 << 18, 1000
 
 
 class Snapshot(msgspec.Struct, tag="snapshot"):
@@ -24,6 +29,21 @@ class Snapshot(msgspec.Struct, tag="snapshot"):
 
     checksum: bytes
     outcomes: Mark | None
+    holds: int | None = None
+    """The serial of the last entry before the copy was taken. In version 1, it is this one."""
+
+
+class Rotation(msgspec.Struct, tag="rotation"):
+    """The outcomes so far are on the disk. Those to come follow this mark, in a new file."""
+
+    outcomes: Mark | None
+
+
+class Leap(msgspec.Struct, tag="leap"):
+    """The wall clock was set from `start` to `time`, and no time passed."""
+
+    start: float | None
+    time: float
 
 
 class Group(msgspec.Struct, tag="group"):
@@ -33,7 +53,27 @@ class Group(msgspec.Struct, tag="group"):
     events: Events
 
 
+Change = Group | Leap
+"""What is done to an engine. `store.apply` does it again."""
+Entry = Change | Snapshot | Rotation
+
+
+class Replay(NamedTuple):
+    """What a state file lacks."""
+
+    changes: Iterator[tuple[int, Change]]
+    """Each with its serial."""
+    outcomes: Mark | None
+    marked_at: int
+    """The outcomes of the changes after this serial belong at the mark."""
+
+
 class Journal:
+    """Each snapshot begins a new table, whose base is the serial of the entry before it.
+
+    SQLite leaves stray copies of rows in pages that it rebalances. They go with their table.
+    """
+
     def __init__(self, state: Path) -> None:
         self.path, self._state = journal_of(state), state
         self._wal = self.path.with_name(f"{self.path.name}-wal")
@@ -87,29 +127,47 @@ class Journal:
             BEGIN;
             PRAGMA application_id = {_APPLICATION_ID};
             PRAGMA user_version = {VERSION};
-            CREATE TABLE IF NOT EXISTS entries (serial INTEGER PRIMARY KEY, body BLOB NOT NULL);
             COMMIT;
             """
         )
+        self._begin_table(max(self._bases(), default=0))
 
-    def append(self, entry: Snapshot | Group) -> None:
+    def _bases(self) -> list[int]:
+        tables = self._database.execute("SELECT name FROM sqlite_master WHERE type = 'table'")
+        return sorted(int(name.partition("_")[2] or 0) for (name,) in tables)
+
+    def _begin_table(self, base: int) -> None:
+        columns = "serial INTEGER PRIMARY KEY, body BLOB NOT NULL"
+        self._database.execute(f"CREATE TABLE IF NOT EXISTS {_table(base)} ({columns})")
+        self._base = base
+
+    def append(self, entry: Entry) -> None:
         """Returns once it is on the disk."""
         with self._explained():
             body = msgspec.msgpack.encode(entry)
-            self._database.execute("INSERT INTO entries (body) VALUES (?)", [body])
+            self._database.execute(f"INSERT INTO {_table(self._base)} (body) VALUES (?)", [body])
 
-    def since(self, checksum: bytes | None) -> tuple[Snapshot, Iterator[Group]] | None:
-        """The entry of the state file with this checksum, and the groups that it lacks."""
-        found, has_groups = None, False
+    def cut(self) -> int:
+        """Set the entries so far apart from those to come, and return the serial of the last."""
+        with self._explained():
+            query = f"SELECT max(serial) FROM {_table(self._base)}"
+            self._begin_table(self._base + (self._database.execute(query).fetchone()[0] or 0))
+            return self._base
+
+    def since(self, checksum: bytes | None) -> Replay | None:
+        """None if the journal knows no state file with this checksum, and holds no change."""
+        found, rotation, has_changes, first = None, None, False, 0
         for serial, entry in self._entries(0):
-            has_groups |= isinstance(entry, Group)
-            if isinstance(entry, Snapshot) and entry.checksum == checksum:
-                found = serial, entry
-        if found:
-            return found[1], (
-                each for _, each in self._entries(found[0]) if isinstance(each, Group)
-            )
-        if has_groups:
+            first = first or serial
+            has_changes |= isinstance(entry, Change)
+            if isinstance(entry, Rotation):
+                rotation = entry.outcomes, serial
+            elif isinstance(entry, Snapshot) and entry.checksum == checksum:
+                found = entry.outcomes, serial if entry.holds is None else entry.holds
+        if found and found[1] + 1 >= first:  # Or it is an older file, whose entries are going.
+            changes = ((n, each) for n, each in self._entries(found[1]) if isinstance(each, Change))
+            return Replay(changes, *(rotation if rotation and rotation[1] > found[1] else found))
+        if has_changes:
             raise StateError(
                 f"{self.path} holds requests that followed another {self._state} than the one "
                 "there now. Put that one back; or, to do without those requests, remove the "
@@ -117,13 +175,24 @@ class Journal:
             )
         return None
 
-    def keep_only_last(self) -> None:
-        """The rest is overwritten, since it may name users who have been forgotten."""
+    def trim(self) -> bool:
+        """Remove a few of the entries from before the last `cut`. False once none was left.
+
+        They are overwritten, since they may name users who have been forgotten.
+        """
         with self._explained():
-            self._database.executescript(
-                "DELETE FROM entries WHERE serial < (SELECT max(serial) FROM entries);"
-                "PRAGMA wal_checkpoint(TRUNCATE);"
-            )
+            database, oldest = self._database, self._bases()[0]
+            if oldest == self._base:
+                database.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()
+                return False
+            query = f"SELECT serial, length(body) FROM {_table(oldest)} ORDER BY serial LIMIT ?"
+            rows = database.execute(query, [_TRIM_ENTRIES + 1]).fetchall()
+            fitting = bisect(list(accumulate(size for _, size in rows)), _TRIM_BYTES)
+            if kept := rows[min(max(fitting, 1), _TRIM_ENTRIES) :]:
+                database.execute(f"DELETE FROM {_table(oldest)} WHERE serial < ?", [kept[0][0]])
+            else:
+                database.execute(f"DROP TABLE {_table(oldest)}")
+            return True
 
     def close(self, is_needed: bool) -> None:
         """It is not needed once the state file holds everything."""
@@ -139,11 +208,12 @@ class Journal:
         with suppress(OSError):
             self._wal.touch(self.path.stat().st_mode & 0o777)
 
-    def _entries(self, after: int) -> Iterator[tuple[int, Snapshot | Group]]:
-        query = "SELECT serial, body FROM entries WHERE serial > ? ORDER BY serial"
+    def _entries(self, after: int) -> Iterator[tuple[int, Entry]]:
         with self._explained():
-            for serial, body in self._database.execute(query, [after]):
-                yield serial, msgspec.msgpack.decode(body, type=Snapshot | Group)
+            for base in self._bases():
+                query = f"SELECT serial, body FROM {_table(base)} WHERE serial > ? ORDER BY serial"
+                for serial, body in self._database.execute(query, [after - base]):
+                    yield base + serial, msgspec.msgpack.decode(body, type=Entry)
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
@@ -159,3 +229,8 @@ class Journal:
             raise StreambanditError(
                 f"Cannot write {self.path}: {error}. Free some space."
             ) from None
+
+
+def _table(base: int) -> str:
+    """Version 1 has only the first."""
+    return f"entries_{base}" if base else "entries"

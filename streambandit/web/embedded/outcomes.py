@@ -6,6 +6,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from threading import Lock
 
 import msgspec
 
@@ -19,7 +20,7 @@ _TAIL_BYTES = 4096
 
 
 class Mark(msgspec.Struct):
-    """Where the file ended at a snapshot. The journal can write again all that followed."""
+    """Where the file ended at some moment. The journal can write again all that followed."""
 
     name: str
     size: int
@@ -33,7 +34,7 @@ class OutcomeLog:
     def __init__(self, path: Path) -> None:
         if is_stream_path(str(path)) or path.suffix.lower() in (".gz", ".parquet", ".xlsx"):
             raise InputError(f"The API cannot append to {path}. Name a .jsonl, .csv or .tsv file.")
-        self._path, self._lines = path, io.BytesIO()
+        self._path, self._lines, self._replacing_file = path, io.BytesIO(), Lock()
         self._writer = Writer(self._lines, str(path), Outcome, EXTRAS)
         self._header = self._take_lines()
         with self._explained():
@@ -62,19 +63,21 @@ class OutcomeLog:
         self._writer.write_columns(outcomes)
         self._put(self._take_lines())
 
-    def mark(self) -> Mark | None:
-        """All that is written is on the disk when this returns. None until `begin`."""
-        with self._explained():
+    def sync(self) -> None:
+        """Put all that is written on the disk. Another thread may go on writing."""
+        with self._explained(), self._replacing_file:
             os.fsync(self._file.fileno())
-            if self.must_begin():
-                return None
+
+    def mark(self) -> Mark:
+        """Where the file ends. `sync` before anything relies on it."""
+        with self._explained():
             end = self._file.seek(0, os.SEEK_END)
             if os.pread(self._file.fileno(), 1, max(end - 1, 0)).strip(b"\n"):
                 self._put(b"\n")  # Someone left half a row.
             return self._mark_at(self._status().st_size)
 
     def begin(self) -> None:
-        with self._explained():
+        with self._explained(), self._replacing_file:
             rotated, self._file = self._file, self._open()
             rotated.close()
             if self._file.seek(0, os.SEEK_END) < len(self._header):

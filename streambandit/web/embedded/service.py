@@ -6,7 +6,6 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from importlib import import_module
 from itertools import repeat
-from threading import Lock
 
 from prometheus_client import Metric
 
@@ -37,7 +36,7 @@ class Embedded:
         self._clock, self._leaps = WallClock(), 0
         store.resume_at(self._clock.now())
         self.metrics = Metrics()
-        self._store, self._lock = store, Lock()
+        self._store, self._lock = store, store.lock
         self._waiting: list[Waiting[Event]] = []
         self._looped_at = time.monotonic()
         self._trouble: str | None = None
@@ -73,16 +72,15 @@ class Embedded:
         while not is_done():
             time.sleep(TICK_SECONDS)
             self.tick()
-        with self._lock:
-            if self._trouble:
-                self._store.restore()
-            self._store.snapshot()
+        if self._trouble:
+            self._store.restore()
+        self._store.snapshot()
 
     def tick(self) -> None:
         """Close the windows that have ended, and take any snapshot that is due."""
         with self._lock:
             self._try_commit([])
-            self._maintain()
+        self._maintain()
         self._looped_at = time.monotonic()
 
     def _try_commit(self, group: list[Waiting[Event]]) -> Iterable[Reply]:

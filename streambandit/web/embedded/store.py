@@ -6,34 +6,46 @@ import os
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
+from functools import partial
 from itertools import count
 from pathlib import Path
-from typing import Self
+from threading import Lock
+from typing import BinaryIO, Self
 
 from streambandit.model.batch import FORGET, Batch
 from streambandit.model.storage.files import locked, remove_drafts, replacing, unwritable
-from streambandit.model.storage.state_file import checksum_in, checksum_of
+from streambandit.model.storage.state_file import Copy, checksum_of, write_sections
 from streambandit.stream.columns import Events, batch_of, with_decisions
 from streambandit.stream.engine import Engine
 from streambandit.stream.events import Event
 from streambandit.stream.results import Results
-from streambandit.web.embedded.journal import Group, Journal, Snapshot
-from streambandit.web.embedded.outcomes import OutcomeLog
+from streambandit.web.embedded.arena import Arena
+from streambandit.web.embedded.journal import Change, Group, Journal, Leap, Rotation, Snapshot
+from streambandit.web.embedded.outcomes import Mark, OutcomeLog
 
 SNAPSHOT_SECONDS, FORGET_SECONDS = 10.0, 1.0
 """How long a change waits for a snapshot, and a forgotten user."""
 _QUICK_SNAPSHOT_SECONDS = 0.1
-"""Requests wait during a snapshot. So one that takes longer lengthens both waits in step."""
+"""Of the processor's time. A snapshot that takes more lengthens both waits in step."""
+_SYNC_BYTES = 4 << 20
+"""The journal's flush may wait for all that is being flushed, so the state goes in such steps."""
+_BETWEEN_TRIMS_SECONDS = 0.005
+"""Long enough for waiting requests to find the lock free."""
 _log = logging.getLogger("streambandit")
 
 
 class Store:
-    """One call at a time. If `commit` fails, the engine is ahead of the disk until `restore`."""
+    """Hold `lock` for `commit` and `skip_to`. One thread makes all other calls, without it.
+
+    If either of those two fails, the engine is ahead of the disk: call neither until `restore`.
+    """
 
     engine: Engine
 
     def __init__(self, state: Path, outcomes: Path | None) -> None:
-        self.state = state
+        self.state, self.lock = state, Lock()
+        self._is_ahead, self._is_rotating, self._copy_bytes = False, False, 0
+        self._changes, self._saved_changes = 0, -1  # The journal is needed while they differ.
         self._snapshot_due, self._slowness, self._has_failed = math.inf, 1.0, False
         with ExitStack() as stack:
             stack.enter_context(locked(state, with_journal=True))
@@ -42,8 +54,10 @@ class Store:
                 stack.enter_context(closing(OutcomeLog(outcomes))) if outcomes else None
             )
             self._journal = Journal(state)
-            stack.callback(lambda: self._journal.close(is_needed=not self._is_saved))
-            self._is_saved, self._checksum = False, checksum_of(state)
+            stack.callback(
+                lambda: self._journal.close(is_needed=self._changes != self._saved_changes)
+            )
+            self._checksum = checksum_of(state)
             self._opened = stack.pop_all()
 
     def __enter__(self) -> Self:
@@ -58,6 +72,7 @@ class Store:
             _log.info("Restored %s from its journal. Commits: %s.", self.state, f"{groups:,}")
         self.engine = open_engine()
         self.snapshot()
+        self._slowness = 1.0  # That one may have had to compile.
 
     def resume_at(self, epoch_seconds: float) -> None:
         """Before the first commit, which would otherwise age the model by any gap."""
@@ -67,50 +82,90 @@ class Store:
 
     def skip_to(self, epoch_seconds: float) -> None:
         """The wall clock has been set. A replay must not take that for time passing."""
-        self.engine.skip_to(epoch_seconds)
-        self.snapshot()
+        self._is_ahead, leap = True, Leap(self.engine.clock, epoch_seconds)
+        self._record(leap, apply(self.engine, leap), SNAPSHOT_SECONDS)
+        self._is_ahead = False
 
     def commit(self, events: Sequence[Event], epoch_seconds: float) -> list[Results]:
         """The results of the windows that have closed by now, and then those of the events."""
-        if self._outcomes and self._outcomes.must_begin():
-            self.snapshot()
+        self._is_ahead = True
+        self._follow_rotation()
         batch, before = batch_of(events), self.engine.counts
         batch.rows["time"] = epoch_seconds
         results = step(self.engine, batch, epoch_seconds)
         if events or self.engine.counts != before or len(results[0].outcomes):
-            self._is_saved = False
-            for each in results if self._outcomes else ():
-                self._outcomes.append(each.outcomes)  # type: ignore[union-attr]
             decided = with_decisions(batch, results[1].decisions)
-            self._journal.append(Group(epoch_seconds, Events.of(decided)))
             seconds = FORGET_SECONDS if (batch.rows["kind"] == FORGET).any() else SNAPSHOT_SECONDS
-            self._snapshot_due = min(
-                self._snapshot_due, time.monotonic() + seconds * self._slowness
-            )
+            self._record(Group(epoch_seconds, Events.of(decided)), results, seconds)
+        self._is_ahead = False
         return results
 
+    def _record(self, change: Change, results: list[Results], wait_seconds: float) -> None:
+        self._changes += 1
+        if self._outcomes:
+            for each in results:
+                self._outcomes.append(each.outcomes)
+        self._journal.append(change)
+        self._snapshot_within(wait_seconds)
+
+    def _snapshot_within(self, seconds: float) -> None:
+        self._snapshot_due = min(self._snapshot_due, time.monotonic() + seconds * self._slowness)
+
+    def _follow_rotation(self) -> None:
+        if (log := self._outcomes) and (self._is_rotating or log.must_begin()):
+            self._is_rotating = True
+            log.sync()
+            # First, or after a crash the new file could pass for the old one at an earlier mark.
+            self._journal.append(Rotation(None))
+            log.begin()
+            mark = log.mark()
+            log.sync()
+            self._journal.append(Rotation(mark))
+            self._is_rotating = False
+
     def snapshot(self) -> None:
-        """If it fails, the journal still holds everything."""
-        started, self._has_failed = time.monotonic(), True
-        self._snapshot_due = started + SNAPSHOT_SECONDS * self._slowness
-        data, mark = self.engine.to_bytes(), self._outcomes.mark() if self._outcomes else None
-        self._journal.append(Snapshot(checksum_in(data), mark))
+        """Commits wait only for the copy. If it fails, the journal still holds everything."""
+        started, self._has_failed = time.thread_time(), True
+        try:
+            arena = Arena(self._copy_bytes * 9 // 8)  # The model may have grown.
+            with self.lock:
+                if self._is_ahead:
+                    return
+                self._snapshot_due = math.inf
+                self._follow_rotation()
+                mark = self._outcomes.mark() if self._outcomes else None
+                changes, serial = self._changes, self._journal.cut()
+                copy = self.engine.copy_sections(arena.copy)
+            self._copy_bytes = arena.wanted_bytes
+            self._replace_state(copy, mark, serial)
+            self._saved_changes = changes
+            while self._trim_journal():
+                time.sleep(_BETWEEN_TRIMS_SECONDS)
+        except BaseException:
+            with self.lock:
+                self._snapshot_within(SNAPSHOT_SECONDS)
+            raise
+        self._slowness = max((time.thread_time() - started) / _QUICK_SNAPSHOT_SECONDS, 1.0)
+        self._has_failed = False
+
+    def _replace_state(self, copy: Copy, mark: Mark | None, serial: int) -> None:
+        if self._outcomes:
+            self._outcomes.sync()
         try:
             with replacing(self.state) as file:
-                file.write(data)
+                checksum = write_sections(partial(_write_synced, file), copy)
                 file.flush()
-                os.fsync(file.fileno())  # So that little time passes after the next check.
+                os.fsync(file.fileno())  # So that little time passes after the check below.
+                with self.lock:
+                    self._journal.append(Snapshot(checksum, mark, serial))
                 self._keep_foreign_file()
         except OSError as error:
             raise unwritable(self.state, error) from None
-        self._is_saved, self._checksum = True, checksum_in(data)
-        if self._outcomes and not mark:
-            # Only now: a new file could pass for the old one at an earlier mark.
-            self._outcomes.begin()
-            self._journal.append(Snapshot(self._checksum, self._outcomes.mark()))
-        self._journal.keep_only_last()
-        self._slowness = max((time.monotonic() - started) / _QUICK_SNAPSHOT_SECONDS, 1.0)
-        self._snapshot_due, self._has_failed = math.inf, False
+        self._checksum = checksum
+
+    def _trim_journal(self) -> bool:
+        with self.lock:
+            return self._journal.trim()
 
     def is_snapshot_due(self) -> bool:
         """At once if the state file was replaced or removed, since the journal is no use alone."""
@@ -129,25 +184,36 @@ class Store:
 
     def restore(self) -> int:
         """Make the engine what the disk holds, and snapshot it. Returns the commits replayed."""
-        found, commits = self._journal.since(checksum_of(self.state)), 0
-        if found is None:
-            self._is_saved = True
+        checksum, commits = checksum_of(self.state), 0
+        if (replay := self._journal.since(checksum)) is None:
+            self._saved_changes = self._changes
             return 0
-        engine, (snapshot, groups) = Engine.load(self.state), found
-        self._checksum = snapshot.checksum
-        log = (
-            self._outcomes if self._outcomes and self._outcomes.rewind(snapshot.outcomes) else None
-        )
-        for group in groups:
+        engine, self._checksum = Engine.load(self.state), checksum
+        log = self._outcomes if self._outcomes and self._outcomes.rewind(replay.outcomes) else None
+        for serial, change in replay.changes:
             commits += 1
-            for results in step(engine, group.events.batch(), group.time):
-                if log:
+            for results in apply(engine, change):
+                if log and serial > replay.marked_at:
                     log.write(results.outcomes)
         if log:
             log.cut()
-        self.engine = engine
+        self.engine, self._is_ahead = engine, False
         self.snapshot()
         return commits
+
+
+def apply(engine: Engine, change: Change) -> list[Results]:
+    if isinstance(change, Group):
+        return step(engine, change.events.batch(), change.time)
+    # A tick that closed no window moved the clock too, and is not in the journal.
+    results = [] if change.start is None else [engine.follow_wall_clock(change.start)]
+    engine.skip_to(change.time)
+    return results
+
+
+def _write_synced(file: BinaryIO, piece: memoryview) -> None:
+    if file.write(piece) > file.tell() % _SYNC_BYTES:
+        os.fsync(file.fileno())
 
 
 def step(engine: Engine, batch: Batch, epoch_seconds: float) -> list[Results]:
