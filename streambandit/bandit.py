@@ -693,7 +693,8 @@ class Bandit:
         if not self.can_save:
             raise StateError(
                 f"The state of {self.settings.policy} cannot be saved, because part of it is not "
-                "ours. Use the built-in clusterer, and a policy that is not told the truth."
+                "ours.",
+                "Use the built-in clusterer, and a policy that is not told the truth.",
             )
         return (
             snapshot.take_snapshot(self.settings, self.driver, self._sharing, copy_array)

@@ -33,12 +33,12 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
 
     def __post_init__(self) -> None:
         if not isinstance(self.show_once, bool):
-            raise InputError(f"show_once is {quoted(self.show_once)}. Give True or False.")
+            raise InputError(f"show_once is {quoted(self.show_once)}.", "Give True or False.")
         if not isinstance(self.policy, str):
-            raise InputError(f"policy is {quoted(self.policy)}. Give a name, such as 'uniform'.")
+            raise InputError(f"policy is {quoted(self.policy)}.", "Give a name, such as 'uniform'.")
         _check_whole("seed", self.seed, 0, 2**63 - 1)
         if not (_is_number(self.explore) and 0 <= self.explore <= 1):
-            raise InputError(f"explore is {quoted(self.explore)}. Give a share from 0 to 1.")
+            raise InputError(f"explore is {quoted(self.explore)}.", "Give a share from 0 to 1.")
         if self.clusters is not None:
             _check_whole("clusters", self.clusters, 1, MAX_CLUSTERS)
         if self.user_limit is not None:
@@ -86,11 +86,13 @@ class JoinRules(msgspec.Struct, frozen=True, kw_only=True):
         _check_whole("pending limit", self.pending_limit, 1, 2**31 - 1)
         if self.missing_reward not in ("0", "ignore"):
             raise InputError(
-                f"missing reward is {quoted(self.missing_reward)}. Give the text '0' or 'ignore'."
+                f"missing reward is {quoted(self.missing_reward)}.",
+                "Give the text '0' or 'ignore'.",
             )
         if self.combine_rewards not in ("first", "sum", "max"):
             raise InputError(
-                f"combine rewards is {quoted(self.combine_rewards)}. Give 'first', 'sum' or 'max'."
+                f"combine rewards is {quoted(self.combine_rewards)}.",
+                "Give 'first', 'sum' or 'max'.",
             )
         force_setattr(self, "reward_range", _checked_range(self.reward_range))
 
@@ -109,13 +111,15 @@ def _checked_range(ends: Any) -> tuple[float, float]:
     try:
         low, high = ends
     except (TypeError, ValueError):
-        raise InputError(f"reward range is {quoted(ends)}. Give two ends, as (0, 500).") from None
+        raise InputError(
+            f"reward range is {quoted(ends)}.", "Give two ends, as (0, 500)."
+        ) from None
     if not (
         isinstance(low, Real) and isinstance(high, Real) and 0 < float(high) - float(low) < math.inf
     ):
         raise InputError(
-            f"reward range is {quoted(low)}:{quoted(high)}. "
-            "Give the lowest reward, then a higher one."
+            f"reward range is {quoted(low)}:{quoted(high)}.",
+            "Give the lowest reward, then a higher one.",
         )
     return float(low), float(high)
 
@@ -126,9 +130,11 @@ def _is_number(value: object) -> bool:
 
 def _check_whole(name: str, value: object, low: int, high: int) -> None:
     if not (isinstance(value, int) and _is_number(value) and low <= value <= high):
-        raise InputError(f"{name} is {quoted(value)}. Give a whole number from {low} to {high:,}.")
+        raise InputError(
+            f"{name} is {quoted(value)}.", f"Give a whole number from {low} to {high:,}."
+        )
 
 
 def _check_duration(name: str, seconds: float) -> None:
     if not (_is_number(seconds) and 0 < seconds < math.inf):
-        raise InputError(f"{name} is {quoted(seconds)}. Give a number of seconds above 0.")
+        raise InputError(f"{name} is {quoted(seconds)}.", "Give a number of seconds above 0.")

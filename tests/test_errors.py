@@ -1,11 +1,14 @@
 """Errors are data: a code, a field, a cause and a cure."""
 
+import ast
 import copy
+import re
 
 import pytest
 
 from streambandit import Bandit, Engine, InputError, JoinRules
 from streambandit.stream.events import Arrival, Reward
+from tests.test_layers import PACKAGE
 
 
 @pytest.mark.parametrize(
@@ -24,6 +27,19 @@ def test_the_engines_refusals_say_what_they_are(event, code, field):
     error = caught.value.at("line 3")
     assert (error.code, error.field) == (code, field)
     assert error.cure and str(error) == f"line 3: {caught.value.cause} {error.cure}"
+
+
+def test_no_error_has_its_cure_in_its_cause():
+    cure = re.compile(r"\. (Give|Use|Leave|Check|Name|Remove|Raise|Run|Set|Add) ")
+    joined = [
+        f"{path.name}:{call.lineno}"
+        for path in PACKAGE.rglob("*.py")
+        for call in ast.walk(ast.parse(path.read_text()))
+        if isinstance(call, ast.Call)
+        and getattr(call.func, "id", "") in ("InputError", "StateError")
+        if len(call.args) == 1 and cure.search(ast.unparse(call.args[0]))
+    ]
+    assert not joined
 
 
 def test_a_copy_of_an_error_keeps_its_data():

@@ -37,7 +37,7 @@ def _by_flag(table: dict[str, Any], path: Path) -> dict[str, Any]:
     for key, value in table.items():
         flag = key.strip().lower().replace("_", "-").replace(" ", "-").lstrip("-")
         if flag in values:
-            raise InputError(f"{path}: {quoted(flag)} is set twice. Remove one of them.")
+            raise InputError(f"{path}: {quoted(flag)} is set twice.", "Remove one of them.")
         values[flag] = value
     return values
 
@@ -47,7 +47,7 @@ def _check_keys(table: Mapping[str, Any], flags: set[str], sections: set[str], p
     for key in table:
         if key not in known:
             hint = suggestion(key, known | (sections - {key}))
-            raise InputError(f"{place}: there is no option {quoted(key)}. {hint}")
+            raise InputError(f"{place}: there is no option {quoted(key)}.", hint)
 
 
 def _as_typed(flag: str, value: object, repeatable: bool) -> str | list[str]:

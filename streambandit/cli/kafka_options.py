@@ -132,7 +132,7 @@ class Cluster:
 
 def check_count(flag: str, count: int | None) -> None:
     if count is not None and not 1 <= count <= MAX_PARTITIONS:
-        raise InputError(f"{flag} is {count}. Give a number from 1 to {MAX_PARTITIONS:,}.")
+        raise InputError(f"{flag} is {count}.", f"Give a number from 1 to {MAX_PARTITIONS:,}.")
 
 
 def check_manifest(
@@ -158,8 +158,8 @@ def engine_maker(
     settings, rules = learning.settings(policy, explore=LIVE_EXPLORE), joining.rules()
     if not Bandit.from_settings(settings).can_save:
         raise InputError(
-            f"The state of {settings.policy} cannot be saved, so it cannot run on Kafka. "
-            "Use the built-in clusterer."
+            f"The state of {settings.policy} cannot be saved, so it cannot run on Kafka.",
+            "Use the built-in clusterer.",
         )
     if state is None:
         return lambda: Engine(Bandit.from_settings(settings, arms), rules)
@@ -177,5 +177,5 @@ def engine_maker(
 def _pairs(flag: str, texts: list[str]) -> dict[str, str]:
     # The text is not quoted back: it may hold a secret.
     if not all("=" in text for text in texts):
-        raise InputError(f"{flag} lacks an '='. Give NAME=VALUE.")
+        raise InputError(f"{flag} lacks an '='.", "Give NAME=VALUE.")
     return {name.strip(): value.strip() for name, _, value in (t.partition("=") for t in texts)}

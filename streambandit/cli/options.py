@@ -292,8 +292,8 @@ def open_engine(
     engine = Engine(Bandit.from_settings(settings, arms), joining.rules())
     if state and not engine.bandit.can_save:
         raise InputError(
-            f"The state of {settings.policy} cannot be saved. "
-            "Use the built-in clusterer, or replay with no --state."
+            f"The state of {settings.policy} cannot be saved.",
+            "Use the built-in clusterer, or replay with no --state.",
         )
     return engine
 
@@ -310,8 +310,8 @@ def _check_matches(given: dict[str, Any], saved: object, source: object) -> None
             had = f"no {flag}" if kept is None or kept is False else f"{flag} {_as_typed(kept)}"
             now = flag if value is True else f"{flag} {_as_typed(value)}"
             raise StateError(
-                f"{source} was made with {had}, but {now} is set now. "
-                f"Leave {flag} out to go on from it, or start a new state."
+                f"{source} was made with {had}, but {now} is set now.",
+                f"Leave {flag} out to go on from it, or start a new state.",
             )
 
 

@@ -28,7 +28,7 @@ def parse_seconds(flag: str, text: str | None) -> float | None:
         return None
     match = re.fullmatch(r"(\d+(?:\.\d*)?(?:e[-+]?\d+)?|\.\d+)\s*([a-z]*)", text.strip().lower())
     if not match or match[2] not in _UNITS:
-        raise InputError(f"{flag} is {quoted(text)}. Give seconds, or a time such as 30m or 7d.")
+        raise InputError(f"{flag} is {quoted(text)}.", "Give seconds, or a time such as 30m or 7d.")
     return float(match[1]) * _UNITS[match[2]]
 
 
@@ -38,7 +38,7 @@ def parse_range(text: str) -> tuple[float, float]:
         low, high = map(float, text.split(":"))
     except ValueError:
         raise InputError(
-            f"--reward-range is {quoted(text)}. Give LOW:HIGH, as in --reward-range=-1:1."
+            f"--reward-range is {quoted(text)}.", "Give LOW:HIGH, as in --reward-range=-1:1."
         ) from None
     return low, high
 
@@ -56,14 +56,16 @@ def parse_names(flag: str, text: str | None) -> list[str]:
     except csv.Error:
         names = [""]
     if not all(names):
-        raise InputError(f"{flag} is {quoted(text)}. Give names with one comma between each two.")
+        raise InputError(
+            f"{flag} is {quoted(text)}.", "Give names with one comma between each two."
+        )
     return names
 
 
 def parse_retired(retire: str | None, arms: str | None) -> list[str]:
     names = parse_names("--retire", retire)
     if both := set(names) & set(parse_names("--arms", arms)):
-        raise InputError(f"{quoted(min(both))} is in both --arms and --retire. Keep one.")
+        raise InputError(f"{quoted(min(both))} is in both --arms and --retire.", "Keep one.")
     return names
 
 
@@ -74,8 +76,9 @@ def parse_columns(text: str | None) -> dict[str, str]:
         field, _, column = (part.strip() for part in pair.partition("="))
         if not column or field.lower() in columns:
             raise InputError(
-                f"--columns has {quoted(pair)}. Give each field once, as FIELD=COLUMN: "
-                "for example, --columns user=visitor,reward=click."
+                f"--columns has {quoted(pair)}.",
+                "Give each field once, as FIELD=COLUMN: for example, --columns "
+                "user=visitor,reward=click.",
             )
         columns[field.lower()] = column
     return columns

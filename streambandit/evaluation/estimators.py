@@ -108,5 +108,5 @@ ESTIMATORS = {
 
 def named_estimator(name: str) -> Estimator:
     if name not in ESTIMATORS:
-        raise InputError(f"There is no estimator {quoted(name)}. {suggestion(name, ESTIMATORS)}")
+        raise InputError(f"There is no estimator {quoted(name)}.", suggestion(name, ESTIMATORS))
     return ESTIMATORS[name]

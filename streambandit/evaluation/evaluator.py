@@ -81,7 +81,7 @@ def evaluate(
     learning = set(Settings.__struct_fields__) - {"policy"}
     for name in options.keys() - reading - learning:
         known = {*reading, *learning, "policies", "estimator"}
-        raise InputError(f"evaluate has no option {quoted(name)}. {suggestion(name, known)}")
+        raise InputError(f"evaluate has no option {quoted(name)}.", suggestion(name, known))
     evaluator = Evaluator(
         _as_list(policies),
         _as_list(estimator),
@@ -100,7 +100,7 @@ def evaluate(
 
 def probability_source(assume_uniform: bool, estimate: bool) -> ProbabilitySource:
     if assume_uniform and estimate:
-        raise InputError("--assume-uniform and --estimate-probabilities disagree. Give one.")
+        raise InputError("--assume-uniform and --estimate-probabilities disagree.", "Give one.")
     return "assumed uniform" if assume_uniform else "estimated" if estimate else "logged"
 
 

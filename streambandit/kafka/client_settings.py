@@ -36,7 +36,9 @@ def check_client_settings(settings: Mapping[str, str]) -> None:
     for written, value in settings.items():
         name = _dotted(written)
         if name.removeprefix("topic.") in _RESERVED:
-            raise InputError(f"streambandit sets the client setting {written} itself. Remove it.")
+            raise InputError(
+                f"streambandit sets the client setting {written} itself.", "Remove it."
+            )
         if name == "group.protocol" and value.lower() != "classic":
             raise InputError(
                 f"The client setting {written} is {quoted(value)}, and workers speak only the "

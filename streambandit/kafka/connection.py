@@ -59,19 +59,17 @@ class Connection:
             ("SASL mechanism", self.sasl_mechanism, SASL_MECHANISMS),
         ]:
             if value not in choices:
-                raise InputError(
-                    f"There is no {name} {quoted(value)}. {suggestion(value, choices)}"
-                )
+                raise InputError(f"There is no {name} {quoted(value)}.", suggestion(value, choices))
         for path in self._tls_files:
             if not path.is_file():
-                raise InputError(f"{path}: there is no such file. Give a PEM file for TLS.")
+                raise InputError(f"{path}: there is no such file.", "Give a PEM file for TLS.")
         if self.sasl_user and not self.sasl_password:
             raise InputError(
-                "--sasl-user needs a password. "
-                "Set STREAMBANDIT_SASL_PASSWORD, or give --sasl-password-file."
+                "--sasl-user needs a password.",
+                "Set STREAMBANDIT_SASL_PASSWORD, or give --sasl-password-file.",
             )
         if self.sasl_user and self.tokens:
-            raise InputError("--sasl-user and a token are two logins. Give one of them.")
+            raise InputError("--sasl-user and a token are two logins.", "Give one of them.")
         if self.sasl_mechanism == "OAUTHBEARER" and not self.tokens:
             raise InputError("OAUTHBEARER needs --sasl-token-file or --sasl-token-command.")
         check_client_settings(self.settings)
@@ -121,4 +119,4 @@ class Connection:
         )
         cure = cure.format(check_login=_CHECK_TOKEN if self.tokens else _CHECK_PASSWORD)
         cause = self.without_secrets(cause)
-        return BrokerError(f"Cannot connect to Kafka at {self.bootstrap}. {cure} ({cause})")
+        return BrokerError(f"Cannot connect to Kafka at {self.bootstrap}.", f"{cure} ({cause})")

@@ -115,8 +115,8 @@ class Deployment:
         manifest = retry(self.find_manifest) if exists else None
         if manifest is None:
             raise InputError(
-                f"The cluster has no state in {self.topics.state}. "
-                "Check --name, and that `streambandit serve` has run."
+                f"The cluster has no state in {self.topics.state}.",
+                "Check --name, and that `streambandit serve` has run.",
             )
         return [self.committed_log(number) for number in range(manifest.partitions)]
 
@@ -151,8 +151,9 @@ class Deployment:
                     position, moved_at = reached, time.monotonic()
                 elif time.monotonic() > moved_at + 2 * REQUEST_SECONDS:
                     raise BrokerError(
-                        f"Reading {describe(place)} stalled at offset {position}. If this recurs, "
-                        "the broker has left a transaction hanging: see docs/kafka.md."
+                        f"Reading {describe(place)} stalled at offset {position}.",
+                        "If this recurs, the broker has left a transaction hanging: see "
+                        "docs/kafka.md.",
                     )
 
 

@@ -44,16 +44,16 @@ class Names:
         usual = {role.name: f"{name}.{role.name}" for role in fields(Topics)}
         for role in topics or {}:
             if role not in usual:
-                raise InputError(f"--topics names {quoted(role)}. {suggestion(role, usual)}")
+                raise InputError(f"--topics names {quoted(role)}.", suggestion(role, usual))
         chosen = Topics(**{**usual, **(topics or {})})
         for topic in (name, *astuple(chosen)):
             if not re.fullmatch(r"[A-Za-z0-9._-]{1,249}", topic):
                 raise InputError(
-                    f"{quoted(topic)} cannot name a topic. "
-                    "Use up to 249 ASCII letters, digits, dots, dashes and underscores."
+                    f"{quoted(topic)} cannot name a topic.",
+                    "Use up to 249 ASCII letters, digits, dots, dashes and underscores.",
                 )
         if len(set(astuple(chosen))) < len(usual):
-            raise InputError("--topics gives one topic two roles. Give each role its own.")
+            raise InputError("--topics gives one topic two roles.", "Give each role its own.")
         return cls(name, group or name, chosen)
 
     def owns(self, topic: str) -> bool:

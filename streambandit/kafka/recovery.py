@@ -41,7 +41,7 @@ class Recovery:
     ) -> None:
         client, names, topics = deployment.client, deployment.names, deployment.topics
         if not client.find_topics(astuple(topics)):
-            raise InputError(f"There is no {topics.events}, nor any other topic. Check --name.")
+            raise InputError(f"There is no {topics.events}, nor any other topic.", "Check --name.")
         self._deployment, self._client, self._topics = deployment, client, topics
         self._found = prepare_topics(client, names, None, replicas, accept_retention)
         self._events = self._found[topics.events]
@@ -101,9 +101,9 @@ class Recovery:
                 offset = (firsts if resume_at == "start" else ends)[place]
             if not 0 <= offset <= ends[place]:
                 raise InputError(
-                    f"Nothing shows how far {describe(place)} was read. Give --resume-at start, "
-                    "which may decide arrivals a second time, or --resume-at end, which may skip "
-                    "some."
+                    f"Nothing shows how far {describe(place)} was read.",
+                    "Give --resume-at start, which may decide arrivals a second time, or "
+                    "--resume-at end, which may skip some.",
                 )
             offsets.append(offset)
         return offsets
@@ -127,7 +127,7 @@ class Recovery:
                     with open_log(path, reading) as log:
                         Replay(log, engine).run(lambda _: None, keep_windows_open=False)
                 except InputError as error:
-                    raise InputError(str(error).replace(str(path), topic)) from None
+                    raise InputError(error.cause.replace(str(path), topic), error.cure) from None
 
     def _download(self, topic: str, path: Path) -> None:
         """In the order of writing, which is near enough to time order for `open_log` to sort."""
@@ -161,8 +161,8 @@ class Recovery:
         with closing(client.writer(names.transactional_id(number), seconds)) as writer:
             if client.end_offsets([state])[state] != self._state_ends[state]:
                 raise StateError(
-                    f"A worker is still writing to {describe(state)}. "
-                    "Stop every worker, and run this again."
+                    f"A worker is still writing to {describe(state)}.",
+                    "Stop every worker, and run this again.",
                 )
             first_offsets = Watched(lambda: writer.commit(batches, progress), batches).result()
         for topic, offset in first_offsets.items():

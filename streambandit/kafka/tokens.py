@@ -53,12 +53,12 @@ class Tokens:
     def _checked(self, token: str) -> str:
         if not _BEARER.fullmatch(token):
             raise InputError(
-                f"{self._source} gave no token. It must give the token alone: not JSON, "
-                "and without the word Bearer."
+                f"{self._source} gave no token.",
+                "It must give the token alone: not JSON, and without the word Bearer.",
             )
         if (age_seconds := time.time() - _expiry_of(token)) > 0:
             raise InputError(
-                f"The token of {self._source} expired {age_seconds:,.0f} s ago. Renew it."
+                f"The token of {self._source} expired {age_seconds:,.0f} s ago.", "Renew it."
             )
         return token
 
@@ -82,16 +82,16 @@ def output_of(command: str) -> str:
         if not done.returncode:
             return done.stdout.decode(errors="replace")
         cause = f"ended with status {done.returncode}"
-    raise InputError(f"--sasl-token-command {cause}. Run it by hand, and mend it.")
+    raise InputError(f"--sasl-token-command {cause}.", "Run it by hand, and mend it.")
 
 
 def read_secret(path: Path, flag: str) -> str:
     try:
         return path.read_text(encoding="utf-8-sig").rstrip("\r\n")
     except OSError as error:
-        raise InputError(f"{path}: {error.strerror}. Check {flag}.") from None
+        raise InputError(f"{path}: {error.strerror}.", f"Check {flag}.") from None
     except UnicodeDecodeError:
-        raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
+        raise InputError(f"{path} is not UTF-8 text.", "Save it as UTF-8.") from None
 
 
 def _expiry_of(token: str) -> float:

@@ -50,15 +50,15 @@ def prepare_topics(
         raise AccessError(f"{error}{_what_to_create(topics, found, wanted)}") from None
     except BrokerError as error:
         raise BrokerError(
-            f"The topics could not be prepared ({error}). Check that this machine can reach the "
-            "brokers' advertised.listeners."
+            f"The topics could not be prepared ({error}).",
+            "Check that this machine can reach the brokers' advertised.listeners.",
         ) from None
     for topic in topics.internal:
         check_partition_count(topics, found[topic].partitions, wanted)
     if partitions not in (None, wanted):
         raise StateError(
-            f"{topics.events} has {wanted} partitions, but --partitions is {partitions}. "
-            "Leave --partitions out, or start a new --name."
+            f"{topics.events} has {wanted} partitions, but --partitions is {partitions}.",
+            "Leave --partitions out, or start a new --name.",
         )
     if complaints:
         raise StateError("\n".join(complaints))
@@ -84,7 +84,7 @@ def _find(client: Client, topic: str) -> Topic:
     if found := client.find_topics([topic]).get(topic):
         return found
     raise BrokerError(
-        f"There is no topic {topic}. Check --name, and that `streambandit serve` has run."
+        f"There is no topic {topic}.", "Check --name, and that `streambandit serve` has run."
     )
 
 
@@ -106,10 +106,10 @@ def check_partition_count(topics: Topics, of_state: int, of_events: int) -> None
     if of_state != of_events:
         raise StateError(
             f"The partition count differs: {topics.events} has {of_events}, but the state is "
-            f"split in {of_state}. A user's events would no longer meet that user's state. "
+            f"split in {of_state}. A user's events would no longer meet that user's state.",
             "Stop the APIs, producers and workers, and save the model with `streambandit inspect "
             "--bootstrap ... --export FILE`. Start a new --name with `serve --state FILE "
-            "--partitions N`, and send it the unread events with `produce --unread-of OLD-NAME`."
+            "--partitions N`, and send it the unread events with `produce --unread-of OLD-NAME`.",
         )
 
 
@@ -124,8 +124,8 @@ def deleted(topic: str, topics: Topics) -> StateError:
             "read from its start."
         )
     return StateError(
-        f"The topic {topic} was deleted while this worker wrote to it. Start the worker again: it "
-        "creates the topic if it may, and goes on from its last commit."
+        f"The topic {topic} was deleted while this worker wrote to it.",
+        "Start the worker again: it creates the topic if it may, and goes on from its last commit.",
     )
 
 

@@ -50,8 +50,8 @@ def send_unread(name: str, new: Deployment) -> int:
     logs = old.committed_logs()
     if logs[0].manifest.events_topic == new.topics.events:
         raise InputError(
-            f"The events of {name} are already in {new.topics.events}. "
-            "Give the new deployment's --name."
+            f"The events of {name} are already in {new.topics.events}.",
+            "Give the new deployment's --name.",
         )
     records, sent = unread_records(old, logs), 0
     places = await_topic(new.client, new.topics.events)

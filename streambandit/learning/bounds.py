@@ -95,12 +95,12 @@ def pilot_bound(
     """
     _require_positive(delta=delta, pilots=pilots, visits=visits)
     if users < pilots:
-        raise InputError(f"There are {pilots} pilots but only {users} users. Give fewer pilots.")
+        raise InputError(f"There are {pilots} pilots but only {users} users.", "Give fewer pilots.")
     losses = gaps(parameters)
     if error is None:
         error = clustering_error(parameters, delta=delta, pilots=pilots, visits=visits)
     if not 0 <= error <= 1:
-        raise InputError(f"error is {error}. Give a chance from 0 to 1.")
+        raise InputError(f"error is {error}.", "Give a chance from 0 to 1.")
     if regret_per_user is None:
         regret_per_user = sum(
             min(ucb_kt_bound(parameters, kind, visits, 2 * delta), visits * loss.max())
@@ -113,4 +113,4 @@ def pilot_bound(
 def _require_positive(**values: float) -> None:
     for name, value in values.items():
         if not value > 0:
-            raise InputError(f"{name} is {value}. Give a number above 0.")
+            raise InputError(f"{name} is {value}.", "Give a number above 0.")

@@ -55,9 +55,9 @@ def confusable_types(parameters: ArrayLike, true_type: int, delta: float = 0.0) 
     """
     table = as_parameters(parameters)
     if not 0 <= true_type < len(table):
-        raise InputError(f"There is no type {true_type}. Give one from 0 to {len(table) - 1}.")
+        raise InputError(f"There is no type {true_type}.", f"Give one from 0 to {len(table) - 1}.")
     if not 0 <= delta <= 1:
-        raise InputError(f"delta is {delta}. Give a number from 0 to 1.")
+        raise InputError(f"delta is {delta}.", "Give a number from 0 to 1.")
     own, slack = table[true_type], 2 * delta
     confusable = np.zeros(len(table), dtype=np.bool_)
     for arm in np.flatnonzero(own >= own.max() - slack - ROUNDING):
@@ -87,7 +87,7 @@ def exploration_rates(parameters: ArrayLike, true_type: int) -> NDArray[np.float
     divergences /= (scale := divergences.max())
     solution = linprog(gaps(table)[true_type], A_ub=-divergences, b_ub=-np.ones(len(rivals)))
     if not solution.success:
-        raise InputError(f"Type {true_type} is too like another to tell apart. Merge the two.")
+        raise InputError(f"Type {true_type} is too like another to tell apart.", "Merge the two.")
     return np.asarray(solution.x / scale)
 
 

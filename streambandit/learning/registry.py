@@ -48,14 +48,14 @@ def split_policy(text: str) -> tuple[str, dict[str, str]]:
     name, _, rest = text.partition(":")
     if name not in POLICIES | INFORMED_POLICIES:
         choices = POLICIES | INFORMED_POLICIES
-        raise InputError(f"There is no policy {quoted(name)}. {suggestion(name, choices)}")
+        raise InputError(f"There is no policy {quoted(name)}.", suggestion(name, choices))
     if name == "fixed":  # An arm's name may hold any character.
         return name, {"arm": rest}
     options = {}
     for pair in filter(None, rest.split(",")):
         key, equals, value = pair.partition("=")
         if not equals:
-            raise InputError(f"{name} has the option {quoted(pair)}. Write it as KEY=VALUE.")
+            raise InputError(f"{name} has the option {quoted(pair)}.", "Write it as KEY=VALUE.")
         options[key.strip().replace("-", "_")] = value.strip()
     return name, options
 
@@ -68,8 +68,8 @@ def build_policy(settings: Settings, truth: "Truth | None" = None, **objects: An
     name, texts = split_policy(settings.policy)
     if name in INFORMED_POLICIES and truth is None:
         raise InputError(
-            f"{name} must be told the true types, so it works only in `simulate`. "
-            f"Choose from: {', '.join(POLICIES)}."
+            f"{name} must be told the true types, so it works only in `simulate`.",
+            f"Choose from: {', '.join(POLICIES)}.",
         )
     module, _, attribute = (POLICIES | INFORMED_POLICIES)[name].rpartition(".")
     build = getattr(import_module(f"streambandit.learning.{module}"), attribute)

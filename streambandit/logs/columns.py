@@ -105,7 +105,7 @@ def _named_context(header: Sequence[str], keys: list[str], options: ReadOptions)
         found = _positions(name, header, keys) or _positions("context", header, keys)
         if found is None:
             raise InputError(
-                f"there is no column {quoted(name)} for --context. {suggestion(name, header[:200])}"
+                f"there is no column {quoted(name)} for --context.", suggestion(name, header[:200])
             )
         layout |= {CONTEXT + header[position]: [position] for position in found}
     return layout
@@ -132,7 +132,7 @@ def _positions(name: str, header: Sequence[str], keys: list[str]) -> list[int] |
         matches = exact or [position for position, key in enumerate(keys) if key == plain(part)]
         if len(matches) > 1:
             raise InputError(
-                f"{len(matches)} columns are named {quoted(part)}. Rename all but one."
+                f"{len(matches)} columns are named {quoted(part)}.", "Rename all but one."
             )
         if not matches or not part:
             return None
@@ -144,7 +144,7 @@ def _without_clashes(layout: Layout, columns: Mapping[str, str]) -> Layout:
     """With `--columns user=id`, the column `id` is not also the row's id."""
     for field, positions in layout.items():
         if len(positions) > 1 and field not in _JOINABLE:
-            raise InputError(f"--columns joins several columns for {field}. Give just one.")
+            raise InputError(f"--columns joins several columns for {field}.", "Give just one.")
     taken = [layout[field] for field in columns if field in layout]
     return {
         field: positions

@@ -48,11 +48,11 @@ class ReadOptions:
             names = names.split(",") if isinstance(names, str) else names
             object.__setattr__(self, flag, tuple(str(name).strip() for name in names))
         if ALL_KEYS in self.context and len(self.context) > 1:
-            raise InputError("--context has both all and names. Give one or the other.")
+            raise InputError("--context has both all and names.", "Give one or the other.")
         if self.positions is not None:
             checked_position("--positions", self.positions)
         elif self.columns.get("position", "none") != "none":
-            raise InputError("--columns names a position. Give their number too: --positions N.")
+            raise InputError("--columns names a position.", "Give their number too: --positions N.")
         for name in self.columns:
             _check_choice("--columns field", name, FIELDS)
         _check_choice("--format", self.format, FORMATS)
@@ -65,8 +65,8 @@ class ReadOptions:
                 codecs.getincrementaldecoder(self.encoding)
             except (LookupError, ValueError):
                 raise InputError(
-                    f"There is no --encoding {quoted(self.encoding)}. "
-                    "Give a name such as utf-8, cp1252 or shift-jis."
+                    f"There is no --encoding {quoted(self.encoding)}.",
+                    "Give a name such as utf-8, cp1252 or shift-jis.",
                 ) from None
 
     def for_catalogue(self) -> "ReadOptions":
@@ -90,4 +90,4 @@ class ReadOptions:
 
 def _check_choice(flag: str, value: str | None, choices: Collection[str]) -> None:
     if value is not None and value not in choices:
-        raise InputError(f"There is no {flag} {quoted(value)}. {suggestion(value, choices)}")
+        raise InputError(f"There is no {flag} {quoted(value)}.", suggestion(value, choices))

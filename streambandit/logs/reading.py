@@ -96,8 +96,8 @@ class Log:
     def tables(self) -> Iterator[Chunk]:
         if not self.is_table:
             raise InputError(
-                f"{self.name} is an event log, and this needs a table log. "
-                "Make one with: streambandit replay LOG --outcomes outcomes.csv"
+                f"{self.name} is an event log, and this needs a table log.",
+                "Make one with: streambandit replay LOG --outcomes outcomes.csv",
             )
         chunks = read_tables(self._counted_cells(), self._origin, self._options, self._refuse)
         return self._checked_for_gaps(in_time_order(chunks, self.unfinished.without_tail))
@@ -115,7 +115,7 @@ class Log:
             fields |= {"arm": event["shown"], "reward": reward[0]["reward"], "count": None}
             event = {name: value for name, value in fields.items() if value is not None}
         text = msgspec.json.encode(event).decode()
-        self._refuse(BadRow(int(chunk.lines[row]), InputError(str(error)), text))
+        self._refuse(BadRow(int(chunk.lines[row]), error, text))
 
     def _refuse(self, bad_row: BadRow) -> None:
         # Setting ambiguous rows aside would drop, say, the first twelve days of every month.
@@ -154,7 +154,7 @@ class Log:
 
     def _check_has_header(self) -> None:
         if self._options.no_header:
-            raise InputError(f"--no-header is for CSV and TSV, not {self.name}. Leave it out.")
+            raise InputError(f"--no-header is for CSV and TSV, not {self.name}.", "Leave it out.")
 
     def _counted_cells(self) -> Iterator[Cells]:
         for cells in self._cells:
@@ -173,7 +173,7 @@ class Log:
         elif isinstance(source, Iterable):
             self._cells = record_cells(python_records(source), self._origin, self._options)
         else:
-            raise InputError(f"The log is {quoted(source)}. Give a path, a data frame or rows.")
+            raise InputError(f"The log is {quoted(source)}.", "Give a path, a data frame or rows.")
 
     def _open_file(self, source: Source, stack: ExitStack) -> None:
         kind = self._options.format
@@ -187,7 +187,7 @@ class Log:
         blocks = read_blocks(source, self._options.encoding, self._refuse)
         first = next((block for block in blocks if block.data.strip()), None)
         if first is None:
-            raise InputError(f"{self.name} is empty. Give a log that has rows.")
+            raise InputError(f"{self.name} is empty.", "Give a log that has rows.")
         if self._options.is_catalogue:
             kind = "jsonl" if _is_json(first, source.name) else "csv"
         self._open_text(kind or _text_format(first, source.name), first, blocks)

@@ -101,7 +101,7 @@ class Replay:
         arms = [name for name in names if name is not None]
         if not arms:
             raise InputError(
-                "the log names no arms to choose from. Give them with --arms a,b,c."
+                "the log names no arms to choose from.", "Give them with --arms a,b,c."
             ).at(chunk.place(events.index(first)))
         self.engine.bandit.add_arms(arms, may_idle=True)
 
@@ -126,7 +126,8 @@ class Replay:
         if "position" not in self.outcomes.extras and (outcomes["position"] > 1).any():
             raise InputError(
                 f"{self.log.name} or the state holds rankings, and --outcomes would lose their "
-                "positions. Give their number, with --positions N."
+                "positions.",
+                "Give their number, with --positions N.",
             )
         if not self.log.is_table and (
             self._untimed or np.isnan(results.decisions.rows["time"]).any()

@@ -119,9 +119,9 @@ def open_writer(
     """
     name = os.fspath(path)
     if name.lower().endswith((".parquet", ".xlsx")):
-        raise InputError(f"Cannot write {name} in that format. Name it .jsonl, .csv or .tsv.")
+        raise InputError(f"Cannot write {name} in that format.", "Name it .jsonl, .csv or .tsv.")
     if _delimiter_of(name) and "version" not in kind.__struct_fields__:
-        raise InputError(f"Cannot write {name}: an event log is JSON Lines. Name it .jsonl.")
+        raise InputError(f"Cannot write {name}: an event log is JSON Lines.", "Name it .jsonl.")
     with ExitStack() as stack:
         with _explained(name):
             file = _open_output(name, stack)
@@ -180,7 +180,7 @@ def check_outputs(
     for path in filter(None, outputs):
         identity = _identity(path, 1)
         if identity is not None and identity in taken:
-            raise InputError(f"The output {path} is also {taken[identity]}. Give another path.")
+            raise InputError(f"The output {path} is also {taken[identity]}.", "Give another path.")
         taken[identity] = "another output"
 
 

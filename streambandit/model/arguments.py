@@ -38,15 +38,18 @@ def checked_text(kind: str, name: object, wanted: str = "text") -> str:
         return name
     if is_null(name):
         cure = _CURES_FOR_MISSING.get(kind) if name is not None else None
-        raise InputError(f"The {kind} is missing ({name}). {cure or f'Give {wanted}.'}")
+        raise InputError(f"The {kind} is missing ({name}).", cure or f"Give {wanted}.")
     if not isinstance(name, str):
-        raise InputError(f"The {kind} {quoted(name)} is a {type(name).__name__}. Give {wanted}.")
+        raise InputError(
+            f"The {kind} {quoted(name)} is a {type(name).__name__}.", f"Give {wanted}."
+        )
     if not name:
-        raise InputError(f"The {kind} is empty. Give 1 to {MAX_ID_CHARACTERS:,} characters.")
+        raise InputError(f"The {kind} is empty.", f"Give 1 to {MAX_ID_CHARACTERS:,} characters.")
     if len(name) > MAX_ID_CHARACTERS:
         raise InputError(
             f"The {kind} {quoted(name)} has {len(name):,} characters, and the limit is "
-            f"{MAX_ID_CHARACTERS:,}. Shorten or hash it."
+            f"{MAX_ID_CHARACTERS:,}.",
+            "Shorten or hash it.",
         )
     if _SURROGATE.search(name):
         raise InputError(
@@ -60,7 +63,7 @@ def checked_text(kind: str, name: object, wanted: str = "text") -> str:
 def checked_offer(arms: Iterable[Any]) -> list[str]:
     if names := [checked_name("arm", arm) for arm in as_list("arms", arms)]:
         return names
-    raise InputError("The list of arms is empty. Name one, or leave it out to allow all.")
+    raise InputError("The list of arms is empty.", "Name one, or leave it out to allow all.")
 
 
 def checked_exclusion(arms: Iterable[Any] | None) -> list[str] | None:
@@ -75,12 +78,12 @@ def checked_reward(reward: Any, reward_range: tuple[float, float]) -> float:
             return float(reward)
     if is_null(reward):
         raise InputError(
-            f"The reward is missing ({reward}). If the visit earned nothing, give 0; "
-            "if its reward is unknown, leave the visit out."
+            f"The reward is missing ({reward}).",
+            "If the visit earned nothing, give 0; if its reward is unknown, leave the visit out.",
         )
     raise InputError(
-        f"The reward {quoted(reward)} is not a number from {low:g} to {high:g}. "
-        "For other units, make the Bandit with reward_range=(lowest, highest)."
+        f"The reward {quoted(reward)} is not a number from {low:g} to {high:g}.",
+        "For other units, make the Bandit with reward_range=(lowest, highest).",
     )
 
 
@@ -88,12 +91,12 @@ def checked_position(kind: str, number: object, most: int = MAX_POSITIONS) -> in
     """A ranking's length, or a place in it."""
     if isinstance(number, Real) and not isinstance(number, bool) and number in range(1, most + 1):
         return int(float(number))
-    raise InputError(f"{kind} is {quoted(number)}. Give a whole number from 1 to {most}.")
+    raise InputError(f"{kind} is {quoted(number)}.", f"Give a whole number from 1 to {most}.")
 
 
 def checked_time(time: Any) -> float:
     if not ((type(time) is float or isinstance(time, Real)) and math.isfinite(time)):
-        raise InputError(f"The time {quoted(time)} is not a finite number. Give epoch seconds.")
+        raise InputError(f"The time {quoted(time)} is not a finite number.", "Give epoch seconds.")
     return float(time)
 
 
@@ -107,10 +110,10 @@ def as_list(what: str, values: Any) -> list[Any]:
     if type(values) is list:
         return values
     if isinstance(values, str | bytes) or (not np.iterable(values) and not _is_table(values)):
-        raise InputError(f"{what} is {quoted(values)}. Give a list, even of one.")
+        raise InputError(f"{what} is {quoted(values)}.", "Give a list, even of one.")
     if _is_table(values):
         if values.shape[1] != 1:
-            raise InputError(f"{what} is a table of {values.shape[1]} columns. Give just one.")
+            raise InputError(f"{what} is a table of {values.shape[1]} columns.", "Give just one.")
         values = _only_column(values)
     for method in ("to_pylist", "tolist", "to_list"):
         if hasattr(values, method):

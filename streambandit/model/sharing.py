@@ -194,30 +194,31 @@ class Sharing:
         try:
             version = msgspec.msgpack.decode(data, type=dict[str, msgspec.Raw])["version"]
             if msgspec.msgpack.decode(version, type=int) > VERSION:
-                raise StateError("These sums come from a newer release. Upgrade streambandit.")
+                raise StateError("These sums come from a newer release.", "Upgrade streambandit.")
             sums = msgspec.msgpack.decode(data, type=Sums)
             arrays = {name: _unpacked(values) for name, values in sums.arrays.items()}
         except StateError:
             raise
         except (KeyError, ValueError) as error:
-            raise StateError(f"These sums are damaged ({error}). Export them again.") from None
+            raise StateError(f"These sums are damaged ({error}).", "Export them again.") from None
         ours = {name for name, _, _ in self._shared_arrays()}
         if sums.version == 1:
             ours = {name for name in ours if not name.startswith(_NOT_IN_VERSION_1)}
         if sums.policy not in (None, self._policy_name) or arrays.keys() != ours:
             theirs = f"the policy {quoted(sums.policy)}" if sums.policy else "another policy"
             raise StateError(
-                f"These sums come from {theirs}, and this is {self._policy_name}. "
-                "Run every worker with the same settings."
+                f"These sums come from {theirs}, and this is {self._policy_name}.",
+                "Run every worker with the same settings.",
             )
         if sums.reward_range != self._reward_range:
             raise StateError(
                 f"These sums have the reward range {sums.reward_range}, and this bandit has "
-                f"{self._reward_range}. Run every worker with the same settings."
+                f"{self._reward_range}.",
+                "Run every worker with the same settings.",
             )
         totals = [sums.time or 0.0, *(values.sum() for values in arrays.values())]
         if not all(map(math.isfinite, totals)):
-            raise StateError("These sums hold a number that is not finite. Leave them out.")
+            raise StateError("These sums hold a number that is not finite.", "Leave them out.")
         return sums
 
     def _widen(self, clusters: int) -> None:

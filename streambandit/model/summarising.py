@@ -87,7 +87,8 @@ def summarise_user(driver: Driver, user: str) -> UserSummary:
     if slot is None:
         raise InputError(
             f"There is no user {quoted(user)} in this model: they were never seen, or have been "
-            "evicted or forgotten. Ids are text, so check for leading zeros and capitals."
+            "evicted or forgotten.",
+            "Ids are text, so check for leading zeros and capitals.",
         )
     shares = policy.memberships(np.array([slot]))[0]
     left = decay_factor(policy.decay.steps - policy.decay.user_steps[slot])

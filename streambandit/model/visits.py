@@ -188,7 +188,7 @@ def each_checked(check: Callable[[Any], Any], cells: Iterable[Any]) -> list[Any]
 def check_lengths(**lengths: int) -> None:
     if len(set(lengths.values())) > 1:
         found = ", ".join(f"{n:,} {name.replace('_', ' ')}" for name, n in lengths.items())
-        raise InputError(f"There are {found}. Give one of each for every visit.")
+        raise InputError(f"There are {found}.", "Give one of each for every visit.")
 
 
 def check_arm_limit(

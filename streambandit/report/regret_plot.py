@@ -48,7 +48,7 @@ def plot_format(path: Path) -> str:
     """The image format that a file's name asks for."""
     suffix = path.suffix.lower().removeprefix(".")
     if suffix not in FORMATS:
-        raise InputError(f"Cannot draw a plot as {path}. End its name with .png, .svg or .pdf.")
+        raise InputError(f"Cannot draw a plot as {path}.", "End its name with .png, .svg or .pdf.")
     return suffix
 
 

@@ -49,8 +49,8 @@ class _Clusterer(base.Clusterer):
         for name, value in x.items():
             if not (isinstance(value, Real) and math.isfinite(value) and low <= value <= high):  # type: ignore[operator]
                 raise InputError(
-                    f"The feature {quoted(name)} is {quoted(value)}. "
-                    f"Give a finite number from {low:g} to {high:g}."
+                    f"The feature {quoted(name)} is {quoted(value)}.",
+                    f"Give a finite number from {low:g} to {high:g}.",
                 )
         return dict(sorted((repr(name), float(value)) for name, value in x.items()))
 

@@ -87,8 +87,8 @@ class ClusteredPolicy(ContextualPolicy):
             return "anonymous"
         if self.user_key not in context:
             raise InputError(
-                f"The context has no key {quoted(self.user_key)}. "
-                f"Set user_key to one of: {', '.join(map(quoted, context))}."
+                f"The context has no key {quoted(self.user_key)}.",
+                f"Set user_key to one of: {', '.join(map(quoted, context))}.",
             )
         user = context[self.user_key]
         return checked_user(user) if is_null(user) else str(user)

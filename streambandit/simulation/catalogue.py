@@ -113,14 +113,15 @@ SCENARIOS = {
 def named_scenario(name: str) -> Scenario:
     """The scenario of this name, with any file that it needs found in `STREAMBANDIT_DATA`."""
     if name not in SCENARIOS:
-        raise InputError(f"There is no scenario {quoted(name)}. {suggestion(name, SCENARIOS)}")
+        raise InputError(f"There is no scenario {quoted(name)}.", suggestion(name, SCENARIOS))
     scenario = SCENARIOS[name]
     if scenario.matrix is None:
         return scenario
     folder = os.environ.get("STREAMBANDIT_DATA")
     if not folder or not (path := Path(folder, scenario.matrix.file)).is_file():
         raise InputError(
-            f"The scenario {name} needs data that is not ours to ship. Set STREAMBANDIT_DATA to "
-            f"a folder that holds {scenario.matrix.file}, or give the matrix file as the scenario."
+            f"The scenario {name} needs data that is not ours to ship.",
+            f"Set STREAMBANDIT_DATA to a folder that holds {scenario.matrix.file}, or give the "
+            "matrix file as the scenario.",
         )
     return replace(scenario, matrix=replace(scenario.matrix, file=str(path)))

@@ -88,7 +88,9 @@ class LiveUsers:
             visit, phase = self._unanswered.pop(decision.id)
             if len(decision.ranked()) != self.shown.shape[1]:
                 flag = f"--positions {world.count}" if world.count else "no --positions"
-                raise InputError(f"The decisions do not fit this scenario. Run serve with {flag}.")
+                raise InputError(
+                    "The decisions do not fit this scenario.", f"Run serve with {flag}."
+                )
             self.answered += 1
             yield from self._react(
                 decision, visit, world.phases[phase].rates[world.visitors[visit]]

@@ -59,9 +59,9 @@ def _known_keys(table: dict[str, Any], kind: type[msgspec.Struct]) -> dict[str, 
             cure = suggestion(name, kind.__struct_fields__)
             if name in Scenario.__struct_fields__:
                 cure = "Move it above the first [table]."
-            raise InputError(f"The key {quoted(key)} is not known here. {cure}")
+            raise InputError(f"The key {quoted(key)} is not known here.", cure)
         if name in known:
-            raise InputError(f"{name} is given twice. Remove one.")
+            raise InputError(f"{name} is given twice.", "Remove one.")
         if name in _TABLES and isinstance(value, dict):
             value = _known_keys(value, _TABLES[name])
         elif name in ("order", "rewards") and isinstance(value, str):

@@ -35,7 +35,7 @@ def read_matrix(matrix: Matrix, users: int | None) -> tuple[list[str], NDArray[n
     """The arms' names, and each user's chance on each arm."""
     path = Path(matrix.file)
     if path.exists() and not path.is_file():
-        raise InputError(f"{path} is not a plain file, and every run reads it. Save it as one.")
+        raise InputError(f"{path} is not a plain file, and every run reads it.", "Save it as one.")
     return _read(matrix, users, path.exists() and path.stat().st_mtime_ns)
 
 
@@ -68,7 +68,7 @@ def _split(lines: Iterator[tuple[int, str]]) -> Iterator[_Row]:
         try:
             cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
         except csv.Error as error:
-            raise InputError(f"line {number}: {error}. Save the file as CSV.") from None
+            raise InputError(f"line {number}: {error}.", "Save the file as CSV.") from None
         cells = [cell.strip() for cell in cells]
         while cells and not cells[-1]:
             cells.pop()
@@ -84,14 +84,14 @@ def _read_rows(
     sample = list(dropwhile(lambda row: _is_title(row.cells, width), sample))
     header = sample.pop(0).cells if sample and _is_header(sample[0].cells) else None
     if not (sample and width):
-        raise InputError("There are no rows of numbers. Give a row a user, and a column an arm.")
+        raise InputError("There are no rows of numbers.", "Give a row a user, and a column an arm.")
     skipped = int(_names_users(header, sample[0].cells))
     names = header[skipped:] if header else [f"arm-{arm}" for arm in range(width - skipped)]
     if not names:
-        raise InputError("There is only a column of users. Add a column for each arm.")
+        raise InputError("There is only a column of users.", "Add a column for each arm.")
     arms = names[: matrix.columns]
     if re.search("[\ud800-\udfff]", "".join(arms)):
-        raise InputError("The header is not UTF-8 text. Save the file as UTF-8.")
+        raise InputError("The header is not UTF-8 text.", "Save the file as UTF-8.")
     check_arm_names(arms)
     body = (row for row in chain(sample, rows) if row.cells != header)
     rates = []
@@ -101,27 +101,29 @@ def _read_rows(
         except InputError as error:
             raise error.at(f"{matrix.file}, line {row.line}") from None
         if len(rates) * len(arms) > MAX_CELLS:
-            raise InputError(f"There are over {MAX_CELLS:,} cells. Take fewer, with --users.")
+            raise InputError(f"There are over {MAX_CELLS:,} cells.", "Take fewer, with --users.")
     for noun, wanted, found in [
         ("users", users, len(rates)),
         ("arms", matrix.columns, len(arms)),
     ]:
         if wanted is not None and found < wanted:
-            raise InputError(f"There are {found:,} {noun}, not {wanted:,}. Ask for fewer.")
+            raise InputError(f"There are {found:,} {noun}, not {wanted:,}.", "Ask for fewer.")
     return arms, np.array(rates)
 
 
 def _rates(cells: list[str], names: list[str], matrix: Matrix) -> NDArray[np.float64]:
     if len(cells) != len(names):
-        raise InputError(f"the row has {len(cells)} values for {len(names)} arms. Give one each.")
+        raise InputError(
+            f"the row has {len(cells)} values for {len(names)} arms.", "Give one each."
+        )
     low, high = matrix.range
     values = []
     for name, cell in zip(names[: matrix.columns], cells, strict=False):
         values.append(read_number(f"the value for {quoted(name)}", cell))
         if not low <= values[-1] <= high:
             raise InputError(
-                f"the value for {quoted(name)} is {quoted(cell)}, outside {low:g}:{high:g}. Give "
-                "the range with --reward-range; or, if this column holds ids, name it 'user'."
+                f"the value for {quoted(name)} is {quoted(cell)}, outside {low:g}:{high:g}.",
+                "Give the range with --reward-range; or, if this column holds ids, name it 'user'.",
             )
     return scaled(np.array(values), matrix.range)
 

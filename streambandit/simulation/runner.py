@@ -90,7 +90,7 @@ def _new_bandit(world: World, settings: Settings) -> Bandit:
         return Bandit.from_settings(settings, () if world.scenario.live_arms else world.arms)
     if world.parameters is None or world.types is None:
         raise InputError(
-            f"{name} must be told the true types, and a matrix has none. Leave it out."
+            f"{name} must be told the true types, and a matrix has none.", "Leave it out."
         )
     # The truth goes by slot, so nobody may be evicted.
     settings = replace(settings, user_limit=None, user_idle_seconds=None, arm_idle_seconds=None)

@@ -54,7 +54,7 @@ class Matrix(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
     def __post_init__(self) -> None:
         low, high = self.range
         if not 0 < high - low < math.inf:
-            raise InputError(f"range is {low}:{high}. Give the lowest value, then a higher one.")
+            raise InputError(f"range is {low}:{high}.", "Give the lowest value, then a higher one.")
         if self.columns is not None:
             _check("columns", self.columns, 1, MAX_ARMS)
 
@@ -148,9 +148,9 @@ class Scenario(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
         if self.matrix is None:
             self._check_types()
         elif self.shares is not None:
-            raise InputError("A matrix has no types to share out. Remove shares.")
+            raise InputError("A matrix has no types to share out.", "Remove shares.")
         elif self.topics or (self.context and self.context.accuracy is not None):
-            raise InputError("A matrix has no types for clues or topics to tell. Remove them.")
+            raise InputError("A matrix has no types for clues or topics to tell.", "Remove them.")
 
     def check_size(self, users: int, arms: int) -> None:
         """Check all that depends on the numbers of users and arms, which a matrix settles late."""
@@ -180,11 +180,11 @@ class Scenario(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
             for above, chance in pairwise([1.0, *self.positions]):
                 _check("a position's chance, at most that of the one above,", chance, 1e-30, above)
         if self.change is not None and self.change.shift % arms == 0:
-            raise InputError(f"A shift of {self.change.shift} moves none of {arms} arms. Use 1.")
+            raise InputError(f"A shift of {self.change.shift} moves none of {arms} arms.", "Use 1.")
 
     def _check_types(self) -> None:
         if self.users is None:
-            raise InputError("users is missing. Add a line such as: users = 2000")
+            raise InputError("users is missing.", "Add a line such as: users = 2000")
         if self.random_types is not None:
             count, arms = self.random_types.count, self.random_types.arms
         else:
@@ -217,17 +217,19 @@ def check_arm_names(names: list[str]) -> None:
     for name in names:
         if name in seen or not 0 < len(name) <= MAX_ID_CHARACTERS:
             raise InputError(
-                f"The arm name {quoted(name)} is repeated, empty or too long. "
-                "Give each arm a name of its own."
+                f"The arm name {quoted(name)} is repeated, empty or too long.",
+                "Give each arm a name of its own.",
             )
         seen.add(name)
 
 
 def _check(name: str, value: float, low: float, high: float) -> None:
     if not low <= value <= high:
-        raise InputError(f"{name} is {quoted(value)}. Give a number from {low:,} to {high:,}.")
+        raise InputError(f"{name} is {quoted(value)}.", f"Give a number from {low:,} to {high:,}.")
 
 
 def _check_length(name: str, values: list[str] | list[float], wanted: int, each: str) -> None:
     if len(values) != wanted:
-        raise InputError(f"{name} has {len(values)} values. Give {wanted}, one for each {each}.")
+        raise InputError(
+            f"{name} has {len(values)} values.", f"Give {wanted}, one for each {each}."
+        )

@@ -22,12 +22,12 @@ def checked_event(event: Event) -> Event:
     if isinstance(event, Forget):
         return Forget(checked_name("user", event.user))
     if not isinstance(event, Arrival | Reward):
-        raise InputError(f"{quoted(event)} is not an event. Give an Arrival, Reward or Forget.")
+        raise InputError(f"{quoted(event)} is not an event.", "Give an Arrival, Reward or Forget.")
     event_id, user = checked_text("id", event.id), _optional("user", event.user)
     time = None if event.time is None else checked_time(event.time)
     if isinstance(event, Reward):
         if not _is_number(event.reward):
-            raise InputError(f"The reward {quoted(event.reward)} is not a number. Give one.")
+            raise InputError(f"The reward {quoted(event.reward)} is not a number.", "Give one.")
         return Reward(
             id=event_id,
             user=user,
@@ -38,11 +38,11 @@ def checked_event(event: Event) -> Event:
         )
     arms, probability = event.arms, event.probability
     if arms is not None and not (isinstance(arms, list | tuple) and arms):
-        raise InputError(f"`arms` is {quoted(arms)}. List an arm, or leave it out to allow all.")
+        raise InputError(f"`arms` is {quoted(arms)}.", "List an arm, or leave it out to allow all.")
     if probability is not None and not (_is_number(probability) and 0.0 < probability <= 1.0):
         raise InputError(
-            f"The probability {quoted(probability)} is outside (0, 1]. "
-            "Give the chance that the shown arm had."
+            f"The probability {quoted(probability)} is outside (0, 1].",
+            "Give the chance that the shown arm had.",
         )
     arms = arms and [checked_text("arm", arm) for arm in arms]
     return Arrival(

@@ -52,12 +52,12 @@ def check_size(data: bytes) -> None:
     """Refuse JSON that is too long or nests too deeply, before anything parses it."""
     if len(data) > MAX_LINE_BYTES:
         raise InputError(
-            f"the record is over the limit of {MAX_LINE_BYTES:,} bytes. Drop its unused fields."
+            f"the record is over the limit of {MAX_LINE_BYTES:,} bytes.", "Drop its unused fields."
         )
     if data.count(b"{") + data.count(b"[") > MAX_NESTING:
         steps = (1 if bracket in b"[{" else -1 for bracket in _ALL_BUT_BRACKETS.sub(b"", data))
         if any(depth > MAX_NESTING for depth in accumulate(steps)):
-            raise InputError(f"the JSON nests more than {MAX_NESTING} deep. Flatten it.")
+            raise InputError(f"the JSON nests more than {MAX_NESTING} deep.", "Flatten it.")
 
 
 def decode_object(data: bytes) -> dict[str, Any]:
@@ -108,7 +108,7 @@ def event_from_fields(
         return None
     if kind not in EVENT_TYPES:
         found = quoted(fields["type"]) if kind else "missing"
-        raise InputError(f"type is {found}. {suggestion(kind[:20], EVENT_TYPES)}")
+        raise InputError(f"type is {found}.", suggestion(kind[:20], EVENT_TYPES))
     written_time, probability = fields.get("time"), fields.get("probability")
     time = None if is_blank(written_time) else read_time(written_time, date_order, time_format)
     if kind == "forget":
@@ -197,9 +197,11 @@ def read_arms(value: object) -> list[str] | None:
     if isinstance(value, str) and value.lstrip().startswith("["):
         value = decode_object(b'{"arms": %b}' % value.encode(errors="replace")).get("arms")
     if not isinstance(value, list | tuple) or not value:
-        raise InputError(f'arms is {quoted(value)}. Give a list like ["a", "b"], or leave it out.')
+        raise InputError(
+            f"arms is {quoted(value)}.", 'Give a list like ["a", "b"], or leave it out.'
+        )
     if len(value) > MAX_ARMS:
-        raise InputError(f"arms has {len(value):,} names. Offer at most {MAX_ARMS:,}.")
+        raise InputError(f"arms has {len(value):,} names.", f"Offer at most {MAX_ARMS:,}.")
     return [read_name("an arm in arms", arm) for arm in value]
 
 
@@ -208,7 +210,8 @@ def check_version(version: object) -> None:
     if not is_blank(version) and read_number("version", version) > LATEST_VERSION:
         raise InputError(
             f"the record has version {quoted(version)}, and this streambandit reads up to "
-            f"{LATEST_VERSION}. Upgrade streambandit."
+            f"{LATEST_VERSION}.",
+            "Upgrade streambandit.",
         )
 
 

@@ -196,8 +196,8 @@ class Engine:
             rules = msgspec.structs.replace(rules, reward_range=ends)
         elif ends not in (UNIT_RANGE, rules.reward_range):
             raise InputError(
-                f"The bandit has the reward range {ends}, and the rules have "
-                f"{rules.reward_range}. Give it once."
+                f"The bandit has the reward range {ends}, and the rules have {rules.reward_range}.",
+                "Give it once.",
             )
         if rules.reward_window_seconds != self._joiner.rules.window_seconds:
             self._keep_deadlines()

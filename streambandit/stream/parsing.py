@@ -64,7 +64,7 @@ def is_blank(value: object) -> bool:
 def read_name(field: str, value: object) -> str:
     """An id, user or arm. It is text: `007` is not `7`, and `NA` is a name."""
     if is_missing(value):
-        raise InputError(f"{field} is missing. Fill it in.")
+        raise InputError(f"{field} is missing.", "Fill it in.")
     try:
         return checked_name(field, str(value) if isinstance(value, Decimal) else value)
     except InputError as error:
@@ -82,7 +82,9 @@ def read_user(value: object, anonymous: bool) -> str | None:
     if anonymous and is_blank(value):
         return None
     if is_missing(value):
-        raise InputError("user is missing. Fill it in, or give --anonymous to allow blank users.")
+        raise InputError(
+            "user is missing.", "Fill it in, or give --anonymous to allow blank users."
+        )
     return read_name("user", value)
 
 
@@ -93,7 +95,7 @@ def read_number(field: str, value: object, decimal: str | None = None) -> float:
     [0.5, 1.0, 0.25, 1234.5]
     """
     if is_blank(value):
-        raise InputError(f"{field} is missing. Fill it in.")
+        raise InputError(f"{field} is missing.", "Fill it in.")
     number = math.nan
     if isinstance(value, str) and len(value) < 400:
         number = _number_in(field, value, decimal)
@@ -101,7 +103,7 @@ def read_number(field: str, value: object, decimal: str | None = None) -> float:
         with contextlib.suppress(OverflowError, TypeError, ValueError):
             number = float(value)
     if not math.isfinite(number):
-        raise InputError(f"{field} is {quoted(value)}. Give a number.")
+        raise InputError(f"{field} is {quoted(value)}.", "Give a number.")
     return number
 
 
@@ -139,7 +141,7 @@ def read_probability(value: object, decimal: str | None = None) -> float:
     """The chance with which an arm was shown."""
     probability = read_number("probability", value, decimal)
     if not 0 < probability <= 1:
-        raise InputError(f"probability is {probability:g}. Give a chance above 0 and at most 1.")
+        raise InputError(f"probability is {probability:g}.", "Give a chance above 0 and at most 1.")
     return probability
 
 
@@ -164,7 +166,7 @@ def read_time(
             return read_time(_written_date(text, date_order))
         value = int(text) if text.isdigit() else text.replace(",", ".")
     if isinstance(value, bool):
-        raise InputError(f"time is {value}. Give epoch seconds or ISO 8601.")
+        raise InputError(f"time is {value}.", "Give epoch seconds or ISO 8601.")
     number = read_number("time", value, "point")
     if digits := date_digits(number):
         if digits > 12:  # As an epoch time, it would be 600 years away.
@@ -174,13 +176,13 @@ def read_time(
             return moment
     if time_format == "date" and is_ambiguous(number):
         raise InputError(
-            f"time is {number:.15g}, which is not a date such as 20251220. Correct it or, if the "
-            "log's times are all seconds, give --time-format epoch."
+            f"time is {number:.15g}, which is not a date such as 20251220.",
+            "Correct it or, if the log's times are all seconds, give --time-format epoch.",
         )
     for per_second in (1, 1e3, 1e6, 1e9):
         if abs(number) < MAX_EPOCH_SECONDS * per_second:
             return number / per_second
-    raise InputError(f"time is {quoted(value)}, which is too large. Give epoch seconds.")
+    raise InputError(f"time is {quoted(value)}, which is too large.", "Give epoch seconds.")
 
 
 def time_number(value: object) -> float:
@@ -249,8 +251,9 @@ def _written_date(written: str, date_order: str | None) -> datetime:
         raise
     except (ValueError, OverflowError):
         raise InputError(
-            f"time is {quoted(written)}. Give epoch seconds or ISO 8601, such as "
-            "2025-12-20T09:30:00+01:00; a zone's name is not enough."
+            f"time is {quoted(written)}.",
+            "Give epoch seconds or ISO 8601, such as 2025-12-20T09:30:00+01:00; a zone's name is "
+            "not enough.",
         ) from None
 
 

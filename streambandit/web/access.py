@@ -19,13 +19,13 @@ class Access:
     def __init__(self, server: Server, token: str | None) -> None:
         if token is None and not server.is_loopback:
             raise InputError(
-                f"Other machines can reach {server.url}, so it needs a token. Put one in "
-                f"{TOKEN_VARIABLE} or --token-file, or give --listen a port alone."
+                f"Other machines can reach {server.url}, so it needs a token.",
+                f"Put one in {TOKEN_VARIABLE} or --token-file, or give --listen a port alone.",
             )
         if token is not None and not re.fullmatch("[!-~]+", token):
             raise InputError(
-                "The token is empty, or has a character that a header cannot. Give visible ASCII "
-                "with no spaces, as `openssl rand -hex 32` prints."
+                "The token is empty, or has a character that a header cannot.",
+                "Give visible ASCII with no spaces, as `openssl rand -hex 32` prints.",
             )
         self._digest = None if token is None else hashlib.sha256(token.encode()).digest()
         hosts = rf"({_LOOPBACK}|{re.escape(server.host)})(:\d+)?"

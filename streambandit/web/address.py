@@ -14,5 +14,5 @@ def split_address(address: str, flag: str) -> tuple[str, int]:
     """
     match = _ADDRESS.fullmatch(address)
     if not match or int(match[2]) > 65535:
-        raise InputError(f"{flag} is {quoted(address)}. Give HOST:PORT.")
+        raise InputError(f"{flag} is {quoted(address)}.", "Give HOST:PORT.")
     return match[1].strip("[]"), int(match[2])

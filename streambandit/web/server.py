@@ -35,7 +35,7 @@ class Server:
         except (OSError, UnicodeError) as error:
             self._socket.close()
             cause = getattr(error, "strerror", "Not a host's name")
-            raise InputError(f"{flag} {address}: {cause}. Give another.") from None
+            raise InputError(f"{flag} {address}: {cause}.", "Give another.") from None
         bound, port = self._socket.getsockname()[:2]
         self.is_loopback = ipaddress.ip_address(bound).is_loopback
         self.url = f"http://{address.rpartition(':')[0]}:{port}/"

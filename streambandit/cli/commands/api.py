@@ -117,7 +117,7 @@ def api(
     added, retired = parse_names("--arms", arms), parse_retired(retire, arms)
     reader = Reader(reading.options().context, positions)
     if not (deadline_seconds := parse_seconds("--deadline", deadline)) or deadline_seconds > 3600:
-        raise InputError(f"--deadline is {deadline}. Give a time such as 500ms, up to 1h.")
+        raise InputError(f"--deadline is {deadline}.", "Give a time such as 500ms, up to 1h.")
     token = read_secret(token_file, "--token-file") if token_file else os.getenv(TOKEN_VARIABLE)
 
     def engine_of_flags() -> "Engine":

@@ -45,11 +45,11 @@ def produce(
       streambandit produce wide --bootstrap localhost:9092 --rate 2000
     """
     if rate is not None and not 0 < rate < math.inf:
-        raise InputError(f"--rate is {rate}. Give a number above 0, or leave it out.")
+        raise InputError(f"--rate is {rate}.", "Give a number above 0, or leave it out.")
     if seed < 0:
-        raise InputError(f"--seed is {seed}. Give a whole number from 0 up.")
+        raise InputError(f"--seed is {seed}.", "Give a whole number from 0 up.")
     if reading.arm_features:
-        raise InputError("--arm-features describes arms to the workers. Give it to serve.")
+        raise InputError("--arm-features describes arms to the workers.", "Give it to serve.")
     if unread_of and source is None:
         _warn_unused("--unread-of", **vars(reading), rate=rate, seed=seed)
         return _send_unread(unread_of, cluster, as_json)

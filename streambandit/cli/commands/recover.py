@@ -59,9 +59,9 @@ def recover(
     from streambandit.kafka.recovery import Recovery
 
     if state and from_outcomes:
-        raise InputError("--state and --from-outcomes would count outcomes twice. Give one.")
+        raise InputError("--state and --from-outcomes would count outcomes twice.", "Give one.")
     if resume_at not in (None, "start", "end"):
-        raise InputError(f"--resume-at is {quoted(resume_at)}. Give start or end.")
+        raise InputError(f"--resume-at is {quoted(resume_at)}.", "Give start or end.")
     check_count("--replicas", replicas)
     connection, names = cluster.connection(), cluster.names()
     added = parse_names("--arms", arms)
@@ -73,8 +73,9 @@ def recover(
             raise recovery.loss
         if model and not (recovery.loss or force):
             raise InputError(
-                f"The state in {names.topics.state} is whole. To keep it, leave out --state and "
-                "--from-outcomes. To replace it for good, give --force."
+                f"The state in {names.topics.state} is whole.",
+                "To keep it, leave out --state and --from-outcomes. To replace it for good, give "
+                "--force.",
             )
         for log in [] if model else recovery.kept:
             check_manifest(learning, joining, policy, names, log.manifest)

@@ -89,7 +89,7 @@ def simulate(
     paths = list(vars(outputs).values())
     check_outputs(inputs=inputs, outputs=paths)
     if Path("-") in paths:
-        raise InputError("The results go to standard output, so a log cannot. Name a file.")
+        raise InputError("The results go to standard output, so a log cannot.", "Name a file.")
     if outputs.plot:
         plot_format(outputs.plot)
     contenders = [learning.settings(name) for name in policies or _usual_policies(population)]
@@ -116,7 +116,7 @@ def _load(source: str, sizes: Sizes, reward_range: str | None) -> "Scenario":
     if sizes.positions is not None:
         given["positions"] = _position_bias(sizes.positions)
     if reward_range and scenario.matrix is None:
-        raise InputError("--reward-range is for the cells of a matrix file. Leave it out.")
+        raise InputError("--reward-range is for the cells of a matrix file.", "Leave it out.")
     if reward_range and scenario.matrix is not None:
         given["matrix"] = replace(scenario.matrix, range=parse_range(reward_range))
     return replace(scenario, **given)
@@ -130,7 +130,7 @@ def _position_bias(text: str) -> list[float]:
         numbers = list(map(float, text.split(",")))
     except ValueError:
         raise InputError(
-            f"--positions is {quoted(text)}. Give their number, or chances such as 1,0.6,0.3."
+            f"--positions is {quoted(text)}.", "Give their number, or chances such as 1,0.6,0.3."
         ) from None
     if len(numbers) > 1:
         return numbers

@@ -104,8 +104,8 @@ class Codes(State):
     @callback
     def refuse_arm(self) -> None:
         raise InputError(
-            f"There are more than {MAX_ARMS:,} arms, which is the limit. "
-            "Check which column holds the arm, and name it with --columns arm=COLUMN."
+            f"There are more than {MAX_ARMS:,} arms, which is the limit.",
+            "Check which column holds the arm, and name it with --columns arm=COLUMN.",
         )
 
 

@@ -63,12 +63,13 @@ class Propensities:
         if self._log.is_sample:
             raise InputError(
                 "Some rows have no probability, and the log dropped events (pdrop), so the arms' "
-                "counts cannot stand in for it. Log _label_probability or p in every event."
+                "counts cannot stand in for it.",
+                "Log _label_probability or p in every event.",
             )
         if source == "estimated" and self._log.positions > 1:
             raise InputError(
-                "--estimate-probabilities cannot tell which arms the logger put in which position. "
-                "Log each row's probability, or evaluate one position's rows without --positions."
+                "--estimate-probabilities cannot tell which arms the logger put in which position.",
+                "Log each row's probability, or evaluate one position's rows without --positions.",
             )
         sample = Sample.of(self._log)
         if source == "estimated":
@@ -140,8 +141,8 @@ def _check_counts(arms: list[str], shown: Floats, expected: Floats) -> None:
         raise InputError(
             f"--assume-uniform does not fit this log: the arm {quoted(arms[worst])} was shown "
             f"{shown[worst]:,.0f} times, where a uniform logger would show it about "
-            f"{expected[worst]:,.0f} times. Log the true probabilities or, "
-            "for a rough answer, use --estimate-probabilities."
+            f"{expected[worst]:,.0f} times.",
+            "Log the true probabilities or, for a rough answer, use --estimate-probabilities.",
         )
 
 

@@ -66,7 +66,7 @@ class _Admitting(Handler):
 
 def _has_probability(log: Log, chunk: Chunk, is_used: Flags) -> Flags:
     if not chunk.has_probabilities:
-        raise InputError(f"{log.name} has no probabilities. {_CURES}")
+        raise InputError(f"{log.name} has no probabilities.", _CURES)
     is_missing: Flags = np.isnan(chunk.batch.rows["probability"])
     for row in np.flatnonzero(is_missing & is_used).tolist():
         log.reject(chunk, row, f"The row has no probability. {_CURES}")

@@ -83,8 +83,8 @@ class Manifest(msgspec.Struct, frozen=True):
     def check_events_topic(self, topics: Topics) -> None:
         if self.events_topic != topics.events:
             raise StateError(
-                f"{topics.state} holds the state of {self.events_topic}, not of "
-                f"{topics.events}. Check --topics, or start a new --name."
+                f"{topics.state} holds the state of {self.events_topic}, not of {topics.events}.",
+                "Check --topics, or start a new --name.",
             )
 
 

@@ -83,7 +83,8 @@ class Assembler:
             raise self._damaged(record.offset) from None
         raise StateError(
             f"{self._source} has format version {version}, and this streambandit reads up to "
-            f"{FORMAT_VERSION}. Upgrade streambandit."
+            f"{FORMAT_VERSION}.",
+            "Upgrade streambandit.",
         )
 
     def _unpack(self, chunks: list[_Chunk], offset: int) -> bytes:

@@ -61,7 +61,7 @@ def _parse(written: str, text: str) -> object:
     if name not in _DEFAULTS:
         known = [each.replace("_", ".") for each in _DEFAULTS]
         raise InputError(
-            f"kafka-python has no setting {quoted(written)}. {suggestion(written, known)}"
+            f"kafka-python has no setting {quoted(written)}.", suggestion(written, known)
         )
     default = _DEFAULTS[name]
     if name == "partition_assignment_strategy":
@@ -73,8 +73,8 @@ def _parse(written: str, text: str) -> object:
             return msgspec.json.decode(text.lower(), type=bool | int | float)
         except msgspec.DecodeError:
             raise InputError(
-                f"The client setting {written} is {quoted(text)}. Give a number, true or false."
+                f"The client setting {written} is {quoted(text)}.", "Give a number, true or false."
             ) from None
     if name.endswith(_OBJECT_ENDINGS) or not isinstance(default, str | None):
-        raise InputError(f"The client setting {written} takes a Python object. Remove it.")
+        raise InputError(f"The client setting {written} takes a Python object.", "Remove it.")
     return text

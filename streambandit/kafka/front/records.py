@@ -92,5 +92,5 @@ def _checked(decided: Any, arrival: Arrival) -> str | list[Ranked]:
         ranking = []
     arms = {checked_text("arm", each.arm) for each in ranking if 0 < each.probability <= 1}
     if arrival.shown or not 0 < len(arms) == len(ranking) <= (arrival.count or 1):
-        raise InputError("decided is not a fallback. Leave sb_api to `streambandit api`.")
+        raise InputError("decided is not a fallback.", "Leave sb_api to `streambandit api`.")
     return ranking if arrival.count else ranking[0].arm

@@ -47,7 +47,7 @@ def decode_events(records: Sequence[Record], reading: ReadOptions) -> Decoded:
         else:
             event = decode_marked(value, reading.positions)
         if event is None:
-            raise InputError("a decision is not input. Send only arrivals, rewards and forgets.")
+            raise InputError("a decision is not input.", "Send only arrivals, rewards and forgets.")
         if len(value) > _SURELY_FITS_BYTES:
             _check_size(msgspec.json.encode(event), " as JSON in UTF-8")
         return event

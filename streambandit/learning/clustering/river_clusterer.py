@@ -28,8 +28,8 @@ class RiverClusterUCB(ClusterUCB):
             clusterer = _build_clusterer(clusterer, setup, options)
         if not (hasattr(clusterer, "learn_one") and hasattr(clusterer, "predict_one")):
             raise InputError(
-                f"The clusterer {quoted(clusterer)} lacks learn_one or predict_one. "
-                "Give a river.base.Clusterer, such as river.cluster.KMeans()."
+                f"The clusterer {quoted(clusterer)} lacks learn_one or predict_one.",
+                "Give a river.base.Clusterer, such as river.cluster.KMeans().",
             )
         self.clusterer = clusterer
 
@@ -62,7 +62,7 @@ def _build_clusterer(name: str, setup: Setup, options: dict[str, str]) -> Any:
     }
     if name.lower() not in known:
         choices = ["online", "batch", *known.values()]
-        raise InputError(f"There is no clusterer {quoted(name)}. {suggestion(name, choices)}")
+        raise InputError(f"There is no clusterer {quoted(name)}.", suggestion(name, choices))
     build = getattr(cluster, known[name.lower()])
     parameters = set(inspect.signature(build).parameters) - {"kwargs"}
     if build is cluster.STREAMKMeans:  # It hands other arguments on to its KMeans.
@@ -78,7 +78,9 @@ def _build_clusterer(name: str, setup: Setup, options: dict[str, str]) -> Any:
         try:
             arguments[key] = msgspec.json.decode(text, type=int | float)
         except msgspec.DecodeError:
-            raise InputError(f"{name} cannot take {key}={quoted(text)}. Give a number.") from None
+            raise InputError(
+                f"{name} cannot take {key}={quoted(text)}.", "Give a number."
+            ) from None
     try:
         return build(**arguments)
     except (TypeError, ValueError, ZeroDivisionError) as error:

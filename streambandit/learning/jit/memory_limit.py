@@ -46,8 +46,8 @@ def load_blas_within_limits() -> None:
         except OSError:
             raise StreambanditError(
                 f"The memory limit (ulimit {flag} {size // 1024}) leaves less than the "
-                f"{needed // _MB} MB that the numerical libraries need to start. Raise it, to "
-                f"{(size + needed) // 1024} for example, or remove it."
+                f"{needed // _MB} MB that the numerical libraries need to start.",
+                f"Raise it, to {(size + needed) // 1024} for example, or remove it.",
             ) from None
     import numpy as np
     from scipy.linalg.blas import dgemm

@@ -25,7 +25,7 @@ class Fixed(Policy):
 
     def __init__(self, setup: Setup, arm: str = "") -> None:
         if not arm:
-            raise InputError("The policy 'fixed' needs an arm. Write fixed:ARM.")
+            raise InputError("The policy 'fixed' needs an arm.", "Write fixed:ARM.")
         super().__init__(setup)
         self.favourite = arm
 

@@ -74,7 +74,7 @@ def read_parquet(file: IO[bytes], name: str, options: ReadOptions) -> tuple[int,
 
 def _damaged(name: str, error: Exception) -> InputError:
     cause = str(error).partition("\n")[0][:200]
-    return InputError(f"{name} is not a whole Parquet file ({cause}). Write or copy it again.")
+    return InputError(f"{name} is not a whole Parquet file ({cause}).", "Write or copy it again.")
 
 
 def _layout(header: list[str], options: ReadOptions, name: str) -> Layout:

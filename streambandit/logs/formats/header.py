@@ -102,7 +102,7 @@ def find_header(block: Block, origin: Origin, options: ReadOptions) -> Header:
     rows = _split(lines, delimiter)
     if rows and _looks_like_data(rows[min(rows)], rows):
         number = min(rows)
-        failure = InputError(f"there is no header. {_positions_advice(rows[number])}")
+        failure = InputError("there is no header.", _positions_advice(rows[number]))
     raise failure.at(origin.place(number))
 
 
@@ -249,7 +249,7 @@ def _by_position(lines: dict[int, bytes], origin: Origin, options: ReadOptions) 
     delimiter = max(filter(splits.get, _DELIMITERS), key=fit, default=",")
     rows, place = splits[delimiter], origin.place(min(splits[delimiter] or lines))
     if not rows:
-        raise InputError("the row has one cell. Put commas or tabs between cells.").at(place)
+        raise InputError("the row has one cell.", "Put commas or tabs between cells.").at(place)
     names = [str(position + 1) for position in range(mode(map(len, rows.values())))]
     try:
         return Header(delimiter, names, find_layout(names, options), None)

@@ -71,7 +71,7 @@ def _as_mapping(row: Any) -> Record:
         return row
     if hasattr(row, "_asdict"):
         return dict(row._asdict())
-    raise InputError(f"the row is {quoted(row)}. Give a dict with user, arm and reward.")
+    raise InputError(f"the row is {quoted(row)}.", "Give a dict with user, arm and reward.")
 
 
 def record_cells(runs: Iterable[Records], origin: Origin, options: ReadOptions) -> Iterator[Cells]:

@@ -20,9 +20,9 @@ def read_toml(path: Path) -> dict[str, Any]:
         with path.open("rb") as file:
             data = file.read(MAX_LINE_BYTES + 1)
     except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+        raise InputError(f"Cannot read {path}: {error.strerror}.", "Check the path.") from None
     if len(data) > MAX_LINE_BYTES:
-        raise InputError(f"{path} is over {MAX_LINE_BYTES:,} bytes. Is it the right file?")
+        raise InputError(f"{path} is over {MAX_LINE_BYTES:,} bytes.", "Is it the right file?")
     lines = re.split(r"\r*\n|\r", _decode(data, path).rstrip("\x1a"))
     with contextlib.suppress(RecursionError, ValueError):
         return tomllib.loads("\n".join(lines))
@@ -31,7 +31,9 @@ def read_toml(path: Path) -> dict[str, Any]:
     except tomllib.TOMLDecodeError as error:
         raise _explain(str(error), lines, path) from None
     except (RecursionError, ValueError):
-        raise InputError(f"{path} nests too deeply or holds an endless number.") from None
+        raise InputError(
+            f"{path} nests too deeply or holds an endless number.", "Is it the right file?"
+        ) from None
 
 
 def _decode(data: bytes, path: Path) -> str:
@@ -48,7 +50,7 @@ def _decode(data: bytes, path: Path) -> str:
     if encoding is None and looks_western(data):
         warn_of_code_page(str(path), "save it as UTF-8")
         return data.decode("cp1252")
-    raise InputError(f"{path}, line {line}: the text is not UTF-8. Save the file as UTF-8.")
+    raise InputError(f"{path}, line {line}: the text is not UTF-8.", "Save the file as UTF-8.")
 
 
 def _tidy(line: str) -> str:
@@ -68,4 +70,4 @@ def _explain(message: str, lines: list[str], path: Path) -> InputError:
     else:
         cure = 'Write key = value, with text in quotes: policy = "uniform".'
     cause = message.partition(" (at ")[0]
-    return InputError(f"{path}, line {number}: {cause} in {quoted(line)}. {cure}")
+    return InputError(f"{path}, line {number}: {cause} in {quoted(line)}.", cure)

@@ -103,8 +103,8 @@ def _other_kind(event: dict[str, Any]) -> str | None:
 
 def _not_read(kind: str) -> InputError:
     return InputError(
-        f"this is Vowpal Wabbit's {_OTHER_KINDS[kind]} format, which streambandit does not read. "
-        "Give a --cb or --cb_adf log, or a table with a row for each arm that was shown."
+        f"this is Vowpal Wabbit's {_OTHER_KINDS[kind]} format, which streambandit does not read.",
+        "Give a --cb or --cb_adf log, or a table with a row for each arm that was shown.",
     )
 
 
@@ -146,8 +146,9 @@ def _read_paragraphs(
             paragraph.append(line)
             if len(paragraph) > MAX_ARMS + 1 or size > MAX_LINE_BYTES:
                 raise InputError(
-                    f"the example is over the limit of {MAX_ARMS:,} actions or "
-                    f"{MAX_LINE_BYTES:,} bytes. End each example with an empty line."
+                    f"the example is over the limit of {MAX_ARMS:,} actions or {MAX_LINE_BYTES:,} "
+                    "bytes.",
+                    "End each example with an empty line.",
                 ).at(origin.place(start))
         yield run
     if paragraph:
@@ -229,7 +230,7 @@ def _action_name(line: str) -> str:
 def _only(labels: list[tuple[str, str, str]]) -> tuple[str, str, str]:
     if len(labels) != 1:
         raise InputError(
-            f"the example has {len(labels)} labels. Give one, as ACTION:COST:PROBABILITY."
+            f"the example has {len(labels)} labels.", "Give one, as ACTION:COST:PROBABILITY."
         )
     return labels[0]
 
@@ -285,7 +286,7 @@ def read_dsjson(blocks: Iterable[Block], origin: Origin, options: ReadOptions) -
 def _parse_decision(options: ReadOptions, event: dict[str, Any]) -> Record:
     columns, context, ranking = options.columns, event.get("c"), event.get("a")
     if not (isinstance(context, dict) and isinstance(ranking, list) and ranking):
-        raise InputError('the context "c" or the actions "a" are missing. Give a whole event.')
+        raise InputError('the context "c" or the actions "a" are missing.', "Give a whole event.")
     actions = context.pop("_multi", None)
     chosen = event.get("_label_Action", ranking[0])
     arm, *arms = (_dsjson_arm(columns, actions, number) for number in [chosen, *ranking])
@@ -307,7 +308,7 @@ def _sample_weight(pdrop: object) -> float:
     """How many events this one stands for, if the logger dropped such events with that chance."""
     probability = 0.0 if is_blank(pdrop) else read_number("pdrop", pdrop, "point")
     if not 0 <= probability < 1:
-        raise InputError(f"pdrop is {probability:g}. Give a chance of at least 0 and below 1.")
+        raise InputError(f"pdrop is {probability:g}.", "Give a chance of at least 0 and below 1.")
     return 1 / (1 - probability)
 
 
@@ -315,7 +316,7 @@ def _dsjson_arm(columns: Mapping[str, str], actions: object, written: object) ->
     count = len(actions) if isinstance(actions, list) else MAX_ARMS
     exact = read_number("an action", written)
     if not 1 <= (number := int(exact)) == exact <= count:
-        raise InputError(f"an action is {quoted(written)}. Give a number from 1 to {count:,}.")
+        raise InputError(f"an action is {quoted(written)}.", f"Give a number from 1 to {count:,}.")
     action = actions[number - 1] if isinstance(actions, list) else {}
     if "arm" in columns:
         return _feature(_flatten(action, "", {}), "arm", columns)

@@ -90,7 +90,7 @@ def _recode(pieces: Iterable[bytes], encoding: str, name: str) -> Iterator[bytes
         yield decoder.decode(b"", final=True).encode(errors="surrogateescape")
     except UnicodeError:
         raise InputError(
-            f"{name} is not whole {encoding} text. Copy it again, or save it as UTF-8."
+            f"{name} is not whole {encoding} text.", "Copy it again, or save it as UTF-8."
         ) from None
 
 

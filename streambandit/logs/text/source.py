@@ -77,7 +77,7 @@ class Source:
             return bytes(self._gzip.read(size))
         except (gzip.BadGzipFile, EOFError, zlib.error) as error:
             raise InputError(
-                f"{self.name} is a damaged or unfinished gzip file ({error}). Copy it again."
+                f"{self.name} is a damaged or unfinished gzip file ({error}).", "Copy it again."
             ) from None
 
 
@@ -87,14 +87,16 @@ def open_source(path: str | os.PathLike[str]) -> Iterator[Source]:
     name = os.fspath(path)
     if name == "-":
         if sys.stdin is None or sys.stdin.isatty():
-            raise InputError("Nothing is piped to standard input. Pipe a log in, or give its path.")
+            raise InputError(
+                "Nothing is piped to standard input.", "Pipe a log in, or give its path."
+            )
         yield Source(sys.stdin.buffer, "standard input")
         return
     with ExitStack() as stack:
         try:
             file = stack.enter_context(Path(name).open("rb"))
         except OSError as error:
-            raise InputError(f"Cannot read {name}: {error.strerror}. Check the path.") from None
+            raise InputError(f"Cannot read {name}: {error.strerror}.", "Check the path.") from None
         yield Source(file, name)
 
 

@@ -183,8 +183,8 @@ class _ColumnReader:
             reward = parsing.read_number("reward", value, self.decimal)
             if not low <= reward <= high:
                 raise InputError(
-                    f"reward is {reward:g}, outside {low:g} to {high:g}. "
-                    "Give the log's lowest and highest rewards with --reward-range=LOW:HIGH."
+                    f"reward is {reward:g}, outside {low:g} to {high:g}.",
+                    "Give the log's lowest and highest rewards with --reward-range=LOW:HIGH.",
                 )
             return reward
 
@@ -293,7 +293,12 @@ class _ColumnReader:
 def _with_way_out(name: str, error: InputError) -> InputError:
     """An optional column may have been picked up only because of its name."""
     if name in ("id", "time", "arms", "position") and not isinstance(error, AmbiguousError):
-        return InputError(f"{error} To do without the column, give --columns {name}=none.")
+        return InputError(
+            error.cause,
+            f"{error.cure} To do without the column, give --columns {name}=none.".lstrip(),
+            code=error.code,
+            field=name,
+        )
     return error.with_traceback(None)
 
 

@@ -64,14 +64,14 @@ def checked_features(features: Any, what: str = "context") -> Features | None:
         if is_null(features):
             return None
         raise InputError(
-            f'The {what} is {quoted(features)}. Give keys with values, as {{"device": "phone"}}.'
+            f"The {what} is {quoted(features)}.", 'Give keys with values, as {"device": "phone"}.'
         )
     checked = dict(_flattened(features, "", what, 0))
     count = sum(len(value) if isinstance(value, list) else 1 for value in checked.values())
     if count > MAX_FEATURE_VALUES:
         raise InputError(
-            f"The {what} has {count:,} values, and the limit is {MAX_FEATURE_VALUES}. "
-            "Keep those that matter most."
+            f"The {what} has {count:,} values, and the limit is {MAX_FEATURE_VALUES}.",
+            "Keep those that matter most.",
         )
     if what == "context" and count > MAX_NUMBER_KEYS:
         numbers = [key for key, value in checked.items() if is_number(value)]
@@ -100,9 +100,9 @@ def checked_arm_features(by_arm: Any) -> dict[str, Features] | None:
         return None
     if not isinstance(by_arm, Mapping) or len(by_arm) > MAX_DESCRIBED_ARMS:
         raise InputError(
-            f"arm_features is {quoted(by_arm)}. Give the features of at most "
-            f"{MAX_DESCRIBED_ARMS:,} arms, "
-            'as {"sku-1": {"topic": "sport"}}.'
+            f"arm_features is {quoted(by_arm)}.",
+            f'Give the features of at most {MAX_DESCRIBED_ARMS:,} arms, as {{"sku-1": '
+            '{"topic": "sport"}}.',
         )
     return {
         checked_name("arm", arm): checked_features(each, f"description of the arm {quoted(arm)}")
@@ -114,7 +114,7 @@ def checked_arm_features(by_arm: Any) -> dict[str, Features] | None:
 def context_rows(contexts: Any) -> list[Any]:
     """The rows of a pandas, polars or Arrow table, or the items of any other iterable."""
     if isinstance(contexts, Mapping):
-        raise InputError("context is one dict. Give a list with one for each visit, or a table.")
+        raise InputError("context is one dict.", "Give a list with one for each visit, or a table.")
     if hasattr(contexts, "columns"):
         for method in ("to_dicts", "to_pylist"):
             if hasattr(contexts, method):
@@ -147,15 +147,16 @@ def _checked_value(value: Any, what: str) -> Value | None:
         with suppress(OverflowError):
             if math.isfinite(value):
                 return float(value)
-        raise InputError(f"The {what} is infinite. Give a finite number, or leave it out.")
+        raise InputError(f"The {what} is infinite.", "Give a finite number, or leave it out.")
     if isinstance(value, list | tuple | set | frozenset | np.ndarray):
         if all(isinstance(each, str) for each in value):
             return sorted({checked_text(what, each) for each in value if each}) or None
         raise InputError(
-            f"The {what} is {quoted(value)}, and a list may hold only text. "
-            "Write ids as text, and give each number a key of its own."
+            f"The {what} is {quoted(value)}, and a list may hold only text.",
+            "Write ids as text, and give each number a key of its own.",
         )
     raise InputError(
-        f"The {what} is a {type(value).__name__}. Give a number, text, true or false, or a list "
-        "of text. Of a time, give parts such as the hour."
+        f"The {what} is a {type(value).__name__}.",
+        "Give a number, text, true or false, or a list of text. Of a time, give parts such as the "
+        "hour.",
     )

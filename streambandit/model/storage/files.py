@@ -67,8 +67,8 @@ def locked(path: str | os.PathLike[str], with_journal: bool = False) -> Iterator
         try:
             if not with_journal and journal_of(path).exists():
                 raise StateError(
-                    f"{path} lacks the last requests to the API, which are in its journal. "
-                    f"Run `streambandit api --state {path}`, and stop it with Ctrl-C."
+                    f"{path} lacks the last requests to the API, which are in its journal.",
+                    f"Run `streambandit api --state {path}`, and stop it with Ctrl-C.",
                 )
             yield
         finally:
@@ -87,7 +87,7 @@ def _take_lock(lock_path: Path, shown: str | os.PathLike[str]) -> BinaryIO:
         except BlockingIOError:
             lock.close()
             raise StateError(
-                f"{shown} is in use by another run. Wait for it, or give another state file."
+                f"{shown} is in use by another run.", "Wait for it, or give another state file."
             ) from None
         # The last holder may have removed this file between our open and our lock.
         if os.fstat(lock.fileno()).st_nlink:
@@ -99,7 +99,7 @@ def unwritable(path: str | os.PathLike[str], error: OSError) -> StreambanditErro
     """Explain a failed write. A wrong path is bad usage; a full disk is not."""
     cause = f"Cannot write {path}: {error.strerror}."
     if isinstance(error, FileNotFoundError | NotADirectoryError | IsADirectoryError):
-        return StateError(f"{cause} Name a file in a folder that exists.")
+        return StateError(cause, "Name a file in a folder that exists.")
     cure = "Free some space, or give a path you can write."
     if error.errno in (errno.EMFILE, errno.ENFILE):
         cure = "Raise the limit on open files, as with `ulimit -n`."

@@ -47,11 +47,11 @@ def load_sections(path: str | os.PathLike[str], build: Callable[[Sections], Load
     try:
         data = Path(path).read_bytes()
     except OSError as error:
-        raise StateError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+        raise StateError(f"Cannot read {path}: {error.strerror}.", "Check the path.") from None
     try:
         return unpack_sections(data, build)
     except StateError as error:
-        raise StateError(f"{path}: {error}") from None
+        raise StateError(f"{path}: {error.cause}", error.cure) from None
 
 
 def checksum_of(path: Path) -> bytes | None:
@@ -73,19 +73,19 @@ def unpack_sections(data: bytes, build: Callable[[Sections], Loaded]) -> Loaded:
     body, start = memoryview(data)[:-_CHECKSUM_BYTES], len(_MAGIC) + _LEAD.size
     if not data.startswith(_MAGIC):
         raise StateError(
-            "This is not a streambandit state, or its start is damaged. Give a file that --state "
-            "wrote, or restore this one from a backup."
+            "This is not a streambandit state, or its start is damaged.",
+            "Give a file that --state wrote, or restore this one from a backup.",
         )
     if len(body) < start:
-        raise StateError(f"The state is damaged: it is cut short. {_CURE}")
+        raise StateError("The state is damaged: it is cut short.", _CURE)
     version, index_bytes = _LEAD.unpack_from(body, len(_MAGIC))
     if version > VERSION:
         raise StateError(
-            f"The state has format version {version}, and this release reads up to {VERSION}. "
-            "Upgrade streambandit."
+            f"The state has format version {version}, and this release reads up to {VERSION}.",
+            "Upgrade streambandit.",
         )
     if hashlib.sha256(body).digest() != data[-_CHECKSUM_BYTES:]:
-        raise StateError(f"The state is damaged: its checksum does not match. {_CURE}")
+        raise StateError("The state is damaged: its checksum does not match.", _CURE)
     try:
         index = msgspec.json.decode(body[start : start + index_bytes], type=dict[str, int])
         sections: Sections = {}
@@ -97,7 +97,7 @@ def unpack_sections(data: bytes, build: Callable[[Sections], Loaded]) -> Loaded:
     except StateError:
         raise
     except (KeyError, TypeError, ValueError) as error:
-        raise StateError(f"The state's contents cannot be used ({error}). {_CURE}") from None
+        raise StateError(f"The state's contents cannot be used ({error}).", _CURE) from None
 
 
 def encoded(copy: Copy) -> Sections:

@@ -111,11 +111,14 @@ class Journal:
             " FROM pragma_application_id, pragma_user_version"
         ).fetchone()
         if tables and application != _APPLICATION_ID:
-            raise StateError(f"{self.path} is not our journal. Move it, or give another --state.")
+            raise StateError(
+                f"{self.path} is not our journal.", "Move it, or give another --state."
+            )
         if version > VERSION:
             raise StateError(
                 f"{self.path} has format version {version}, and this release reads up to "
-                f"{VERSION}. Upgrade streambandit."
+                f"{VERSION}.",
+                "Upgrade streambandit.",
             )
         database.executescript(
             f"""
@@ -170,8 +173,9 @@ class Journal:
         if has_changes:
             raise StateError(
                 f"{self.path} holds requests that followed another {self._state} than the one "
-                "there now. Put that one back; or, to do without those requests, remove the "
-                "journal and its -wal file."
+                "there now.",
+                "Put that one back; or, to do without those requests, remove the journal and its "
+                "-wal file.",
             )
         return None
 
@@ -223,11 +227,12 @@ class Journal:
             code = getattr(error, "sqlite_errorcode", 0)
             if code in _DAMAGED or isinstance(error, msgspec.DecodeError):
                 raise StateError(
-                    f"{self.path} is damaged ({error}). Remove it and its -wal file, to go on from "
-                    f"{self._state} without the requests since that was written."
+                    f"{self.path} is damaged ({error}).",
+                    f"Remove it and its -wal file, to go on from {self._state} without the "
+                    "requests since that was written.",
                 ) from None
             raise StreambanditError(
-                f"Cannot write {self.path}: {error}. Free some space."
+                f"Cannot write {self.path}: {error}.", "Free some space."
             ) from None
 
 

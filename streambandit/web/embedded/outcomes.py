@@ -33,7 +33,9 @@ class OutcomeLog:
 
     def __init__(self, path: Path) -> None:
         if is_stream_path(str(path)) or path.suffix.lower() in (".gz", ".parquet", ".xlsx"):
-            raise InputError(f"The API cannot append to {path}. Name a .jsonl, .csv or .tsv file.")
+            raise InputError(
+                f"The API cannot append to {path}.", "Name a .jsonl, .csv or .tsv file."
+            )
         self._path, self._lines, self._replacing_file = path, io.BytesIO(), Lock()
         self._writer = Writer(self._lines, str(path), Outcome, EXTRAS)
         self._header = self._take_lines()
@@ -43,7 +45,7 @@ class OutcomeLog:
         expected = self._header or b'{"type":"outcome",'
         if start[: len(expected)] != expected[: len(start)]:
             self.close()
-            raise InputError(f"{path} holds other rows than the API writes. Give a new file.")
+            raise InputError(f"{path} holds other rows than the API writes.", "Give a new file.")
 
     def must_begin(self) -> bool:
         """Whether it is new, or was renamed, removed or emptied."""

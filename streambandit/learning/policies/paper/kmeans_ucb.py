@@ -15,7 +15,9 @@ def build_kmeans_ucb(
 ) -> Policy:
     """`threshold` is M_th. `clusterer` is "online", "batch", or a River clusterer or its name."""
     if threshold < 1:
-        raise InputError(f"kmeans-ucb has threshold={threshold}. Give a number of users from 1 up.")
+        raise InputError(
+            f"kmeans-ucb has threshold={threshold}.", "Give a number of users from 1 up."
+        )
     if isinstance(clusterer, str) and clusterer in ("online", "batch"):
         if clusterer_options:
             raise unknown_option(

@@ -100,7 +100,7 @@ class TypedPolicy(Policy):
 
 def truth_in(setup: Setup) -> Truth:
     if setup.truth is None:
-        raise InputError("This policy must be told the true types. Run it in `simulate`.")
+        raise InputError("This policy must be told the true types.", "Run it in `simulate`.")
     return setup.truth
 
 
