@@ -115,6 +115,7 @@ class Log:
             fields |= {"arm": event["shown"], "reward": reward[0]["reward"], "count": None}
             event = {name: value for name, value in fields.items() if value is not None}
         text = msgspec.json.encode(event).decode()
+        error = InputError(error) if isinstance(error, str) else error
         self._refuse(BadRow(int(chunk.lines[row]), error, text))
 
     def _refuse(self, bad_row: BadRow) -> None:
