@@ -17,6 +17,7 @@ from streambandit.kafka.front.outbox import RETRY_SECONDS
 from streambandit.kafka.topics import await_topic
 
 LISTING_SECONDS = 1.0
+_NOT_FOUND = "The API has not yet found its deployment."
 _NOT_STARTED = "The deployment has not started. Run `streambandit serve`."
 _log = logging.getLogger("streambandit")
 
@@ -32,7 +33,7 @@ class Follower:
         self.ends: dict[Place, int] = {}
         """Of every partition of the decisions and rejected topics, a moment ago."""
         self.answered_at = time.monotonic()
-        self.trouble: str | None = "The API has not yet found its deployment."
+        self.trouble: str | None = _NOT_FOUND
         self._deployment, self._own_arms, self._check = deployment, own_arms, check
         self._place = (deployment.topics.state, 0)
         self._latest: dict[str, Payload] = {}
@@ -102,6 +103,6 @@ class Follower:
         return None
 
     def _note_trouble(self, cause: str) -> None:
-        if cause != self.trouble:
-            _log.warning("%s Until then, the API gives fallbacks.", cause)
+        if self.trouble in (None, _NOT_FOUND):  # An outage has many wordings.
+            _log.warning("The API gives fallbacks until this is mended: %s", cause)
         self.trouble = cause

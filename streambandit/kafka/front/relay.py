@@ -200,7 +200,7 @@ class Relay:
                         break  # It may hold stale leaders, and say nothing.
         except BrokerError as error:
             if str(error) != self._trouble:
-                _log.warning("%s Until then, the API gives fallbacks.", error)
+                _log.warning("The API gives fallbacks until this is mended: %s", error)
             self._trouble = str(error)
             time.sleep(RETRY_SECONDS)
         return None
