@@ -284,7 +284,7 @@ class Bandit:
             count=checked_position("count", count),
         )
         if barred:
-            visits.exclusions_by_row(barred, [offered], self.arms)
+            visits.exclusions_by_row(barred, [offered], self.driver.arms)
         self.driver.arms.add(offered or ())
         self.driver.arms.refuse_if_none()
         cluster, ranker = self._choose_all(batch)[0].cluster, self.driver.ranker
@@ -373,7 +373,7 @@ class Bandit:
         offers = visits.offers_by_row(arms, len(batch))
         if exclude is not None:
             every = offers if len(offers) > 1 else offers * len(batch)
-            batch.with_columns(exclude=visits.exclusions_by_row(exclude, every, self.arms))
+            batch.with_columns(exclude=visits.exclusions_by_row(exclude, every, store))
         if len(offers) == 1:
             store.add(offers[0] or ())
         else:
@@ -387,7 +387,7 @@ class Bandit:
         made = visits.Choosing()
         made.resize("row", len(batch))
         self.driver.run(made, batch)
-        names = np.array(self._arm_names, object)[made.arms].tolist()
+        names = list(map(self._arm_names.__getitem__, made.arms.tolist()))
         return Decisions(names, made.probabilities, made.clusters)
 
     @synchronized

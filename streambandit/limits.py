@@ -3,7 +3,9 @@
 MAX_LINE_BYTES = 4 * 1024 * 1024
 MAX_NESTING = 64
 MAX_ID_CHARACTERS = 1024
-MAX_ARMS = 10_000
+MAX_ARMS = 200_000
+MAX_LISTED_ARMS = 10_000
+"""In one list of a request or an event, and in a simulated world."""
 MAX_RETIRED_ARMS = 100_000
 MAX_REWARDS_PER_DECISION = 1000
 MAX_CLUSTERS = 256
@@ -13,7 +15,7 @@ MAX_FEATURE_VALUES = 256
 """Numbers and categories in one context, or in one arm's features."""
 MAX_NUMBER_KEYS = 128
 """The keys that hold numbers, in one context or at one time. Categories are hashed."""
-MAX_DESCRIBED_ARMS = 100_000
+MAX_DESCRIBED_ARMS = 2 * MAX_ARMS
 MAX_BODY_BYTES = 128 * 1024
 MAX_WAITING = 1000
 """Requests to the API at once, by default."""

@@ -113,7 +113,7 @@ def test_a_bad_batch_names_its_row_and_teaches_nothing():
 
 def test_arms_past_the_limit_are_refused():
     bandit = Bandit([str(n) for n in range(MAX_ARMS - 1)], "uniform")
-    with pytest.raises(InputError, match="limit of 10,000 arms") as caught:
+    with pytest.raises(InputError, match="limit of 200,000 arms") as caught:
         bandit.learn_many(["u"] * 3, ["last", "0", "one too many"], [1, 1, 1])
     assert (caught.value.row, len(bandit.arms)) == (2, MAX_ARMS - 1)
 

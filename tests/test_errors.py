@@ -7,6 +7,7 @@ import re
 import pytest
 
 from streambandit import Bandit, Engine, InputError, JoinRules
+from streambandit.limits import MAX_ARMS
 from streambandit.stream.events import Arrival, Reward
 from tests.test_layers import PACKAGE
 
@@ -40,6 +41,13 @@ def test_no_error_has_its_cure_in_its_cause():
         if len(call.args) == 1 and cure.search(ast.unparse(call.args[0]))
     ]
     assert not joined
+
+
+def test_an_arm_beyond_the_limit_is_the_fault_of_arms():
+    engine = Engine(Bandit(range(MAX_ARMS), "uniform"))
+    with pytest.raises(InputError, match="200,000 arms") as caught:
+        engine.handle(Arrival("e", "u", arms=["one more"]))
+    assert (caught.value.code, caught.value.field) == ("invalid", "arms")
 
 
 def test_a_copy_of_an_error_keeps_its_data():

@@ -12,7 +12,7 @@ from streambandit.errors import InputError, quoted
 from streambandit.learning.jit.calls import bytes_of, callback
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.policy import Policy
-from streambandit.learning.state import Bytes, Flags, Floats, Ints, State, array, linked, scratch
+from streambandit.learning.state import Bytes, Floats, Ints, State, array, linked, scratch
 from streambandit.limits import MAX_ARMS, MAX_DESCRIBED_ARMS, MAX_RETIRED_ARMS
 from streambandit.model.clock import Clock
 from streambandit.model.features.checks import Features
@@ -21,6 +21,11 @@ from streambandit.model.features.reading import hashed
 from streambandit.model.text.id_index import ABSENT, IdIndex
 from streambandit.model.text.packing import LIST, pack_list, pack_text, read_item
 from streambandit.model.text.spans import TextBuffer, str_of, text_at
+
+_CACHED_ARMS = 4096
+"""Fewer names than this stay in the CPU's cache by themselves."""
+_SCANNED_PER_OFFERED = 16
+"""Up to so many arms in service for each on offer, a pass over all is faster than a sort."""
 
 
 def none_left() -> InputError:
@@ -36,7 +41,9 @@ class ArmStore(State):
     ids: IdIndex = linked()
     listing: TextBuffer = linked()
     seen_at: Floats = array("arm")
-    is_offered: Flags = array("arm", scratch=True)
+    marks: Ints = array("arm", scratch=True)
+    mark: int = scratch()
+    """The arms whose cell holds this are marked. Raising it clears all marks at once."""
     changes: int = scratch(1)
 
     def __init__(self, policy: Policy, clock: Clock, profiles: Profiles) -> None:
@@ -67,68 +74,87 @@ class ArmStore(State):
     @kernel
     def offer_known(self, packed: Bytes) -> bool:
         """The same, unless the list is empty or has anything but arms in service."""
-        menu, is_offered = self.policy.menu, self.is_offered
+        menu, count = self.policy.menu, 0
         menu.limited_count = 0
         if not len(packed):
             return True
-        item = read_item(packed, 0)
-        is_known = item.kind == LIST and item.number > 0
-        for _ in range(int(item.number) if is_known else 0):
+        header, self.mark = read_item(packed, 0), self.mark + 1
+        listed = int(header.number) if header.kind == LIST else 0
+        item = header
+        for _ in range(listed if self.ids.count > _CACHED_ARMS else 0):
+            item = read_item(packed, item.end)
+            self.ids.prefetch(text_at(packed, item.span))
+        item = header
+        for _ in range(listed):
             item = read_item(packed, item.end)
             arm = self.ids.find(text_at(packed, item.span))
             if arm == ABSENT:
-                is_known = False
-                break
-            is_offered[arm] = True
-        return self.ids.end > 0 and self._offer_marked() and is_known
+                return False
+            if self.marks[arm] != self.mark:
+                self.marks[arm], menu.limited[count], count = self.mark, arm, count + 1
+        menu.limited_count = count
+        self._sort_offered()
+        return count > 0
+
+    @kernel
+    def _sort_offered(self) -> None:
+        """By slot, so that the order of a request's list changes no decision."""
+        arms, count = self.policy.menu.limited, self.policy.menu.limited_count
+        if self.ids.end <= _SCANNED_PER_OFFERED * count:
+            place = arm = 0
+            while place < count:  # With no branch on the mark, which would often be mispredicted.
+                arms[place] = arm
+                place, arm = place + (self.marks[arm] == self.mark), arm + 1
+            return
+        gap = count
+        while gap > 1:  # Shell sort.
+            gap = gap // 4 | 1
+            for end in range(gap, count):
+                arm, place = arms[end], end
+                while place >= gap and arms[place - gap] > arm:
+                    arms[place], place = arms[place - gap], place - gap
+                arms[place] = arm
 
     @kernel
     def exclude(self, packed: Bytes) -> None:
         """Take a list of arms off the menu."""
-        at = read_item(packed, 0).end
-        self._mark_offered()
+        at, self.mark = read_item(packed, 0).end, self.mark + 1
         while at < len(packed):
             item = read_item(packed, at)
             arm, at = self.ids.find(text_at(packed, item.span)), item.end
             if arm != ABSENT:
-                self.is_offered[arm] = False
-        if not self._offer_marked():
+                self.marks[arm] = self.mark
+        if not self._drop_marked():
             self.refuse_exclusion()
 
     @kernel
     def exclude_shown(self, user: int) -> None:
         """Take the arms that the user has had off the menu, unless that would leave none."""
-        self._mark_offered()
+        self.mark += 1
         for entry in self.policy.pending.shown.of(user):
-            self.is_offered[entry.arm] = False
-        self._offer_marked()
+            self.marks[entry.arm] = self.mark
+        self._drop_marked()
 
     @kernel
     def exclude_slots(self, arms: Ints) -> bool:
         """The same for these arms. Says whether any is left."""
-        self._mark_offered()
+        self.mark += 1
         for arm in arms:
-            self.is_offered[arm] = False
-        return self._offer_marked()
+            self.marks[arm] = self.mark
+        return self._drop_marked()
 
     @kernel
-    def _mark_offered(self) -> None:
-        for arm in self.policy.menu.offered():
-            self.is_offered[arm] = True
-
-    @kernel
-    def _offer_marked(self) -> bool:
-        """Make the marked arms the menu, if there are any, and clear the marks."""
-        menu, is_offered, count = self.policy.menu, self.is_offered, 0
-        limited, first = menu.limited, menu.limited[0]
-        for arm in range(self.ids.end):  # With no branch, which would often be mispredicted.
-            limited[count] = arm
-            count += is_offered[arm]
-            is_offered[arm] = False
+    def _drop_marked(self) -> bool:
+        """Take the marked arms off the menu, unless they are all of it."""
+        menu, count = self.policy.menu, 0
+        kept, first = menu.limited, menu.limited[0]
+        for arm in menu.offered():
+            kept[count] = arm
+            count += self.marks[arm] != self.mark
         if count:
             menu.limited_count = count
         else:
-            limited[0] = first
+            kept[0] = first
         return count > 0
 
     @kernel
@@ -259,7 +285,7 @@ class ArmStore(State):
         self.names += [None] * (self.ids.end - len(self.names))
         self.slots |= slots
         self.changes += 1
-        self.policy.menu.put_in_service(self.ids.slots())
+        self._list_slots()
         for name, slot in slots.items():
             self.names[slot] = name
             self.seen_at[slot] = self.clock.elapsed
@@ -319,6 +345,15 @@ class ArmStore(State):
         self.names[:] = self.ids.names()
         self.slots = {name: slot for slot, name in enumerate(self.names) if name is not None}
         self.policy.menu.put_in_service(self.ids.slots())
+
+    def _list_slots(self) -> None:
+        """After arms were added. Mostly they are the last."""
+        menu, count = self.policy.menu, self.ids.count
+        listed = menu.in_service_count
+        if count == self.ids.end and (not listed or menu.in_service[listed - 1] == listed - 1):
+            menu.in_service[listed:count], menu.in_service_count = range(listed, count), count
+        else:
+            menu.put_in_service(self.ids.slots())
 
     def parts_by_arm(self) -> tuple[State, ...]:
         return self, self.policy, self.policy.pending, self._profiles

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import lru_cache, partial
+from itertools import chain
 from typing import Any
 
 import msgspec
@@ -142,14 +143,14 @@ def context_column(contexts: Any, visits: int) -> Texts | None:
     return texts_of([msgspec.Raw(each) if each else None for each in packed])
 
 
-def exclusions_by_row(exclude: Column, offers: list[list[str] | None], arms: list[str]) -> Texts:
-    """A list for each visit, of which none leaves no arm. `arms` are those in service."""
-    in_service = set(arms)
+def exclusions_by_row(exclude: Column, offers: list[list[str] | None], store: ArmStore) -> Texts:
+    """A list for each visit, of which none leaves no arm."""
+    added = set[str]()
 
     def check(row: tuple[Any, list[str] | None]) -> list[str] | None:
         names = checked_exclusion(row[0])
-        in_service.update(row[1] or ())
-        if names and set(names).issuperset(row[1] or in_service):
+        added.update(row[1] or ())
+        if names and all(map(set(names).__contains__, row[1] or chain(store.slots, added))):
             raise none_left()
         return names
 
@@ -201,5 +202,5 @@ def check_arm_limit(
         if not store.slots.keys() >= set(named or ()).difference(new):
             new[:] = store.unknown([*new, *(named or ())])
 
-    if len(store.slots.keys() | set(names)) > MAX_ARMS:
+    if len(store.slots) + len(set(names).difference(store.slots)) > MAX_ARMS:
         each_checked(add, rows)

@@ -8,9 +8,9 @@ import msgspec
 
 from streambandit.errors import InputError, quoted
 from streambandit.limits import (
-    MAX_ARMS,
     MAX_CLUSTERS,
     MAX_ID_CHARACTERS,
+    MAX_LISTED_ARMS,
     MAX_NUMBER_KEYS,
     MAX_POSITIONS,
 )
@@ -36,7 +36,7 @@ class RandomTypes(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fiel
 
     def __post_init__(self) -> None:
         _check("count", self.count, 1, MAX_CLUSTERS)
-        _check("arms", self.arms, 1, MAX_ARMS)
+        _check("arms", self.arms, 1, MAX_LISTED_ARMS)
         _check("typical_chance", self.typical_chance, 1e-6, 1 - 1e-6)
         for name in ("arm_spread", "type_spread", "taste_spread"):
             _check(name, getattr(self, name), 0, 10)
@@ -56,7 +56,7 @@ class Matrix(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
         if not 0 < high - low < math.inf:
             raise InputError(f"range is {low}:{high}.", "Give the lowest value, then a higher one.")
         if self.columns is not None:
-            _check("columns", self.columns, 1, MAX_ARMS)
+            _check("columns", self.columns, 1, MAX_LISTED_ARMS)
 
 
 class Feedback(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -80,7 +80,7 @@ class Change(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
 
     def __post_init__(self) -> None:
         _check("at", self.at, 0, 1)
-        _check("shift", self.shift, 1, MAX_ARMS)
+        _check("shift", self.shift, 1, MAX_LISTED_ARMS)
 
 
 class Contexts(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -156,7 +156,7 @@ class Scenario(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
         """Check all that depends on the numbers of users and arms, which a matrix settles late."""
         _check("users × visits", users * self.visits, 1, MAX_VISITS)
         _check("users × arms", users * arms, 1, MAX_CELLS)
-        _check("the number of arms", arms, 1, MAX_ARMS)
+        _check("the number of arms", arms, 1, MAX_LISTED_ARMS)
         if self.arms is not None:
             _check_length("arms", self.arms, arms, "arm")
             check_arm_names(self.arms)

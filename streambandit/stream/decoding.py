@@ -9,7 +9,7 @@ import msgspec
 import numpy as np
 
 from streambandit.errors import Code, InputError, quoted, suggestion
-from streambandit.limits import MAX_ARMS, MAX_LINE_BYTES, MAX_NESTING, MAX_POSITIONS
+from streambandit.limits import MAX_LINE_BYTES, MAX_LISTED_ARMS, MAX_NESTING, MAX_POSITIONS
 from streambandit.model.features.checks import Features, checked_arm_features, checked_features
 from streambandit.settings import ALL_KEYS
 from streambandit.stream.events import LATEST_VERSION, Arrival, Event, Forget, Reward
@@ -200,8 +200,8 @@ def read_arms(value: object) -> list[str] | None:
         raise InputError(
             f"arms is {quoted(value)}.", 'Give a list like ["a", "b"], or leave it out.'
         )
-    if len(value) > MAX_ARMS:
-        raise InputError(f"arms has {len(value):,} names.", f"Offer at most {MAX_ARMS:,}.")
+    if len(value) > MAX_LISTED_ARMS:
+        raise InputError(f"arms has {len(value):,} names.", f"Offer at most {MAX_LISTED_ARMS:,}.")
     return [read_name("an arm in arms", arm) for arm in value]
 
 

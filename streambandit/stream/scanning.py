@@ -14,7 +14,7 @@ from streambandit.learning.jit.calls import virtual
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.jit.raw import float_of, view
 from streambandit.learning.state import Bytes, Dispatching, Flags, Ints, array, linked
-from streambandit.limits import MAX_ARMS, MAX_FEATURE_VALUES, MAX_ID_CHARACTERS, MAX_NESTING
+from streambandit.limits import MAX_FEATURE_VALUES, MAX_ID_CHARACTERS, MAX_LISTED_ARMS, MAX_NESTING
 from streambandit.model.batch import ARRIVAL, EVENT, FORGET, REWARD, VISIT, Row
 from streambandit.model.text.id_index import ABSENT, IdIndex
 from streambandit.model.text.packing import pack_float, pack_list, pack_text, pack_whole
@@ -138,8 +138,8 @@ class Scanner(Dispatching):
     @kernel
     def _read_arms(self, data: Bytes, at: int) -> int:
         packed, first, count = self.text, self.text.end, 0
-        pack_list(packed, MAX_ARMS)  # A header as long as any, whose count is set below.
-        while count < MAX_ARMS and data[at] == (_COMMA if count else _OPEN_LIST):
+        pack_list(packed, MAX_LISTED_ARMS)  # A header as long as any, whose count is set below.
+        while count < MAX_LISTED_ARMS and data[at] == (_COMMA if count else _OPEN_LIST):
             at = _past_spaces(data, at + 1)
             is_text = data[at] == _QUOTE
             end = _past_text(data, at) if is_text else _past_digits(data, at)

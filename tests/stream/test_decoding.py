@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streambandit.errors import InputError
-from streambandit.limits import MAX_ARMS, MAX_LINE_BYTES, MAX_NESTING
+from streambandit.limits import MAX_LINE_BYTES, MAX_LISTED_ARMS, MAX_NESTING
 from streambandit.stream.bulk_decoding import decode_records
 from streambandit.stream.columns import events_of
 from streambandit.stream.decoding import decode_event
@@ -44,7 +44,7 @@ def test_events_as_people_send_them(record, event):
         (ARRIVAL | {"user": 1.5}, "text or a whole number"),
         (ARRIVAL | {"user": "u" * 1025}, "limit is 1,024"),
         (ARRIVAL | {"arms": []}, "Give a list"),
-        (ARRIVAL | {"arms": ["a"] * (MAX_ARMS + 1)}, "at most 10,000"),
+        (ARRIVAL | {"arms": ["a"] * (MAX_LISTED_ARMS + 1)}, "at most 10,000"),
         (ARRIVAL | {"probability": 0}, "above 0"),
         (ARRIVAL | {"time": "soon"}, "ISO 8601"),
         (ARRIVAL | {"note": "x" * MAX_LINE_BYTES}, "over the limit"),

@@ -79,7 +79,6 @@ def test_a_forgotten_user_soon_leaves_the_state_and_its_journal(api, caller):
         ("choose", {"arms": []}, 422, "arms"),
         ("choose", {"arms": ["a", None]}, 422, "arms"),
         ("choose", {"arms": list(range(10_001))}, 413, "arms"),
-        ("choose", {"arms": list(range(10_000))}, 422, "arms"),
         ("choose", {"arms": ["sale"], "exclude": ["sale"]}, 422, "exclude"),
         ("choose", {"count": 0}, 422, "count"),
         ("choose", {"context": {"k": [1, [2]]}}, 422, "context"),

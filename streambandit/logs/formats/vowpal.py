@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from streambandit.errors import InputError, quoted
-from streambandit.limits import MAX_ARMS, MAX_LINE_BYTES
+from streambandit.limits import MAX_LINE_BYTES, MAX_LISTED_ARMS
 from streambandit.logs.chunks import Origin
 from streambandit.logs.columns import NO_USERS, join_names, listed
 from streambandit.logs.formats.records import Record, Records, parse_lines
@@ -144,9 +144,9 @@ def _read_paragraphs(
                 paragraph = []
             start, size = (start, size + len(line)) if paragraph else (number, len(line))
             paragraph.append(line)
-            if len(paragraph) > MAX_ARMS + 1 or size > MAX_LINE_BYTES:
+            if len(paragraph) > MAX_LISTED_ARMS + 1 or size > MAX_LINE_BYTES:
                 raise InputError(
-                    f"the example is over the limit of {MAX_ARMS:,} actions or {MAX_LINE_BYTES:,} "
+                    f"the example is over the limit of {MAX_LISTED_ARMS:,} actions or {MAX_LINE_BYTES:,} "
                     "bytes.",
                     "End each example with an empty line.",
                 ).at(origin.place(start))
@@ -313,7 +313,7 @@ def _sample_weight(pdrop: object) -> float:
 
 
 def _dsjson_arm(columns: Mapping[str, str], actions: object, written: object) -> Any:
-    count = len(actions) if isinstance(actions, list) else MAX_ARMS
+    count = len(actions) if isinstance(actions, list) else MAX_LISTED_ARMS
     exact = read_number("an action", written)
     if not 1 <= (number := int(exact)) == exact <= count:
         raise InputError(f"an action is {quoted(written)}.", f"Give a number from 1 to {count:,}.")

@@ -10,7 +10,7 @@ import msgspec
 from msgspec import UNSET, Meta, UnsetType
 
 from streambandit.errors import Code, InputError, suggestion
-from streambandit.limits import MAX_ARMS, MAX_ID_CHARACTERS, MAX_POSITIONS
+from streambandit.limits import MAX_ID_CHARACTERS, MAX_LISTED_ARMS, MAX_POSITIONS
 from streambandit.model.arguments import checked_name, checked_position
 from streambandit.settings import ALL_KEYS
 from streambandit.stream.decoding import check_size, read_context
@@ -152,7 +152,7 @@ def _optional_name(field: str, name: str | int | None) -> str | None:
 
 
 def _names(field: str, names: list[str | int] | None) -> list[str] | None:
-    if names and len(names) > MAX_ARMS:
-        cause, cure = f"{field} has {len(names):,} names.", f"Give at most {MAX_ARMS:,}."
+    if names and len(names) > MAX_LISTED_ARMS:
+        cause, cure = f"{field} has {len(names):,} names.", f"Give at most {MAX_LISTED_ARMS:,}."
         raise InputError(cause, cure, code=Code.TOO_LARGE, field=field)
     return [_name(field, name) for name in names] if names else None

@@ -5,7 +5,7 @@ from typing import Any
 import msgspec
 
 from streambandit import __version__
-from streambandit.limits import MAX_ARMS, MAX_BODY_BYTES
+from streambandit.limits import MAX_BODY_BYTES, MAX_LISTED_ARMS
 from streambandit.web.api.bodies import Answer, Choose, ForgetUser, GiveReward
 from streambandit.web.errors import Problem
 
@@ -17,7 +17,7 @@ _DENIALS = {
 _PROBLEMS = _DENIALS | {
     400: "The body is not JSON.",
     409: "The id is another visit's, or the reward does not fit its decision.",
-    413: f"The body is over {MAX_BODY_BYTES:,} bytes, or a list has over {MAX_ARMS:,} arms.",
+    413: f"The body is over {MAX_BODY_BYTES:,} bytes, or a list has over {MAX_LISTED_ARMS:,} arms.",
     415: "The Content-Type is not application/json.",
     422: "A field is wrong. `field` names it.",
     429: "Too many requests or decisions are waiting. Try again.",
