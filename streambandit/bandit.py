@@ -187,8 +187,8 @@ class Bandit:
         """@private The bandit as compiled code uses it. Hold `lock` meanwhile."""
         self._sharing = Sharing(self.driver, self.settings)
         self.lock = FastRLock()  # Python's own would be a tenth of a call's time.
-        self._saving = Lock()
         """Every call holds it. Hold it yourself to make several calls as one."""
+        self._saving = Lock()
         self.on_forget: list[Callable[[str], bool]] = []
         """@private Each removes what is kept of a user elsewhere, and says if there was any."""
         self._foreign_sections: Sections = {}
@@ -580,7 +580,7 @@ class Bandit:
         if slot is not None:
             self.driver.users.forget(np.array([slot]))
             self.driver.contexts.profiles.forget(np.array([slot]))
-            self.policy.refresh()
+            self.policy.refresh_clusters()
         if self._foreign_sections:
             kept = snapshot.without_user(self._foreign_sections, user)
             is_known |= kept != self._foreign_sections

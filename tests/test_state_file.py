@@ -56,7 +56,8 @@ def test_a_released_state_with_many_arms_gains_tastes_from_the_counts_that_it_ho
     """Release 0.1 wrote it, after 200 users saw 10 of 12 arms each. Odd users like odd arms."""
     bandit = Bandit.from_bytes(gzip.decompress((SAMPLES / "many-arms-0.1.state.gz").read_bytes()))
     assert sum(bandit.describe_user("7").pulls.values()) == 10
-    assert bandit.policy.by_section["tastes"].sums[:12, 0].min() > 100
+    bandit.learn(0, 0, 1)
+    assert bandit.policy.by_section["tastes"].arms.sums[1:13, 0].min() > 100
     for visit in range(600):
         user, context = visit % 200, {"hour": visit % 24}
         arm = bandit.choose(user, context=context).arm

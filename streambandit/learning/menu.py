@@ -33,9 +33,11 @@ class Menu(State):
     probabilities: Floats = array("arm", scratch=True)
     explore: float
     rng: Rng
+    offers: int
+    """The arms on offer, summed over all draws."""
 
     def put_in_service(self, arms: Ints) -> None:
-        self.in_service[: len(arms)] = arms
+        self.in_service[: len(arms)], self.in_service[len(arms) :] = arms, 0
         self.in_service_count = len(arms)
 
     @kernel
@@ -62,17 +64,6 @@ class Menu(State):
         arms = self.offered()
         place = np.int64(arm) if self._is_dense() else self.places[arm]
         return int(place) if place < len(arms) and arms[place] == arm else -1
-
-    @kernel
-    def add_by_place(self, totals: Floats, scale: float, by_arm: Floats) -> None:
-        """totals[i] += scale · by_arm[offered[i]]."""
-        arms = self.offered()
-        if self._is_dense():  # A plain range runs several cells at a time.
-            for place in range(len(arms)):
-                totals[place] += scale * by_arm[place]
-        else:
-            for place in range(len(arms)):
-                totals[place] += scale * by_arm[arms[place]]
 
     @kernel
     def _is_dense(self) -> bool:
@@ -120,7 +111,7 @@ class Menu(State):
 
     @kernel
     def draw(self) -> int:
-        remaining = self.rng.uniform()
+        remaining, self.offers = self.rng.uniform(), self.offers + len(self.offered())
         chosen = self.offered()[0]
         for arm in self.offered():
             probability = self.probability_of(arm)

@@ -173,6 +173,10 @@ class Policy(Dispatching):
     def refresh(self) -> None:
         """Called when arms were retired, or the shared arrays were changed from outside."""
 
+    def refresh_clusters(self) -> None:
+        """Called in place of that when a user was forgotten, which changes only `sums`."""
+        self.refresh()
+
     def cluster_map(self) -> bytes:
         """What partitions must agree on besides their sums."""
         return b""
@@ -270,6 +274,11 @@ class Policy(Dispatching):
     def arm_count(self) -> int:
         """The length of every array's arm axis."""
         return len(self.menu.scores)
+
+    def fit_pending_features(self) -> None:
+        """Every call does this first, so it makes no difference which call that is."""
+        if self.needs_maintenance:
+            self.fit_arm_priors()
 
     @staticmethod
     def after(count: int, positions: Ints) -> Ints:

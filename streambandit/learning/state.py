@@ -151,9 +151,10 @@ class State:
         raise TypeError("A State holds addresses and cannot be pickled. Use Bandit.save.")
 
     def connect(self, inputs: Mapping[str, "State"]) -> None:
-        """Take, by name, those of `inputs` that it has declared `linked`."""
-        for name in self._unsaved & inputs.keys():
-            setattr(self, name, inputs[name])
+        """Give it, and the states inside it, those of `inputs` that they declare `linked`."""
+        for _, part in self.parts():
+            for name in part._unsaved & inputs.keys():
+                setattr(part, name, inputs[name])
 
     def upgraded(self, fields: dict[str, Any], version: int) -> dict[str, Any]:
         """The numbers and arrays of an earlier `version` of its section, as this one has them."""
@@ -234,9 +235,13 @@ class State:
 
     def clear(self, axis: str, slots: Ints) -> None:
         """Return these slots of an axis to their fill."""
-        for _, spec, values in self.arrays():
-            for place in (place for place, name in enumerate(spec.axes) if name == axis):
-                np.moveaxis(values, place, 0)[slots] = spec.fill
+        for _, part in self.parts():
+            part._clear_own(axis, slots)
+
+    def _clear_own(self, axis: str, slots: Ints) -> None:
+        for name, spec in self._specs.items():
+            for place in (place for place, each in enumerate(spec.axes) if each == axis):
+                np.moveaxis(getattr(self, name), place, 0)[slots] = spec.fill
 
 
 def _field(name: str, kind: Any, offset: int) -> Any:
@@ -300,6 +305,7 @@ class Dispatching(State):
         return entry_point(self, number)
 
     def link_all(self) -> None:
-        """Compile them now."""
-        for number in range(len(virtual_methods(type(self)))):
-            self.entry_points[number] = self.link(number)
+        """Compile them now, and those of the states inside it."""
+        for part in (part for _, part in self.parts() if isinstance(part, Dispatching)):
+            for number in range(len(virtual_methods(type(part)))):
+                part.entry_points[number] = part.link(number)

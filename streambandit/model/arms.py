@@ -2,17 +2,28 @@
 
 import logging
 from collections import Counter, OrderedDict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 import msgspec
 import numpy as np
 
 from streambandit.errors import InputError, quoted
-from streambandit.learning.jit.calls import bytes_of, callback
+from streambandit.learning.jit.calls import bytes_of, callback, virtual
 from streambandit.learning.jit.compiled import kernel
+from streambandit.learning.jit.raw import prefetch
 from streambandit.learning.policy import Policy
-from streambandit.learning.state import Bytes, Floats, Ints, State, array, linked, scratch
+from streambandit.learning.state import (
+    Bytes,
+    Dispatching,
+    Floats,
+    Ints,
+    State,
+    array,
+    linked,
+    scratch,
+)
 from streambandit.limits import MAX_ARMS, MAX_DESCRIBED_ARMS, MAX_RETIRED_ARMS
 from streambandit.model.clock import Clock
 from streambandit.model.features.checks import Features
@@ -33,7 +44,7 @@ def none_left() -> InputError:
     return InputError(cause, cure, field="exclude")
 
 
-class ArmStore(State):
+class ArmStore(Dispatching):
     """Arms change seldom, so Python changes them, and kernels only look them up."""
 
     policy: Policy = linked()
@@ -80,10 +91,8 @@ class ArmStore(State):
             return True
         header, self.mark = read_item(packed, 0), self.mark + 1
         listed = int(header.number) if header.kind == LIST else 0
-        item = header
-        for _ in range(listed if self.ids.count > _CACHED_ARMS else 0):
-            item = read_item(packed, item.end)
-            self.ids.prefetch(text_at(packed, item.span))
+        if self.ids.count > _CACHED_ARMS:
+            self._prefetch(packed)
         item = header
         for _ in range(listed):
             item = read_item(packed, item.end)
@@ -95,6 +104,23 @@ class ArmStore(State):
         menu.limited_count = count
         self._sort_offered()
         return count > 0
+
+    @virtual
+    @kernel
+    def _prefetch(self, packed: Bytes) -> None:
+        """From names to buckets, to slots, to texts. The misses of each step overlap."""
+        found, item = self.policy.menu.limited, read_item(packed, 0)
+        count = min(int(item.number) if item.kind == LIST else 0, len(found))
+        for place in range(count):
+            item = read_item(packed, item.end)
+            found[place] = item.span
+            self.ids.prefetch(text_at(packed, item.span))
+        for place in range(count):
+            found[place] = max(self.ids.likely_slot(text_at(packed, found[place])), 0)
+        for arm in found[:count]:
+            prefetch(self.ids.text_of(arm), 0)
+            prefetch(self.marks, arm)
+            prefetch(self.seen_at, arm)
 
     @kernel
     def _sort_offered(self) -> None:
@@ -296,6 +322,28 @@ class ArmStore(State):
             if name in self.features:
                 self.policy.describe_arm(slot, hashed(self.features[name]))
 
+    @contextmanager
+    def lending(self, names: list[str]) -> Iterator[None]:
+        """Have these unknown arms in service for a while. Nothing may be learned meanwhile."""
+        end, pending = self.ids.end, self.retired_pending.copy()
+        retired, self.retired = self.retired, OrderedDict()
+        self.add(names)
+        try:
+            yield
+        finally:
+            slots = np.array([self.slots.pop(name) for name in names])
+            for slot in slots:
+                self.names[slot] = None
+            self.retired, self.retired_pending, self.names[end:] = retired, pending, []
+            self._free(slots)
+            self.ids.shorten(end)
+            self.policy.menu.put_in_service(self.ids.slots())
+
+    def _free(self, slots: Ints) -> None:
+        for part in self.parts_by_arm():
+            part.clear("arm", slots)
+        self.ids.remove_all(slots)
+
     def describe(self, by_arm: Mapping[str, Features]) -> None:
         """Give arms these checked features in place of any they had. It puts none in service."""
         self._last_described = b""
@@ -370,9 +418,7 @@ class ArmStore(State):
         is_retired[slots] = True
         self.policy.retire(is_retired)
         pending.remove_arms(is_retired)
-        for part in self.parts_by_arm():
-            part.clear("arm", slots)
-        self.ids.remove_all(slots)
+        self._free(slots)
         self.pinned -= removed.keys()
         self.list_names()
         self.on_removal()

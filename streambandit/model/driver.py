@@ -317,6 +317,8 @@ class Driver(State):
     @kernel
     def _update(self, user: int, arm: int, reward: float, context: Bytes, position: int) -> None:
         policy = self.policy
+        if policy.needs_maintenance:  # As in `prepare`, so that a question may do it early.
+            self.maintain()
         self.contexts.load(context)
         has_history = policy.context.is_given and policy.users.first[user] > 0
         if position > 1:

@@ -18,10 +18,10 @@ def asking(
     """Gives the user's slot, with `arms` on offer. A stranger looks like an anonymous visitor."""
     slot, decay = driver.users.find(bytes_of((user or "").encode())), driver.policy.decay
     with ExitStack() as undo:
-        if (unknown := driver.arms.unknown(arms or ())) or driver.policy.needs_maintenance:
-            undo.enter_context(_arms_put_back(driver))
-            driver.arms.add(unknown)
-            driver.policy.fit_arm_priors()
+        unknown = driver.arms.unknown(arms or ())
+        driver.policy.fit_pending_features()
+        if unknown:
+            undo.enter_context(_on_loan(driver, unknown))
         driver.arms.refuse_if_none()
         driver.arms.offer_known(bytes_of(msgspec.msgpack.encode(arms) if arms else b""))
         if exclude:
@@ -34,23 +34,26 @@ def asking(
 
 
 @contextmanager
-def _arms_put_back(driver: Driver) -> Iterator[None]:
-    arms = driver.arms
-    names, retired, pending = arms.ids.packed(), arms.retired.copy(), arms.retired_pending.copy()
-    arrays = {
-        name: values.copy()
-        for name, spec, values in driver.arrays()
-        if spec.axes[0] not in ("user", "entry")
-    }
-    fields = driver.numbers() | arrays
+def _on_loan(driver: Driver, arms: list[str]) -> Iterator[None]:
+    """They get spare slots, which are then cleared again."""
+    numbers, lengths = driver.numbers(), _axis_lengths(driver)
     try:
-        yield
+        with driver.arms.lending(arms):
+            yield
     finally:
-        driver.assign(fields)
-        driver.contexts.last_parsed.end = 0  # Its values are among those arrays.
-        arms.retired, arms.retired_pending = retired, pending
-        arms.ids.unpack(names)
-        arms.list_names()
+        driver.assign(numbers)
+        for axis, length in _axis_lengths(driver).items():
+            if length != lengths[axis]:  # An arm had more features than any before.
+                driver.resize(axis, lengths[axis])
+
+
+def _axis_lengths(driver: Driver) -> dict[str, int]:
+    return {
+        axis: length
+        for _, spec, values in driver.arrays()
+        for axis, length in zip(spec.axes, values.shape, strict=True)
+        if isinstance(axis, str) and axis != "arm"
+    }
 
 
 @contextmanager

@@ -7,12 +7,13 @@ import msgspec
 import numpy as np
 
 from streambandit.errors import StateError, quoted
+from streambandit.learning.evidence.arm_table import KEY_BITS, ArmTable
 from streambandit.learning.evidence.cluster_sums import merge_columns
 from streambandit.learning.evidence.decay import STEPS_PER_HALF_LIFE, decay_factor
 from streambandit.learning.state import ArraySpec, Floats, Ints
 from streambandit.model.driver import Driver
 from streambandit.model.features.checks import Features
-from streambandit.model.storage.migrations import name_now
+from streambandit.model.storage.migrations import DENSE_IN_VERSION_2, name_now, sparse_rows
 from streambandit.settings import UNIT_RANGE, Settings
 
 VERSION = 3
@@ -25,6 +26,19 @@ class _Array(msgspec.Struct):
     data: bytes
     mask: bytes | None = None
     """If given, a bit for each cell, and `data` has only the cells whose bit is set."""
+    owners: bytes | None = None
+    """Of an `ArmTable`'s rows, with each arm's place in `Sums.arms` for its slot."""
+
+    def with_values(self, values: Floats) -> "_Array":
+        return _packed(values, self.owners)
+
+    def owner_arms(self) -> Ints:
+        return np.asarray(np.frombuffer(self.owners or b"", "<i8") >> KEY_BITS)
+
+    def with_arms(self, arms: Ints) -> Ints:
+        """The owners, with `arms[i]` in the place of arm i."""
+        owners = np.frombuffer(self.owners or b"", "<i8")
+        return np.asarray(arms[owners >> KEY_BITS] << KEY_BITS | owners & (1 << KEY_BITS) - 1)
 
 
 class Sums(msgspec.Struct):
@@ -45,6 +59,10 @@ class Sums(msgspec.Struct):
     def __post_init__(self) -> None:
         if self.version < VERSION:
             self.arrays = {name_now(key, _MOVED_SINCE_2): self.arrays[key] for key in self.arrays}
+            for name in self.arrays.keys() & DENSE_IN_VERSION_2:
+                if self.arrays[name].owners is None:
+                    owners, [rows] = sparse_rows([_unpacked(self.arrays[name])], name)
+                    self.arrays[name] = _packed(rows, owners.tobytes())
 
 
 class Source(msgspec.Struct):
@@ -72,10 +90,16 @@ class Sharing:
         for source in self.sources.values():
             self._add(source, -1.0, own)
         slots = self._arms.ids.slots()
-        arrays = {
-            name: _packed(own[name][slots] if spec.axes[0] == "arm" else own[name])
-            for name, spec, _ in self._shared_arrays()
-        }
+        arrays, tables = {}, self._tables()
+        for name, spec, _ in self._shared_arrays():
+            if table := tables.get(name):
+                rows = _packed(own[name][1 : table.end], table.owners[1 : table.end].tobytes())
+                rows.owners = rows.with_arms(
+                    slots.searchsorted(np.arange(self._arms.ids.end))
+                ).tobytes()
+                arrays[name] = rows
+            else:
+                arrays[name] = _packed(own[name][slots] if spec.axes[0] == "arm" else own[name])
         names = list(filter(None, self._arms.names))
         time = None if math.isnan(self._clock.watermark) else self._clock.watermark
         origin = (self._policy_name, time, self._reward_range)
@@ -133,7 +157,7 @@ class Sharing:
                     for place, axis in enumerate(spec.axes):
                         if isinstance(axis, str) and axis in cells:
                             np.moveaxis(values, place, 0)[cells[axis] : cells[axis] + 1] = 0.0
-                    arrays[name] = _packed(values)
+                    arrays[name] = arrays[name].with_values(values)
 
     def _shared_arrays(self) -> list[tuple[str, ArraySpec, Floats]]:
         return [
@@ -141,6 +165,16 @@ class Sharing:
             for name, spec, values in self._policy.arrays()
             if spec.shared
         ]
+
+    def _tables(self) -> dict[str, ArmTable]:
+        """The one that holds each shared array with rows."""
+        return {
+            spec.shared if isinstance(spec.shared, str) else name: part
+            for prefix, part in self._policy.parts()
+            if isinstance(part, ArmTable)
+            for name, spec in ((prefix + name, spec) for name, spec, _ in part.arrays())
+            if spec.shared and spec.axes[0] == "row"
+        }
 
     def _renumber_sources(self, numbers: list[int]) -> None:
         for source in self.sources.values():
@@ -162,31 +196,42 @@ class Sharing:
         arrays = {name: _unpacked(values) for name, values in sums.arrays.items()}
         positions = {"number": numbers} | self._policy.alignment(numbers, arrays)
         for name, spec, ours in self._shared_arrays():
-            if any(axis in positions for axis in spec.axes):
+            if name in arrays and any(axis in positions for axis in spec.axes):
                 values = arrays[name]
                 for axis, (label, length) in enumerate(zip(spec.axes, ours.shape, strict=True)):
                     if isinstance(label, str) and label in positions:
                         values = _moved(values, axis, positions[label], length)
-                sums.arrays[name] = _packed(values)
+                sums.arrays[name] = sums.arrays[name].with_values(values)
 
     def _on_known_arms(self, sums: Sums) -> Sums:
         rows = [row for row, arm in enumerate(sums.arms) if arm in self._arms.slots]
         arrays = dict(sums.arrays)
         for name, spec, _ in self._shared_arrays():
-            if spec.axes[0] == "arm" and name in arrays and len(rows) < len(sums.arms):
+            if name not in arrays or len(rows) == len(sums.arms):
+                continue
+            if spec.axes[0] == "arm":
                 arrays[name] = _packed(_unpacked(arrays[name])[rows])
+            elif spec.axes[0] == "row":
+                is_kept = np.isin(arrays[name].owner_arms(), rows)
+                owners = arrays[name].with_arms(np.searchsorted(rows, np.arange(len(sums.arms))))
+                arrays[name] = _packed(_unpacked(arrays[name])[is_kept], owners[is_kept].tobytes())
         return Sums(sums.version, [sums.arms[row] for row in rows], arrays, cluster_map=b"")
 
     def _add(self, source: Source, sign: float, into: dict[str, Floats] | None = None) -> None:
-        slots = [self._arms.slots[arm] for arm in source.sums.arms]
+        slots = np.array([self._arms.slots[arm] for arm in source.sums.arms], np.int64)
+        rows = {  # First, since adding rows may replace arrays.
+            name: table.rows_of(source.sums.arrays[name].with_arms(slots), adds=True)
+            for name, table in self._tables().items()
+            if name in source.sums.arrays
+        }
         left = decay_factor(self._policy.decay.steps - source.steps)
         for name, spec, values in self._shared_arrays():
             if name not in source.sums.arrays:
                 continue
             theirs = _unpacked(source.sums.arrays[name])
-            cells: list[slice | list[int]] = list(map(slice, theirs.shape))
-            if spec.axes[0] == "arm":
-                cells[0] = slots
+            cells: list[slice | Ints] = list(map(slice, theirs.shape))
+            if spec.axes[0] in ("arm", "row"):
+                cells[0] = rows.get(name, slots)
             target = values if into is None else into[name]
             target[tuple(cells)] += theirs * (sign * left if spec.decays else sign)
 
@@ -204,7 +249,9 @@ class Sharing:
         ours = {name for name, _, _ in self._shared_arrays()}
         if sums.version == 1:
             ours = {name for name in ours if not name.startswith(_NOT_IN_VERSION_1)}
-        if sums.policy not in (None, self._policy_name) or arrays.keys() != ours:
+        # Sums that name their policy may lack the arrays of a later release's parts.
+        is_alike = arrays.keys() <= ours if sums.policy else arrays.keys() == ours
+        if sums.policy not in (None, self._policy_name) or not is_alike:
             theirs = f"the policy {quoted(sums.policy)}" if sums.policy else "another policy"
             raise StateError(
                 f"These sums come from {theirs}, and this is {self._policy_name}.",
@@ -234,12 +281,12 @@ def _moved(values: Floats, axis: int, positions: Ints, length: int) -> Floats:
     return moved
 
 
-def _packed(values: Floats) -> _Array:
+def _packed(values: Floats, owners: bytes | None = None) -> _Array:
     is_kept = values != 0.0
     if is_kept.sum() >= values.size / 2:
-        return _Array(list(values.shape), values.astype("<f8").tobytes())
+        return _Array(list(values.shape), values.astype("<f8").tobytes(), None, owners)
     data = values[is_kept].astype("<f8").tobytes()
-    return _Array(list(values.shape), data, np.packbits(is_kept).tobytes())
+    return _Array(list(values.shape), data, np.packbits(is_kept).tobytes(), owners)
 
 
 def _unpacked(packed: _Array) -> Floats:

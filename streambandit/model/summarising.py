@@ -38,10 +38,11 @@ def summarise_model(driver: Driver, policy_name: str) -> ModelSummary:
     clusters.sort(key=lambda cluster: -cluster.size)
     arm_traits = {
         arm: traits
-        for arm, slot in zip(arms, slots, strict=True)
-        if (
+        for arm, slot, row in zip(arms, slots, profiles.by_arm.rows_of_arms(slots), strict=True)
+        if row
+        and (
             traits := profiles.traits(
-                profiles.by_arm[slot], keys, users_by_arm.get(slot, math.inf), rivals
+                profiles.by_arm.totals[row], keys, users_by_arm.get(slot, math.inf), rivals
             )
         )
     }

@@ -40,7 +40,8 @@ def test_a_users_taste_is_the_posterior_mean_of_factor_analysis():
     policy, slot = learner.bandit.policy, learner.bandit.driver.users.ids.slot_of("u7")
     entries = policy.users.entries[policy.users.indices_of(slot)]
     model = policy.by_section["tastes"]
-    seen, noises = model.loadings[entries["arm"]], model.noises[entries["arm"]]
+    rows = model.arms.rows_of_arms(entries["arm"].astype(int))
+    seen, noises = model.arms.loadings[rows], model.arms.noises[rows]
     covariance = seen[:, 1:] @ seen[:, 1:].T + np.diag(noises)
     taste = seen[:, 1:].T @ np.linalg.solve(covariance, entries["successes"] - seen[:, 0])
     model.share = 1.0
@@ -58,9 +59,8 @@ def test_partitions_come_to_share_their_directions():
             part.learn_many(users, items, data.rewards[users, items])
             for other in set(range(4)) - {number}:
                 parts[other].absorb_sums(str(number), part.export_sums())
-    first, last = (
-        part.policy.by_section["tastes"].loadings[:, 1:] for part in (parts[0], parts[3])
-    )
+    tables = [part.policy.by_section["tastes"].arms for part in (parts[0], parts[3])]
+    first, last = (each.loadings[each.rows_of_arms(np.arange(60)), 1:] for each in tables)
     assert np.corrcoef(first.ravel(), last.ravel())[0, 1] > 0.95
     assert parts[0].policy.by_section["tastes"].share > 0.5
 

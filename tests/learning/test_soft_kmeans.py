@@ -23,7 +23,7 @@ def model(request):
 
 def test_centres_and_scores_agree_with_the_plain_formulas(model):
     count = model.kmeans.centres.count
-    np.testing.assert_allclose(model.kmeans.centres.means[:count].T, reference.centres(model))
+    np.testing.assert_allclose(model.kmeans.centres.means[:, :count], reference.centres(model))
     for user in range(50):
         model.run_weigh(user)
         np.testing.assert_allclose(model.menu.scores, reference.soft_scores(model, user), atol=1e-3)

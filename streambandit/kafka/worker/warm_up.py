@@ -8,7 +8,7 @@ from streambandit.kafka.clients.interface import Record
 from streambandit.kafka.front.records import marked
 from streambandit.kafka.names import Names
 from streambandit.kafka.worker.partition import Partition
-from streambandit.learning.parts.factor_model import FACTORS
+from streambandit.learning.regression.loadings import FACTORS
 from streambandit.logs.options import ReadOptions
 from streambandit.settings import Settings
 from streambandit.stream.engine import Engine

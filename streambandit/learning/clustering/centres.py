@@ -27,8 +27,8 @@ class Centres(State):
 
     count: int = 1
     """No cluster has a number at or above this."""
-    means: Floats = array("cluster", "arm")
-    inverse_pulls: Floats = array("cluster", "arm")
+    means: Floats = array("arm", "cluster")
+    inverse_pulls: Floats = array("arm", "cluster")
     log_hits: Floats = array("arm", "cluster")
     log_misses: Floats = array("arm", "cluster")
     arm_pulls: Floats = array("arm")
@@ -63,30 +63,49 @@ class Centres(State):
                 pulls += sums.pulls[arm, cluster]
                 successes += sums.successes[arm, cluster]
         self.total_pulls = max(pulls, 0.0)
-        self.pulls_per_arm = self.total_pulls / max(len(arms), 1)
-        users = max(sums.total_size(), 0.0)
-        self.prior_pulls = min(2.0 + _PRIOR_PULLS_PER_USER * users, _MOST_PRIOR_PULLS)
         self.overall_mean = (min(max(successes, 0.0), self.total_pulls) + 1) / (
             self.total_pulls + 2
         )
 
     @kernel
+    def add_to_totals(self, reward: float, weight: float) -> None:
+        """Keep them near the truth until the next `total_up`."""
+        self.total_pulls += weight
+        self.overall_mean += weight * (reward - self.overall_mean) / (self.total_pulls + 2.0)
+
+    @kernel
+    def follow_totals(self, sums: ClusterSums, arm_count: int) -> None:
+        self.pulls_per_arm = self.total_pulls / max(arm_count, 1)
+        users = max(sums.total_size(), 0.0)
+        self.prior_pulls = min(2.0 + _PRIOR_PULLS_PER_USER * users, _MOST_PRIOR_PULLS)
+
+    @kernel
     def refresh(self, sums: ClusterSums, arm: int, noise: float) -> None:
-        """Work out one arm's cells. Priors count for less where rewards have less `noise`."""
-        pooled, prior = (
-            self._pool(sums, arm, noise),
-            noise * self.prior_pulls + self.credits[arm] / 2.0,
-        )
+        """Work out one arm's cells, and keep them."""
+        pooled, self.arm_pulls[arm], self.bonus_successes[arm] = self.pool(sums, arm, noise)
         for cluster in range(self.count):
-            expected = min(max(pooled + self.offsets[arm, cluster], pooled / 4.0), 1.0)
-            seeded, seed_mean = self._seed(sums, arm, cluster, expected, prior)
-            pulls = max(sums.pulls[arm, cluster], 0.0) + seeded
-            successes = sums.successes[arm, cluster] + seeded * seed_mean
-            mean = min(max((successes + prior * expected) / (pulls + prior), 1e-9), 1.0 - 1e-9)
-            self.means[cluster, arm] = mean
-            self.inverse_pulls[cluster, arm] = 1.0 / (pulls + 1.0 + self.credits[arm])
+            mean, self.inverse_pulls[arm, cluster] = self.cell(sums, arm, cluster, pooled, noise)
+            self.means[arm, cluster] = mean
             self.log_hits[arm, cluster] = math.log(mean)
             self.log_misses[arm, cluster] = math.log(1.0 - mean)
+
+    @kernel
+    def cell(
+        self, sums: ClusterSums, arm: int, cluster: int, pooled: float, noise: float
+    ) -> tuple[float, float]:
+        """The Beta posterior's mean, and 1/n. Priors count for less where there is less `noise`."""
+        prior = noise * self.prior_pulls + self.credits[arm] / 2.0
+        expected = min(max(pooled + self.offsets[arm, cluster], pooled / 4.0), 1.0)
+        seeded, seed_mean = self._seed(sums, arm, cluster, expected, prior)
+        pulls = max(sums.pulls[arm, cluster], 0.0) + seeded
+        successes = sums.successes[arm, cluster] + seeded * seed_mean
+        mean = min(max((successes + prior * expected) / (pulls + prior), 1e-9), 1.0 - 1e-9)
+        return mean, 1.0 / (pulls + 1.0 + self.credits[arm])
+
+    @kernel
+    def is_unpulled(self, arm: int) -> bool:
+        """At its last refresh."""
+        return bool(self.arm_pulls[arm] <= self.credits[arm])
 
     @kernel
     def seeded_share(self, cluster: int) -> float:
@@ -98,7 +117,7 @@ class Centres(State):
         """The arm's mean for a user with this membership."""
         mean = 0.0
         for cluster in range(self.count):
-            mean += weights[cluster] * self.means[cluster, arm]
+            mean += weights[cluster] * self.means[arm, cluster]
         return min(mean, 1.0 - 1e-9)  # Rounded weights may add up to over 1.
 
     @kernel
@@ -115,19 +134,20 @@ class Centres(State):
         return share * pulls, (sums.successes[arm, parent] + prior * pooled) / (pulls + prior)
 
     @kernel
-    def _pool(self, sums: ClusterSums, arm: int, noise: float) -> float:
-        """The arm's mean over all clusters, less what its features explain."""
+    def pool(self, sums: ClusterSums, arm: int, noise: float) -> tuple[float, float, float]:
+        """The arm's mean over all clusters, less what its features explain; and what `arm_pulls`
+        and `bonus_successes` hold."""
         pulls = successes = explained = 0.0
         for cluster in range(self.count):
             pulls += sums.pulls[arm, cluster]
             successes += sums.successes[arm, cluster]
             explained += sums.pulls[arm, cluster] * self.offsets[arm, cluster]
         credit = self.credits[arm]
-        self.arm_pulls[arm] = pulls + credit
         credited = successes + credit * self.overall_mean
-        self.bonus_successes[arm] = self._bonus(max(pulls, 0.0) + credit + 1.0, credited, noise)
+        bonus = self._bonus(max(pulls, 0.0) + credit + 1.0, credited, noise)
         prior = noise * _ARM_PRIOR_EVENTS / min(self.overall_mean, 1.0 - self.overall_mean)
-        return max(successes - explained + prior * self.overall_mean, 0.0) / (pulls + prior)
+        mean = max(successes - explained + prior * self.overall_mean, 0.0) / (pulls + prior)
+        return mean, pulls + credit, bonus
 
     @kernel
     def _bonus(self, pulls: float, successes: float, noise: float) -> float:

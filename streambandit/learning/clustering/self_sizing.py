@@ -4,11 +4,11 @@ import msgspec
 import numpy as np
 
 from streambandit.learning.clustering.cluster_map import ClusterMap, Seed
-from streambandit.learning.clustering.soft_kmeans import SoftKMeans
+from streambandit.learning.clustering.soft_kmeans import SMALL_CATALOGUE, SoftKMeans
 from streambandit.learning.clustering.split_merge import ClusterStatistics, split_and_merge
 from streambandit.learning.evidence.cluster_sums import merge_columns
 from streambandit.learning.policy import Policy
-from streambandit.learning.regression.arm_priors import RetiredEvidence
+from streambandit.learning.regression.arm_priors import FeatureEffects
 from streambandit.learning.state import Bytes, Floats, State, array, linked
 
 
@@ -20,7 +20,7 @@ class SelfSizing(State):
     kmeans: SoftKMeans = linked()
     encoded_map: Bytes = array("map byte")
     next_epoch: float
-    retired_arms: RetiredEvidence = linked()
+    cluster_features: FeatureEffects = linked()
     has_changed: bool
     """Whether the clusters have changed since the arms' priors were fitted."""
 
@@ -28,7 +28,8 @@ class SelfSizing(State):
         kmeans = self.kmeans
         if kmeans.rewards[0] >= self.next_epoch and kmeans.menu.in_service_count:
             kmeans.centres.seed_strength = 0.0
-            kmeans.refresh()
+            if not kmeans.is_stale:
+                kmeans.refresh()
             self._change_to(split_and_merge(self._map(), self._statistics(), policy.setup), policy)
 
     def adopt(self, encoded: bytes, policy: Policy) -> list[int]:
@@ -65,13 +66,19 @@ class SelfSizing(State):
 
     def _statistics(self) -> ClusterStatistics:
         kmeans, dispersion = self.kmeans, self.kmeans.dispersion
-        arms = kmeans.menu.in_service[: kmeans.menu.in_service_count]
-        arms = arms[np.argsort(self.kmeans.arm_keys[arms])]
+        arms = kmeans.menu.in_use()
+        if len(arms) > SMALL_CATALOGUE:  # The most pulled say nearly all that is known of clusters.
+            pulls = kmeans.centres.arm_pulls - kmeans.centres.credits
+            arms = arms[pulls[arms] > 0.0] if pulls.max() > 0.0 else arms
+            arms = arms[np.lexsort([kmeans.arm_keys[arms], -pulls[arms]])[:SMALL_CATALOGUE]]
+        arms = arms[np.argsort(kmeans.arm_keys[arms])]
+        kmeans.refresh_arms(arms if kmeans.is_stale else arms[:0])
         return ClusterStatistics(
             arm_keys=self.kmeans.arm_keys[arms],
             pulls=np.maximum(kmeans.sums.pulls[arms], 0.0) / dispersion.noise,
-            means=kmeans.centres.means[:, arms].T,
+            means=kmeans.centres.means[arms],
             sizes=np.maximum(kmeans.recent_sizes, 1e-9),
+            total_pulls=kmeans.centres.total_pulls / dispersion.noise,
             rewards=float(kmeans.rewards[0]),
             correlation=dispersion.noise / (dispersion.concentration + 1.0),
         )
@@ -86,9 +93,9 @@ class SelfSizing(State):
         for values in (sums.pulls, sums.successes, sums.sizes, kmeans.recent_sizes):
             merge_columns(values, numbers)
         merge_columns(kmeans.membership[: policy.user_count], numbers)
-        self.retired_arms.resize("parameter", len(kmeans.priors))
-        merge_columns(self.retired_arms.weights, numbers)
-        merge_columns(self.retired_arms.totals, numbers)
+        self.cluster_features.resize("parameter", len(kmeans.priors))
+        merge_columns(self.cluster_features.weights, numbers)
+        merge_columns(self.cluster_features.totals, numbers)
         self.has_changed = True
         policy.on_renumbering(numbers)
         self.install(cluster_map, policy)
@@ -99,7 +106,7 @@ class SelfSizing(State):
         centres.seed_parents[cluster], centres.seed_shares[cluster] = seed.parent, seed.share
         centres.seed_arms[cluster] = arms[0] if len(arms) else -1
         centres.seed_means[cluster] = seed.mean
-        for past in (self.retired_arms.weights, self.retired_arms.totals):
+        for past in (self.cluster_features.weights, self.cluster_features.totals):
             share = seed.share * past[:, seed.parent]
             past[:, cluster] += share
             past[:, seed.parent] -= share

@@ -19,6 +19,10 @@ _FEWEST_REFITS, _MOST_REFITS = 0.25, 2.0
 YOUNG_ARM_PULLS = 256
 _MOST_SURPRISE = 30.0
 _MOST_CARRIED = 8.0
+SMALL_CATALOGUE = 1024
+"""The centres of so many arms are refreshed whenever that is due. Each further arm must be paid for
+by a reward, or by being on offer so many times:"""
+_OFFERS_PER_REFRESH = 32.0
 
 
 class SoftKMeans(State):
@@ -47,6 +51,11 @@ class SoftKMeans(State):
     """The number that each cluster is reported as, or -1 if there is no such cluster."""
     rewards: Floats = array(1, shared="rewards")
     until_refresh: int
+    work_at_refresh: float
+    """What `_work` was at the last refresh of all arms."""
+    is_stale: bool
+    """Whether a refresh was left out since. Meanwhile an arm is refreshed by its own rewards and at
+    each epoch, and the cells of an unpulled one are worked out when they are read."""
     log_rounds: float
     last_refitted: int
     refits_per_reward: float
@@ -63,6 +72,8 @@ class SoftKMeans(State):
         entry.successes += weight * reward
         self.refit(user, arm)
         self.refits_owed += self.refits_per_reward
+        if self.is_stale:
+            self.centres.add_to_totals(reward, weight)
 
     @kernel
     def next_to_refit(self, user_count: int) -> int:
@@ -82,10 +93,37 @@ class SoftKMeans(State):
         """End an update. All centres move every few rewards, and a young arm's after each."""
         self.rewards[0] += 1.0
         self.until_refresh -= 1
-        if self.until_refresh <= 0:
-            self.refresh()
-        elif self.centres.arm_pulls[arm] < YOUNG_ARM_PULLS:
+        is_due = self.until_refresh <= 0
+        if is_due:
+            paid = SMALL_CATALOGUE + self._work() - self.work_at_refresh
+            was_stale, self.is_stale = self.is_stale, paid < self.menu.in_service_count
+            if not (was_stale and self.is_stale):
+                self.centres.total_up(self.sums, self.menu.in_use())
+            self._refresh_overall()
+            if not self.is_stale:
+                self.work_at_refresh = self._work()
+                self.refresh_arms(self.menu.in_use())
+        if self.is_stale or (not is_due and self.centres.arm_pulls[arm] < YOUNG_ARM_PULLS):
             self.centres.refresh(self.sums, arm, self.dispersion.noise)
+
+    @kernel
+    def _work(self) -> float:
+        return float(self.rewards[0]) + self.menu.offers / _OFFERS_PER_REFRESH
+
+    @kernel
+    def lacks_cells(self, arm: int) -> bool:
+        return self.is_stale and self.centres.is_unpulled(arm)
+
+    @kernel
+    def mean_of(self, weights: Floats, arm: int) -> float:
+        """Σ w·θ: the arm's mean for a user with this membership."""
+        centres, noise = self.centres, self.dispersion.noise
+        if not self.lacks_cells(arm):
+            return centres.blend(weights, arm)
+        pooled, mean = centres.pool(self.sums, arm, noise)[0], 0.0
+        for cluster in range(centres.count):
+            mean += weights[cluster] * centres.cell(self.sums, arm, cluster, pooled, noise)[0]
+        return mean
 
     @kernel
     def load_weights(self, user: int) -> int:
@@ -106,9 +144,9 @@ class SoftKMeans(State):
             self.former[cluster] = weights[cluster]
             weights[cluster] = 0.0
         for entry in pending.of(user):
-            self.add_log_likelihood(
-                weights, entry.arm, entry.counted_pulls, entry.counted_successes
-            )
+            if not self.lacks_cells(entry.arm):
+                pulls, successes = entry.counted_pulls, entry.counted_successes
+                self.add_log_likelihood(weights, entry.arm, pulls, successes)
         self.normalise(weights, self.former)
 
     @kernel
@@ -146,10 +184,10 @@ class SoftKMeans(State):
 
     @kernel
     def add_log_likelihood(self, totals: Floats, arm: int, pulls: float, successes: float) -> None:
-        """Repeated pulls by one user are correlated, and so worth less than their count."""
+        """Bernoulli, with a user's n correlated pulls counting as n(κ+1)/(κ+n)."""
         concentration = self.dispersion.concentration * _SHARPNESS
-        worth = (concentration + 1.0) / ((concentration + max(pulls, 1.0)) * self.dispersion.noise)
-        hits, misses = worth * successes, worth * (pulls - successes)
+        scale = (concentration + 1.0) / ((concentration + max(pulls, 1.0)) * self.dispersion.noise)
+        hits, misses = scale * successes, scale * (pulls - successes)
         log_hits, log_misses = self.centres.log_hits[arm], self.centres.log_misses[arm]
         for cluster in range(self.centres.count):
             totals[cluster] += hits * log_hits[cluster] + misses * log_misses[cluster]
@@ -177,13 +215,27 @@ class SoftKMeans(State):
         misses = table_count(concentration * (1.0 - mean), entry.pulls - entry.successes)
         entry.counted_pulls, entry.counted_successes = hits + misses, hits
 
-    @kernel
     def refresh(self) -> None:
         """Bring all that is derived from the sums up to date."""
-        centres, arms = self.centres, self.menu.in_service[: self.menu.in_service_count]
+        arms = self.menu.in_use()
+        self.centres.total_up(self.sums, arms)
+        self._refresh_overall()
+        (self._refresh_pulled if self.is_stale else self.refresh_arms)(arms)
+
+    @kernel
+    def _refresh_pulled(self, arms: Ints) -> None:
+        for arm in arms:
+            is_pulled = not self.centres.is_unpulled(arm)
+            for cluster in range(self.centres.count):
+                is_pulled |= self.sums.pulls[arm, cluster] > 0.0  # By another partition.
+            if is_pulled:
+                self.centres.refresh(self.sums, arm, self.dispersion.noise)
+
+    @kernel
+    def _refresh_overall(self) -> None:
+        centres, arms = self.centres, self.menu.in_use()
         self.dispersion.refresh()
-        centres.total_up(self.sums, arms)
-        self.refresh_arms(arms)
+        centres.follow_totals(self.sums, len(arms))
         users, pulls = self._refresh_priors(), centres.total_pulls
         self.log_rounds = math.log(pulls + 3.0)
         # Refits matter while each user's evidence is thin, and the model moves quickly.
@@ -222,6 +274,7 @@ class SoftKMeans(State):
     @kernel
     def decay_sums(self, factor: float) -> None:
         self.sums.decay(factor)
+        self.centres.total_pulls *= factor if self.is_stale else 1.0
         shrink(self.recent_sizes, factor)
 
     @kernel

@@ -32,6 +32,8 @@ class ClusterStatistics:
     """Arms × clusters, as are `means`."""
     means: Floats
     sizes: Floats
+    total_pulls: float
+    """Of all arms, which may be more than these."""
     rewards: float
     correlation: float
     """The variance of users' rates about their cluster's, as a share of θ(1−θ)."""
@@ -67,7 +69,7 @@ def split_and_merge(
         else Slot(0, successors[number if slot.birth else slot.successor], -1)
         for number, slot in enumerate(cluster_map.slots)
     ]
-    gap = min(_GROWTH * float(evidence.pulls.sum()), 50.0 * users + 1e5)
+    gap = min(_GROWTH * evidence.total_pulls, 50.0 * users + 1e5)
     revised = ClusterMap(cluster_map.epoch + 1, evidence.rewards + max(gap, users / 2, 64.0), slots)
     room = (setup.clusters or _MOST_CLUSTERS) - len(revised.live())
     births = min(spares - (unproven - merged), room)

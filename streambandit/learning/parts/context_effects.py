@@ -11,6 +11,8 @@ from streambandit.learning.clustering.context_kmeans import (
 )
 from streambandit.learning.clustering.soft_kmeans import SoftKMeans
 from streambandit.learning.context import Context
+from streambandit.learning.evidence.arm_table import NO_ROW
+from streambandit.learning.evidence.decay import shrink
 from streambandit.learning.evidence.pending import Pending
 from streambandit.learning.evidence.sparse_counts import SparseCounts
 from streambandit.learning.jit.calls import virtual
@@ -19,8 +21,8 @@ from streambandit.learning.menu import Menu
 from streambandit.learning.parts.part import Part
 from streambandit.learning.policy import Policy
 from streambandit.learning.regression.blend import LEVELS, Blend
-from streambandit.learning.regression.category_effects import BUCKETS, CategoryEffects
-from streambandit.learning.regression.ridge import Ridge
+from streambandit.learning.regression.category_effects import CategoryEffects
+from streambandit.learning.regression.ridge import Ridge, dot
 from streambandit.learning.state import Floats, Ints, array, linked
 
 FIRST_NUMBER = 1 + CENTRES
@@ -33,6 +35,10 @@ _MOST_EXCUSED = 0.3
 _REFIT_GROWTH = 0.2
 _OPTIMISM = 1.3
 _PRIOR_INFORMATION, _LEAST_TRUST, _MOST_TRUST = 5.0, 0.15, 2.0
+_FREE_CELLS = 2_000_000
+"""Until the regressions have so many cells (32 MB), an arm gets one at its first reward."""
+_REWARDS_FOR_A_ROW = 32.0
+"""After that it needs this many, about one for each term. Meanwhile it has only an intercept."""
 
 
 class ContextEffects(Part):
@@ -56,8 +62,10 @@ class ContextEffects(Part):
     variances: Floats = array("term")
     """Of the weights' priors."""
     typical_mean: float = 0.5
-    offsets: Floats = array("arm", "term")
-    """What the arm's features add to its prior."""
+    offsets: Floats = array("arm", "described term")
+    """What the arm's features add to its prior. It takes no memory until an arm has some."""
+    intercepts: Floats = array("arm", 2, shared=True, decays=True)
+    """Σ weight and Σ weight · (target − prior), of the rewards before the arm had a row."""
     noise: float = 0.2
     squared_errors: float
     recent_rewards: float
@@ -68,9 +76,11 @@ class ContextEffects(Part):
         if not self.is_enabled:
             return
         known, numbers = len(self.variances), len(self.context.raw)
-        sizes = {"centre": CENTRES, "bucket": BUCKETS, "coordinate": HASHED_COORDINATES + numbers}
+        sizes = {"centre": CENTRES, "coordinate": HASHED_COORDINATES + numbers}
         for axis, length in (sizes | {"term": FIRST_NUMBER + numbers}).items():
             self.resize(axis, length)
+        if self.offsets.shape[1]:
+            self.resize("described term", len(self.variances))
         self.variances[:] = np.where(self.variances, self.variances, self._first_variances())
         if not known:
             self.categories.fit_priors(self.noise, self._scale())
@@ -81,7 +91,7 @@ class ContextEffects(Part):
             self._fit_priors()
 
     def refresh(self, arms: Ints) -> None:
-        if len(self.variances):
+        if len(self.variances) and self.ridge.rows_of_arms(arms).any():
             self.clusters.refresh()
             self._solve(arms)
 
@@ -97,16 +107,24 @@ class ContextEffects(Part):
         return {"coordinate": coordinates, "centre": centres, "term": terms}
 
     def arm_evidence(self, arms: Ints) -> tuple[Floats, Floats] | None:
-        return self._evidence(arms) if len(self.variances) else None
+        if not len(self.variances):
+            return None
+        self.resize("described term", len(self.variances))
+        rows = self.ridge.rows_of_arms(arms)
+        fitted, gaps = self._evidence(rows)
+        return fitted, gaps + fitted * self.offsets[arms]
 
     def shift_priors(self, arms: Ints, offsets: Floats | float, explained: float) -> None:
-        self.offsets[arms] = offsets
+        if np.any(offsets):
+            self.resize("described term", len(self.variances))
+        if self.offsets.shape[1]:
+            self.offsets[arms] = offsets
 
     def _fit_priors(self) -> None:
         """MacKay's empirical Bayes, with one variance for all clusters and one for each number."""
-        ridge, arms = self.ridge, self.menu.in_use()
-        gaps = ridge.weights[arms] - ridge.prior_weights[arms]
-        squares, fitted = (gaps**2).sum(axis=0), self._evidence(arms)[0].sum(axis=0)
+        rows = np.arange(1, self.ridge.end)
+        shares, gaps = self._evidence(rows)
+        squares, fitted = (gaps**2).sum(axis=0), shares.sum(axis=0)
         drift = gaps[:, 0].sum() + self.kmeans.centres.overall_mean - self.typical_mean
         self.typical_mean += drift / (fitted[0] + 1.0)
         for sums in (squares, fitted):
@@ -115,22 +133,20 @@ class ContextEffects(Part):
         self.noise = (self.squared_errors + 1.0) / (self.recent_rewards + 5.0)
         self.categories.fit_priors(self.noise, self._scale())
         # However many rewards there have been, solving costs each no more than its own update.
-        longest = 4096 + len(arms) * len(self.variances)
+        longest = 4096 + len(rows) * len(self.variances)
         self.next_fit = self.rewards + min(4.0 + _REFIT_GROWTH * self.rewards, longest)
-        self._solve(arms)
+        self._solve(self.menu.in_use())
 
     def _solve(self, arms: Ints) -> None:
-        ridge = self.ridge
-        ridge.penalties[:] = self.noise / self.variances
-        ridge.prior_weights[arms] = self.offsets[arms]
-        ridge.prior_weights[arms, 0] += self.typical_mean
-        ridge.solve(arms)
+        self.ridge.penalties[:] = self.noise / self.variances
+        rows = self.ridge.rows_of_arms(arms)
+        self._solve_rows(np.append(NO_ROW, rows[rows != NO_ROW]))
 
-    def _evidence(self, arms: Ints) -> tuple[Floats, Floats]:
+    def _evidence(self, rows: Ints) -> tuple[Floats, Floats]:
+        """How far each weight is fitted to rewards, from 0 to 1, and its gap from its prior."""
         ridge = self.ridge
-        shrinkage = np.clip(ridge.inverses.diagonal(0, 1, 2)[arms] * ridge.penalties, 0.0, 1.0)
-        gaps = ridge.weights[arms] - ridge.prior_weights[arms]
-        return 1.0 - shrinkage, gaps + (1.0 - shrinkage) * self.offsets[arms]
+        shrinkage = np.clip(ridge.inverses.diagonal(0, 1, 2)[rows] * ridge.penalties, 0.0, 1.0)
+        return 1.0 - shrinkage, ridge.weights[rows] - ridge.prior_weights[rows]
 
     def _first_variances(self) -> Floats:
         numbers = len(self.variances) - FIRST_NUMBER
@@ -166,13 +182,15 @@ class ContextEffects(Part):
         estimates, arms, pending = self.estimates, self.menu.offered(), self.pending.by_arm
         level = math.log(3.0 + self.kmeans.centres.pulls_per_arm)
         optimism = _OPTIMISM * math.sqrt(self.noise * level / 5.0)
+        prior = self._prior()
         for place in range(len(arms)):
             arm = arms[place]
-            mean, leverage = self.categories.predict(arm)
-            correction = self.ridge.predict(arm) + mean - self._baseline(arm)
+            row, (mean, leverage) = self.ridge.find(arm, 0), self.categories.predict(arm)
+            dense, dense_leverage = self._predict(arm, row, prior, estimates.with_bounds)
+            correction = dense + mean - self._baseline(arm)
             estimates.means[place] += trust * correction
             if estimates.with_bounds:
-                leverage += self.ridge.leverage(arm)
+                leverage += dense_leverage
                 leverage /= 1.0 + leverage * pending[arm] / CENTRES
                 correction += optimism * math.sqrt(leverage)
                 estimates.bounds[place] += trust * correction
@@ -183,14 +201,15 @@ class ContextEffects(Part):
         seen = self.observation
         arm, reward, weight, expected = seen.arm, seen.reward, seen.weight, seen.predicted
         self._load()
-        level, dense = self._level(seen.user), self.ridge.predict(arm)
+        level, row = self._level(seen.user), self._row_to_learn_in(arm)
+        dense, dense_leverage = self._predict(arm, row, (0.0, 0.0) if row else self._prior(), True)
         sparse, sparse_leverage = self.categories.predict(arm)
         correction = dense + sparse - self._baseline(arm)
         predicted = min(max(expected + self._trust(level) * correction, 0.0), 1.0)
         typical = (predicted + self.kmeans.centres.overall_mean) / 2.0
         within_range = min(max(correction, -expected), 1.0 - expected)
         self.blend.note(level, within_range, reward - expected, weight, typical, 1.0)
-        error, leverage = reward - expected - correction, self.ridge.leverage(arm) + sparse_leverage
+        error, leverage = reward - expected - correction, dense_leverage + sparse_leverage
         keep = 1.0 - 1.0 / _MEMORY_REWARDS
         squared = error * error / (1.0 + min(leverage, _MOST_EXCUSED))
         self.squared_errors = keep * self.squared_errors + weight * squared
@@ -200,7 +219,12 @@ class ContextEffects(Part):
         if (reward >= 1.0 and error < 0.0) or (reward <= 0.0 and error > 0.0):
             error, noise = 0.0, noise / _BEYOND_RANGE_WEIGHT
         self.categories.learn(arm, error, noise + leverage)
-        self.ridge.learn(arm, dense + error, 1.0 / (noise + sparse_leverage))
+        precision = 1.0 / (noise + sparse_leverage)
+        if row == NO_ROW:
+            self.intercepts[arm, 1] += precision * (self._intercept(arm) + error)
+            self.intercepts[arm, 0] += precision
+        else:
+            self.ridge.learn(row, dense + error, precision)
         self.clusters.learn()
         self.rewards += 1.0
         seen.predicted = predicted
@@ -212,7 +236,52 @@ class ContextEffects(Part):
         self.clusters.decay(factor)
         self.ridge.decay(factor)
         self.categories.decay(factor)
+        shrink(self.intercepts, factor)
         self.next_fit = self.rewards
+
+    @kernel
+    def _prior(self) -> tuple[float, float]:
+        """The mean and the leverage of an arm with no rewards and no features."""
+        return self.ridge.predict(NO_ROW), self.ridge.leverage(NO_ROW)
+
+    @kernel
+    def _predict(
+        self, arm: int, row: int, prior: tuple[float, float], with_leverage: bool
+    ) -> tuple[float, float]:
+        ridge = self.ridge
+        if row != NO_ROW:
+            return ridge.predict(row), ridge.leverage(row) if with_leverage else 0.0
+        (mean, leverage), penalty = prior, ridge.penalties[0]
+        learned = 1.0 / penalty - 1.0 / (penalty + self.intercepts[arm, 0])
+        mean += dot(self.offsets[arm], ridge.terms) + self._intercept(arm)
+        return mean, max(leverage - learned, 0.0)
+
+    @kernel
+    def _intercept(self, arm: int) -> float:
+        return float(self.intercepts[arm, 1] / (self.intercepts[arm, 0] + self.ridge.penalties[0]))
+
+    @kernel
+    def _row_to_learn_in(self, arm: int) -> int:
+        ridge, row = self.ridge, self.ridge.find(arm, 0)
+        is_free = ridge.end * len(ridge.terms) ** 2 < _FREE_CELLS
+        if row == NO_ROW and (is_free or self.kmeans.centres.arm_pulls[arm] >= _REWARDS_FOR_A_ROW):
+            row = ridge.add(arm, 0)
+            self._solve_row(row)
+        return row
+
+    @kernel
+    def _solve_rows(self, rows: Ints) -> None:
+        for row in rows:
+            self._solve_row(row)
+
+    @kernel
+    def _solve_row(self, row: int) -> None:
+        prior, arm = self.ridge.prior_weights[row], self.ridge.arm_of(row)
+        has_offsets = row != NO_ROW and self.offsets.shape[1] > 0
+        for term in range(len(prior)):
+            prior[term] = self.offsets[arm, term] if has_offsets else 0.0
+        prior[0] += self.typical_mean + (0.0 if row == NO_ROW else self._intercept(arm))
+        self.ridge.solve(row)
 
     @kernel
     def _load(self) -> None:
@@ -225,7 +294,8 @@ class ContextEffects(Part):
 
     @kernel
     def _baseline(self, arm: int) -> float:
-        return self.kmeans.centres.blend(self.kmeans.priors, arm)
+        """What an anonymous visitor's clusters predict."""
+        return self.kmeans.mean_of(self.kmeans.priors, arm)
 
     @kernel
     def _trust(self, level: int) -> float:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import reduce
 
 from streambandit.learning.jit.compiled import kernel
-from streambandit.learning.regression.arm_priors import RetiredEvidence
+from streambandit.learning.regression.arm_priors import FeatureEffects
 from streambandit.learning.state import Dispatching, Floats, Ints, State, array, linked, scratch
 
 
@@ -56,7 +56,7 @@ class Part(Dispatching):
     observation: Observation = linked()
     is_enabled: bool = scratch(True)
     """An option of the policy may switch it off."""
-    retired: RetiredEvidence
+    features: FeatureEffects
 
     @kernel
     def score(self, user: int) -> None:
@@ -70,14 +70,11 @@ class Part(Dispatching):
     def decay_sums(self, factor: float) -> None:
         """Shrink the arrays that decay."""
 
-    def add_arms(self, arms: Ints) -> None:
-        """These have been put in service."""
-
     def maintain(self) -> None:
         """Do what a kernel cannot. It may be called needlessly."""
 
     def refresh(self, arms: Ints) -> None:
-        """Work out all that follows from these arms' sums and priors."""
+        """Work out all that follows from the sums and priors of these arms, which may be new."""
 
     def recount(self, user_count: int) -> None:
         """Users were moved in or out wholesale, to split or merge a model."""

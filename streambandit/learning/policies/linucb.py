@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from streambandit.errors import InputError
+from streambandit.learning.evidence.arm_table import NO_ROW
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.policy import Policy
 from streambandit.learning.regression.ridge import Ridge
@@ -42,7 +43,9 @@ class LinUCB(Policy):
     def weigh(self, user: int) -> int:
         self.predict(user)
         for arm in self.menu.offered():
-            self.menu.scores[arm] += self.alpha * math.sqrt(self.ridge.leverage(arm))
+            self.menu.scores[arm] += self.alpha * math.sqrt(
+                self.ridge.leverage(self.ridge.find(arm, 0))
+            )
         self.menu.favour_best()
         return 0
 
@@ -50,14 +53,18 @@ class LinUCB(Policy):
     def predict(self, user: int) -> None:
         self._load_terms()
         for arm in self.menu.offered():
-            self.menu.scores[arm] = self.ridge.predict(arm)
+            self.menu.scores[arm] = self.ridge.predict(self.ridge.find(arm, 0))
 
     @kernel
     def update(self, user: int, arm: int, reward: float) -> None:
         self.update_cluster(0, user, arm, reward)
         self._load_terms()
-        self.predicted = min(max(self.ridge.predict(arm), 0.0), 1.0)
-        self.ridge.learn(arm, reward, 1.0)
+        row = self.ridge.find(arm, 0)
+        if row == NO_ROW:
+            row = self.ridge.add(arm, 0)
+            self.ridge.solve(row)
+        self.predicted = min(max(self.ridge.predict(row), 0.0), 1.0)
+        self.ridge.learn(row, reward, 1.0)
 
     @kernel
     def decay_sums(self, factor: float) -> None:
@@ -70,12 +77,9 @@ class LinUCB(Policy):
         if self.is_stale:
             self.refresh()
 
-    def name_arm(self, arm: int, name: str) -> None:
-        self.ridge.solve(np.array([arm]))
-
     def refresh(self) -> None:
         self.is_stale = False
-        self.ridge.solve(self.menu.in_use())
+        self.ridge.solve_each(np.arange(self.ridge.end))
 
     def widen_context(self) -> None:
         self.resize("term", 1 + self.context.is_used * (self.buckets + len(self.context.raw)))

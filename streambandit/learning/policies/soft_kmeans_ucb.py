@@ -19,6 +19,9 @@ from streambandit.learning.regression.arm_priors import ArmFeatures, ArmPriors
 from streambandit.learning.setup import Setup
 from streambandit.learning.state import Flags, Floats, Ints
 
+_FITTED_ARMS = 4096
+"""Features' effects are fitted to this many of the most pulled arms, and predicted for others."""
+
 PARTS = (
     ClusterMeans,
     FactorModel,
@@ -39,7 +42,7 @@ class SoftKMeansUCB(Policy):
     """
 
     decays_on_shock: ClassVar[bool] = True
-    number_axes = ("number", "term", "coordinate")
+    number_axes = ("number", "term", "described term", "coordinate")
 
     kmeans: SoftKMeans
     sizing: SelfSizing
@@ -60,7 +63,7 @@ class SoftKMeansUCB(Policy):
         self.by_section["context_effects"].is_enabled = context
         readable = "users sums menu context decay pending kmeans estimates observation"
         inputs = {name: getattr(self, name) for name in readable.split()}
-        inputs["retired_arms"] = self.by_section["cluster_means"].retired
+        inputs["cluster_features"] = self.by_section["cluster_means"].features
         for reader in (self.kmeans, self.sizing, *self._parts):
             reader.connect(inputs)
         self.sizing.install(first_map(), self)
@@ -96,6 +99,8 @@ class SoftKMeansUCB(Policy):
     def _learn(self, user: int, arm: int, reward: float, weight: float) -> None:
         """The reward counts as `weight` pulls."""
         kmeans, seen = self.kmeans, self.observation
+        if kmeans.lacks_cells(arm):
+            kmeans.centres.refresh(self.sums, arm, kmeans.dispersion.noise)
         self.predicted_cluster = kmeans.load_weights(user)
         mean = kmeans.centres.blend(kmeans.weights, arm)
         seen.user, seen.arm, seen.reward, seen.weight = user, arm, reward, weight
@@ -139,7 +144,7 @@ class SoftKMeansUCB(Policy):
             self.arm_priors.keep(described)
             for part in self._parts:
                 if evidence := part.arm_evidence(described):
-                    part.retired.keep(*evidence)
+                    part.features.keep(*evidence)
         super().retire(is_retired)
 
     def maintain(self) -> None:
@@ -153,16 +158,23 @@ class SoftKMeansUCB(Policy):
         arms = np.array(list(names))
         digests = (hashlib.blake2b(name.encode(), digest_size=7) for name in names.values())
         self.kmeans.arm_keys[arms] = [int.from_bytes(each.digest(), "little") for each in digests]
-        for part in self._parts:
-            part.add_arms(arms)
-            part.refresh(arms)
+        self._refresh_arms(arms)
 
     def describe_arm(self, arm: int, features: ArmFeatures) -> None:
-        if self._reads_arm_features:
-            self.arm_priors.describe(arm, features)
+        if not self._reads_arm_features:
+            return
+        priors, arms, rewards = self.arm_priors, np.array([arm]), self.kmeans.rewards[0]
+        priors.describe(arm, features)
+        if self.sums.pulls[arm].any():  # It has something to teach the others, too.
             for part in self._parts:
-                part.shift_priors(np.array([arm]), 0.0, 0.0)
-            self.arm_priors.next_fit, self.needs_maintenance = 0.0, True
+                part.shift_priors(arms, 0.0, 0.0)
+            priors.next_fit, self.needs_maintenance = 0.0, True
+            return
+        priors.next_fit = min(priors.next_fit, rewards + 1.0 + self.menu.in_service_count / 8.0)
+        if fitted := [part for part in self._parts if len(part.features.codes)]:
+            for part in fitted:
+                self._predict_priors(part, arms)
+            self._refresh_arms(arms)
 
     def fit_arm_priors(self) -> None:
         priors, rewards = self.arm_priors, self.kmeans.rewards[0]
@@ -172,12 +184,20 @@ class SoftKMeansUCB(Policy):
         self.sizing.has_changed, priors.next_fit = False, np.inf
         if not len(arms):
             return
+        order = np.argsort(-self.sums.pulls[arms].sum(axis=1), kind="stable")
+        fitted, others = arms[np.sort(order[:_FITTED_ARMS])], arms[order[_FITTED_ARMS:]]
         for part in self._parts:
-            if evidence := part.arm_evidence(arms):
-                part.shift_priors(arms, *priors.fit(arms, *evidence, part.retired))
+            if evidence := part.arm_evidence(fitted):
+                offsets = priors.fit(fitted, *evidence, part.features)
+                part.shift_priors(fitted, offsets, part.features.explained)
+                self._predict_priors(part, others)
         priors.next_fit = rewards + len(arms) + min(64.0 + rewards / 4.0, 4096 + 100 * len(arms))
-        for part in self._parts:
-            part.refresh(arms)
+        self._refresh_arms(arms)
+
+    def _predict_priors(self, part: Part, arms: Ints) -> None:
+        if len(arms) and (evidence := part.arm_evidence(arms[:0])):
+            offsets = part.features.predict(self.arm_priors.features[arms], evidence[0].shape[1])
+            part.shift_priors(arms, offsets, part.features.explained)
 
     def widen_context(self) -> None:
         for part in self._parts:
@@ -197,9 +217,16 @@ class SoftKMeansUCB(Policy):
     def refresh(self) -> None:
         self.kmeans.refresh()
         for part in self._parts:
-            part.add_arms(self.menu.in_use()[:0])
             part.refresh(self.menu.in_use())
         self.needs_maintenance |= self.sizing.has_changed and self.arm_priors.next_fit < np.inf
+
+    def refresh_clusters(self) -> None:
+        self.kmeans.refresh()
+
+    def _refresh_arms(self, arms: Ints) -> None:
+        self.kmeans.refresh_arms(arms)
+        for part in self._parts:
+            part.refresh(arms)
 
     def cluster_map(self) -> bytes:
         return self.sizing.encoded_map.tobytes()

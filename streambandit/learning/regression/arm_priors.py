@@ -15,16 +15,34 @@ ArmFeatures = Floats
 and its number, which is NaN for a category."""
 
 
-class RetiredEvidence(State):
-    """What retired arms had shown of one set of parameters. See `ArmPriors.fit`."""
+class FeatureEffects(State):
+    """What arms' features have shown of one set of parameters. See `ArmPriors.fit`."""
 
     weights: Floats = array("retired arm", "parameter")
     totals: Floats = array("retired arm", "parameter")
+    """The evidence of retired arms."""
+    centre: Floats = array("parameter")
+    codes: Floats = array("fitted code", 3)
+    """In order: each feature's hash, and for a number its mean and standard deviation."""
+    effects: Floats = array("fitted code", "parameter")
+    explained: float
 
     def keep(self, weights: Floats, totals: Floats) -> None:
         self.resize("parameter", weights.shape[1])
         self.weights = np.vstack([self.weights, weights])[-_MOST_RETIRED:]
         self.totals = np.vstack([self.totals, totals])[-_MOST_RETIRED:]
+
+    def predict(self, features: Floats, parameters: int) -> Floats:
+        """The offsets of arms that were not in the last fit."""
+        offsets = np.zeros((len(features), max(parameters, len(self.centre))))
+        fitted = offsets[:, : len(self.centre)]
+        fitted += self.centre
+        for _, codes, numbers in features.transpose(1, 2, 0) if len(self.codes) else ():
+            places = np.minimum(self.codes[:, 0].searchsorted(codes), len(self.codes) - 1)
+            known, means, spreads = self.codes[places].T
+            values = np.where(known == codes, _values(numbers, means, spreads), 0.0)
+            fitted += values[:, None] * self.effects[places]
+        return offsets[:, :parameters]
 
 
 class ArmPriors(State):
@@ -51,13 +69,11 @@ class ArmPriors(State):
         return arms[self.features[arms, :1, 0].any(axis=1)]
 
     def keep(self, arms: Ints) -> None:
-        """These are about to retire. Each `RetiredEvidence` must be given them too."""
+        """These are about to retire. Each `FeatureEffects` must be given them too."""
         self.retired = np.vstack([self.retired, self.features[arms]])[-_MOST_RETIRED:]
 
-    def fit(
-        self, arms: Ints, weights: Floats, totals: Floats, past: RetiredEvidence
-    ) -> tuple[Floats, float]:
-        """What to add to these arms' priors, and the share of their spread that this explains.
+    def fit(self, arms: Ints, weights: Floats, totals: Floats, past: FeatureEffects) -> Floats:
+        """What to add to these arms' priors. `past` keeps the fit, to predict for other arms.
 
         `weights` say how well each of their parameters is known, from 0 to 1. `totals` are those
         times how far the arm's own rewards put the parameter from the prior that all arms have.
@@ -65,35 +81,45 @@ class ArmPriors(State):
         past.resize("parameter", weights.shape[1])
         weights, totals = np.vstack([weights, past.weights]), np.vstack([totals, past.totals])
         retired = self.retired[len(self.retired) - len(past.weights) :]
-        rows, keys, codes, values = _entries(np.vstack([self.features[arms], retired]))
+        rows, keys, codes, values, past.codes = _entries(np.vstack([self.features[arms], retired]))
         centre = totals.sum(axis=0) / (weights.sum(axis=0) + 1.0)
         totals -= weights * centre
         spread = float((totals**2 / np.maximum(weights, 1e-3)).sum()) + 1e-12
         caution = _PRIOR_ARMS * spread / len(weights)
 
         own_totals, own_weights = values * totals[rows], values**2 * weights[rows]
-        others = _grouped(own_totals, codes)[codes] - own_totals
-        guesses = values * others / (_grouped(own_weights, codes)[codes] - own_weights + 1.0)
+        code_totals, code_weights = _grouped(own_totals, codes), _grouped(own_weights, codes) + 1.0
+        guesses = values * (code_totals[codes] - own_totals) / (code_weights[codes] - own_weights)
         fits = _grouped((totals[rows] * guesses).sum(axis=1), keys)
         sizes = _grouped((weights[rows] * guesses**2).sum(axis=1), keys)
-        guesses *= np.maximum(fits / (sizes + caution), 0.0)[keys, None]
+        gains = np.maximum(fits / (sizes + caution), 0.0)[keys, None]
+        guesses *= gains
 
         guess = _grouped(guesses, rows)
         fit = max(float((totals * guess).sum()), 0.0)
         slope = min(fit / (float((weights * guess**2).sum()) + 1e-12), 1.0)
-        return centre + slope * guess[: len(arms)], min(slope * fit / spread, _MOST_EXPLAINED)
+        past.centre, past.explained = centre, min(slope * fit / spread, _MOST_EXPLAINED)
+        past.effects = np.zeros_like(code_totals)
+        past.effects[codes] = slope * gains * (code_totals / code_weights)[codes]
+        return np.asarray(centre + slope * guess[: len(arms)])
 
 
-def _entries(features: Floats) -> tuple[Ints, Ints, Ints, Floats]:
-    """Each entry's arm, key and code, numbered from 0, and a column of their values."""
+def _entries(features: Floats) -> tuple[Ints, Ints, Ints, Floats, Floats]:
+    """Each entry's arm, key and code, numbered from 0; a column of their values; and the codes."""
     is_used = features[:, :, 0] > 0
     hashed_keys, hashed_codes, numbers = features[is_used].T
-    keys, codes = (np.unique(each, return_inverse=True)[1] for each in (hashed_keys, hashed_codes))
-    counts = np.bincount(codes)
-    gaps = numbers - (_grouped(numbers, codes) / counts)[codes]
-    scores = gaps / np.sqrt(_grouped(gaps**2, codes) / counts + 1e-300)[codes]
-    values = np.where(np.isnan(numbers), 1.0, scores.clip(-4.0, 4.0))
-    return np.nonzero(is_used)[0], keys, codes, values[:, None]
+    keys = np.unique(hashed_keys, return_inverse=True)[1]
+    hashes, codes, counts = np.unique(hashed_codes, return_inverse=True, return_counts=True)
+    means = _grouped(numbers, codes) / counts
+    spreads = np.sqrt(_grouped((numbers - means[codes]) ** 2, codes) / counts + 1e-300)
+    values = _values(numbers, means[codes], spreads[codes])[:, None]
+    return np.nonzero(is_used)[0], keys, codes, values, np.column_stack([hashes, means, spreads])
+
+
+def _values(numbers: Floats, means: Floats, spreads: Floats) -> Floats:
+    """1 for a category, and a number's standard score."""
+    with np.errstate(over="ignore"):
+        return np.where(np.isnan(numbers), 1.0, ((numbers - means) / spreads).clip(-4.0, 4.0))
 
 
 def _grouped(values: Floats, groups: Ints) -> Floats:

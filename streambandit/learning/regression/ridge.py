@@ -1,58 +1,62 @@
 """A ridge regression for each arm, on terms that are the same for all."""
 
+from streambandit.learning.evidence.arm_table import ArmTable
 from streambandit.learning.evidence.decay import shrink
 from streambandit.learning.jit.compiled import kernel
-from streambandit.learning.state import Floats, Ints, State, array
+from streambandit.learning.state import Floats, Ints, array
 
 
-class Ridge(State):
-    """Its owner fills `terms` for each visit. A term that is 0 costs almost no time.
+class Ridge(ArmTable):
+    """w = (XᵀX + Λ)⁻¹(Xᵀy + Λw₀), in a row for each arm that has one. NO_ROW holds the prior.
 
-    `gram` and `moments` add up over partitions. `inverses` and `weights` follow each reward by
-    the Sherman-Morrison formula, and `solve` works them out afresh.
+    Its owner fills `terms` for each visit. A term that is 0 costs almost no time. `gram` and
+    `moments` add up over partitions. `inverses` and `weights` follow each reward by the
+    Sherman-Morrison formula, and `solve` works them out afresh.
     """
 
     terms: Floats = array("term", scratch=True)
-    gram: Floats = array("arm", "term", "term", shared=True, decays=True)
-    moments: Floats = array("arm", "term", shared=True, decays=True)
+    gram: Floats = array("row", "term", "term", shared=True, decays=True)
+    moments: Floats = array("row", "term", shared=True, decays=True)
     penalties: Floats = array("term", fill=1.0)
-    prior_weights: Floats = array("arm", "term")
-    inverses: Floats = array("arm", "term", "term")
-    weights: Floats = array("arm", "term")
+    prior_weights: Floats = array("row", "term")
+    inverses: Floats = array("row", "term", "term")
+    weights: Floats = array("row", "term")
     gain: Floats = array("term", scratch=True)
 
     @kernel
-    def predict(self, arm: int) -> float:
-        return dot(self.weights[arm], self.terms)
+    def predict(self, row: int) -> float:
+        return dot(self.weights[row], self.terms)
 
     @kernel
-    def leverage(self, arm: int) -> float:
-        """The prediction's variance, as a share of a reward's."""
-        multiply(self.inverses[arm], self.terms, self.gain)
+    def leverage(self, row: int) -> float:
+        """xᵀ(XᵀX + Λ)⁻¹x: the prediction's variance, as a share of a reward's."""
+        multiply(self.inverses[row], self.terms, self.gain)
         return max(dot(self.gain, self.terms), 0.0)
 
     @kernel
-    def learn(self, arm: int, target: float, weight: float) -> None:
-        terms, gain, error = self.terms, self.gain, target - self.predict(arm)
-        step = weight / (1.0 + weight * self.leverage(arm))
-        add_scaled(self.weights[arm], step * error, gain)
-        add_scaled(self.moments[arm], weight * target, terms)
-        _add_outer(self.inverses[arm], -step, gain)
-        _add_outer(self.gram[arm], weight, terms)
+    def learn(self, row: int, target: float, weight: float) -> None:
+        terms, gain, error = self.terms, self.gain, target - self.predict(row)
+        step = weight / (1.0 + weight * self.leverage(row))
+        add_scaled(self.weights[row], step * error, gain)
+        add_scaled(self.moments[row], weight * target, terms)
+        _add_outer(self.inverses[row], -step, gain)
+        _add_outer(self.gram[row], weight, terms)
 
     @kernel
-    def solve(self, arms: Ints) -> None:
-        penalties, totals = self.penalties, self.gain
-        for arm in arms:
-            inverse = self.inverses[arm]
-            for term in range(len(penalties)):
-                for other in range(len(penalties)):
-                    inverse[term, other] = self.gram[arm, term, other]
-                inverse[term, term] += penalties[term]
-                prior = penalties[term] * self.prior_weights[arm, term]
-                totals[term] = self.moments[arm, term] + prior
-            invert(inverse)
-            multiply(inverse, totals, self.weights[arm])
+    def solve(self, row: int) -> None:
+        penalties, totals, inverse = self.penalties, self.gain, self.inverses[row]
+        for term in range(len(penalties)):
+            for other in range(len(penalties)):
+                inverse[term, other] = self.gram[row, term, other]
+            inverse[term, term] += penalties[term]
+            totals[term] = self.moments[row, term] + penalties[term] * self.prior_weights[row, term]
+        invert(inverse)
+        multiply(inverse, totals, self.weights[row])
+
+    @kernel
+    def solve_each(self, rows: Ints) -> None:
+        for row in rows:
+            self.solve(row)
 
     @kernel
     def decay(self, factor: float) -> None:

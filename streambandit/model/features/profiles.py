@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from streambandit.learning.context import SCORE_CLIP, Context
+from streambandit.learning.evidence.arm_table import ArmTable
 from streambandit.learning.evidence.decay import shrink
 from streambandit.learning.evidence.pending import ANONYMOUS
 from streambandit.learning.jit.calls import callback
@@ -26,6 +27,11 @@ _LEAST_EFFECT = 0.25
 """A trait must stand out by so many standard deviations of one visit."""
 
 
+class ArmProfiles(ArmTable):
+    totals: Floats = array("row", "trait")
+    """Visits count as much as their rewards."""
+
+
 class Profiles(State):
     """Each row of totals is the count of visits, of each named category, and each number's sum.
 
@@ -37,8 +43,7 @@ class Profiles(State):
     candidates: Ints = array("candidate", 4)
     overall: Floats = array("trait")
     by_cluster: Floats = array("profiled cluster", "trait")
-    by_arm: Floats = array("arm", "trait")
-    """Visits count as much as their rewards."""
+    by_arm: ArmProfiles
     visit: Floats = array("trait", scratch=True)
 
     def __init__(self) -> None:
@@ -99,7 +104,9 @@ class Profiles(State):
             self.watch(cluster)
         if cluster >= 0:
             _add(self.by_cluster[cluster], 1.0, visit)
-        _add(self.by_arm[arm], reward, visit)
+        if reward > 0.0:
+            row = self.by_arm.add(arm, 0)
+            _add(self.by_arm.totals[row], reward, visit)
         _add(self.overall, 1.0, visit)
 
     @kernel
@@ -129,7 +136,7 @@ class Profiles(State):
             return 0
         self.names[trait - 1] = name
         self.candidates[self.candidates[:, _TRAIT] == trait] = 0
-        self.by_cluster[:, trait] = self.by_arm[:, trait] = 0.0
+        self.by_cluster[:, trait] = self.by_arm.totals[:, trait] = 0.0
         self.overall[trait] = 2.0 * _RARE_SHARE * self.overall[0]  # Time to prove itself.
         return trait
 

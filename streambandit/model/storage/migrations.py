@@ -1,11 +1,15 @@
 """From the sections of an older state to those of this version."""
 
+import math
 from operator import itemgetter
 from typing import Any
 
 import msgspec
 import numpy as np
 from msgspec.msgpack import decode, encode
+
+from streambandit.learning.evidence.arm_table import KEY_BITS
+from streambandit.learning.state import Floats, Ints
 
 Sections = dict[str, bytes | memoryview]
 
@@ -42,14 +46,31 @@ _DEFAULT_POLICY_MOVED_SINCE_1 = {
     "arm_keys": "policy.sizing.arm_keys",
     "encoded_layout": "policy.sizing.encoded_map",
 }
+_LOADINGS_ROWS = ("sums", "own_sums", "next_sums", "anonymous_sums", "loadings", "noises")
+_LOADINGS_FIELDS = (*_LOADINGS_ROWS, "prior_means", "prior_variances", "offsets")
+_RIDGE_ROWS = ("gram", "moments", "prior_weights", "inverses", "weights")
+_TABLES_SINCE_2 = {
+    # Each `ArmTable`, and its arrays that had a row for every arm. The first shows evidence.
+    "tastes.arms.": (*_LOADINGS_ROWS, "covariances"),
+    "context_effects.ridge.": _RIDGE_ROWS,
+    "context_effects.categories.": ("counts", "totals"),
+    "policy.ridge.": _RIDGE_ROWS,
+    "contexts.profiles.by_arm.": ("totals",),
+}
+DENSE_IN_VERSION_2 = (
+    *("tastes.sums", "context_effects.categories.counts", "context_effects.categories.totals"),
+    *(f"{owner}ridge.{name}" for owner in ("", "context_effects.") for name in ("gram", "moments")),
+)
+"""The same, among the shared sums."""
 _DEFAULT_POLICY_MOVED_SINCE_2 = {
     "policy.sizing.arm_keys": "kmeans.arm_keys",
     "policy.next_prior_fit": "arm_priors.next_fit",
     "policy.has_tastes": "tastes.is_started",
-    "policy.tastes.nudges": "tastes.jitter",
-    "policy.past_clusters.": "cluster_means.retired.",
-    "policy.past_tastes.": "tastes.retired.",
-    "policy.past_effects.": "context_effects.retired.",
+    **{f"policy.tastes.{name}": f"tastes.arms.{name}" for name in _LOADINGS_FIELDS},
+    "policy.tastes.by_term": "tastes.arms.covariances",
+    "policy.past_clusters.": "cluster_means.features.",
+    "policy.past_tastes.": "tastes.features.",
+    "policy.past_effects.": "context_effects.features.",
     "policy.effects.kmeans.": "context_effects.clusters.",
     "policy.effects.": "context_effects.",
     **{f"policy.{name}.": f"{name}." for name in ("kmeans", "sizing", "arm_priors", "tastes")},
@@ -63,9 +84,14 @@ def migrated(sections: Sections, version: int) -> Sections:
 
 
 def _from_version_2(old: Sections) -> Sections:
-    old = _renamed(old, _DEFAULT_POLICY_MOVED_SINCE_2 if _is_default(old) else {}, "")
-    model = decode(old["model"], type=dict[str, msgspec.Raw])
-    numbers, traits = (decode(model.get(name, b"\x90")) for name in ("number_keys", "traits"))
+    moves = {"contexts.profiles.by_arm": "contexts.profiles.by_arm.totals"}
+    old = _renamed(old, moves | (_DEFAULT_POLICY_MOVED_SINCE_2 if _is_default(old) else {}), "")
+    model = decode(old["model"])
+    old |= _tables_from_version_2(old, model)
+    model["numbers"]["policy.menu.offers"] = 0
+    if math.isfinite(model["numbers"].get("arm_priors.next_fit", math.inf)):
+        model["numbers"]["arm_priors.next_fit"] = 0.0  # The fit itself was not kept.
+    numbers, traits = (model.get(name, []) for name in ("number_keys", "traits"))
     # The categories that were named for people to read show which keys hold labels.
     categories = list(dict.fromkeys(key for key, _ in traits))
     not_labels = {*numbers, *(key for key, category in traits if not category.isdecimal())}
@@ -77,6 +103,45 @@ def _from_version_2(old: Sections) -> Sections:
     }
     new = old | {"model": encode(model | {"context_keys": keys})}
     return new | (_joiner_from_version_2(old) if "engine" in old else {})
+
+
+def _tables_from_version_2(old: Sections, model: dict[str, Any]) -> Sections:
+    """Only arms with evidence keep their rows. It changes the model's shapes and numbers."""
+    shapes, numbers, arrays = model["shapes"], model["numbers"], dict[str, Any]()
+
+    def read(name: str) -> Floats:
+        return np.frombuffer(old[f"array:{name}"]).reshape(shapes[name])
+
+    for table, fields in _TABLES_SINCE_2.items():
+        names = [table + field for field in fields]
+        if names[0] not in shapes:
+            continue
+        dense = list(map(read, names))
+        if table == "tastes.arms.":  # These were by term, behind a copy of the loadings.
+            dense[-1] = dense[-1][dense[-3].shape[1] :].T
+        owners, rows = sparse_rows(dense, table)
+        numbers[f"{table}end"] = 1 + len(owners)
+        for name, values in zip([f"{table}owners", *names], [owners, *rows], strict=True):
+            arrays[name] = np.concatenate([np.zeros((1, *values.shape[1:]), values.dtype), values])
+        if fields == _RIDGE_ROWS:  # The first row is the prior.
+            arrays[f"{table}inverses"][0] = np.diag(1.0 / read(f"{table}penalties"))
+            arrays[f"{table}weights"][0, :1] = numbers.get("context_effects.typical_mean", 0.0)
+            arrays[f"{table}prior_weights"][0] = arrays[f"{table}weights"][0]
+    for name in shapes.keys() & {"kmeans.centres.means", "kmeans.centres.inverse_pulls"}:
+        arrays[name] = read(name).T  # They were by cluster.
+    if "context_effects.offsets" in shapes:
+        arrays["context_effects.intercepts"] = np.zeros((shapes["context_effects.offsets"][0], 2))
+    shapes |= {name: list(values.shape) for name, values in arrays.items()}
+    return {f"array:{name}": values.tobytes() for name, values in arrays.items()}
+
+
+def sparse_rows(dense: list[Floats], name: str) -> tuple[Ints, list[Floats]]:
+    """The owners and the rows of an `ArmTable`, wherever the first array is not zero."""
+    if "categories." in name:
+        arms, keys = np.nonzero(dense[0])
+        return arms << KEY_BITS | keys, [values[arms, keys] for values in dense]
+    arms = np.flatnonzero(dense[0].any(axis=tuple(range(1, dense[0].ndim))))
+    return arms << KEY_BITS, [values[arms] for values in dense]
 
 
 def _joiner_from_version_2(old: Sections) -> Sections:

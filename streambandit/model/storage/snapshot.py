@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streambandit.errors import StateError
+from streambandit.learning.evidence.arm_table import ArmTable
 from streambandit.learning.state import CopyArray, State
 from streambandit.model.driver import Driver
 from streambandit.model.features.checks import Features
@@ -50,10 +51,16 @@ class _Part(msgspec.Struct):
 def take_snapshot(
     settings: Settings, driver: Driver, sharing: Sharing, copy_array: CopyArray
 ) -> Copy:
+    driver.policy.fit_pending_features()
     users, arms = driver.users.ids.copy(copy_array), driver.arms.ids.copy(copy_array)
     numbers, sections = driver.numbers(), Copy()
-    arrays = {name: values for name, spec, values in driver.arrays() if not spec.scratch}
-    shapes = {name: list(values.shape) for name, _, values in driver.arrays()}
+    arrays, shapes = {}, {}
+    for name, spec, values in driver.arrays():
+        in_use = (slice(driver.arms.ids.end if axis == "arm" else None) for axis in spec.axes)
+        values = values[tuple(in_use)]  # Without the spare slots.
+        shapes[name] = list(values.shape)
+        if not spec.scratch:
+            arrays[name] = np.ascontiguousarray(values)
     for prefix, part in _sectioned(driver):
         own_shapes = _taken_from(shapes, prefix)
         own_arrays = {
@@ -101,6 +108,9 @@ def restore_snapshot(sections: Sections, driver: Driver, sharing: Sharing) -> No
     driver.resize("cluster", model.shapes["policy.sums.sizes"][0])
     driver.resize("user", model.shapes["pending.by_user.first"][0])
     is_whole = _restore_fields(sections, model, driver)
+    for _, part in driver.parts():
+        if isinstance(part, ArmTable):
+            part.reindex()
     driver.users.ids.unpack(model.users)
     driver.arms.ids.unpack(model.arms)
     _check_axes(driver, {"user": driver.users.ids.end, "arm": driver.arms.ids.end})

@@ -191,7 +191,12 @@ class IdIndex(State):
         self.count = self.end = self.texts.end = self.spans[:] = self.buckets[:] = 0
         self._unpack(Reader(bytes(packed)))
         self.resize("slot", max(self.end, len(self.spans)))
-        self.free[: self.end - self.count] = np.flatnonzero(self.spans[: self.end] == 0)
+        self.shorten(self.end)
+
+    def shorten(self, end: int) -> None:
+        """No id may have a slot at or above `end`."""
+        self.end = end
+        self.free[: end - self.count] = np.flatnonzero(self.spans[:end] == 0)
 
     @kernel
     def _pack_slice(self, buffer: TextBuffer, first: int) -> tuple[int, int]:

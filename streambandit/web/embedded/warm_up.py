@@ -3,7 +3,7 @@
 import io
 
 from streambandit.bandit import Bandit
-from streambandit.learning.parts.factor_model import FACTORS
+from streambandit.learning.regression.loadings import FACTORS
 from streambandit.logs.writing import Writer
 from streambandit.stream.columns import batch_of
 from streambandit.stream.engine import Engine
