@@ -4,9 +4,8 @@ import dataclasses
 import math
 import os
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager, ExitStack
-from functools import partial
 from itertools import chain
 from threading import Lock
 from typing import Any, Self
@@ -20,9 +19,9 @@ from streambandit.learning.jit.calls import bytes_of
 from streambandit.learning.jit.compiled import direct_call
 from streambandit.learning.registry import build_policy
 from streambandit.learning.setup import Truth
-from streambandit.learning.state import CopyArray, Floats, Ints
+from streambandit.learning.state import CopyArray, Floats
 from streambandit.limits import MAX_ARMS
-from streambandit.model import sharding, visits
+from streambandit.model import visits
 from streambandit.model.arguments import (
     as_list,
     checked_exclusion,
@@ -34,6 +33,8 @@ from streambandit.model.arguments import (
     checked_user,
 )
 from streambandit.model.batch import Batch, texts_of
+from streambandit.model.decisions import Decision as Decision
+from streambandit.model.decisions import Decisions as Decisions
 from streambandit.model.driver import Driver
 from streambandit.model.features.checks import checked_arm_features, packed_context
 from streambandit.model.locking import synchronized
@@ -59,45 +60,6 @@ Name = str | int
 """A user or an arm: text, or a whole number that stands for its digits."""
 Names = Iterable[Name] | None
 Context = Mapping[str, Any] | None
-
-
-class Decision(msgspec.Struct, frozen=True, gc=False):
-    """The answer to one `Bandit.choose`.
-
-    Attributes
-    ----------
-    arm
-        The arm to show.
-    probability
-        The true probability that this arm had of being chosen. Log it, for offline evaluation.
-    cluster
-        The number of the user's likeliest cluster.
-    """
-
-    arm: str
-    probability: float
-    cluster: int
-
-
-class Decisions(msgspec.Struct, frozen=True, eq=False):
-    """Many decisions, in columns. Indexing or iterating gives each `Decision`.
-
-    Attributes
-    ----------
-    arms : list of str, of length visits
-    probabilities : array of shape (visits,)
-    clusters : array of shape (visits,)
-    """
-
-    arms: list[str]
-    probabilities: Floats
-    clusters: Ints
-
-    def __len__(self) -> int:
-        return len(self.arms)
-
-    def __getitem__(self, row: int) -> Decision:
-        return Decision(self.arms[row], float(self.probabilities[row]), int(self.clusters[row]))
 
 
 class Bandit:
@@ -185,7 +147,8 @@ class Bandit:
         """@private"""
         self.driver = Driver(self.policy, self.settings)
         """@private The bandit as compiled code uses it. Hold `lock` meanwhile."""
-        self._sharing = Sharing(self.driver, self.settings)
+        self.sharing = Sharing(self.driver, self.settings)
+        """@private"""
         self.lock = FastRLock()  # Python's own would be a tenth of a call's time.
         """Every call holds it. Hold it yourself to make several calls as one."""
         self._saving = Lock()
@@ -622,12 +585,12 @@ class Bandit:
     @synchronized
     def export_sums(self) -> bytes:
         """This bandit's own evidence so far, for others' `absorb_sums`. It names no user."""
-        return self._sharing.export()
+        return self.sharing.export()
 
     @synchronized
     def absorb_sums(self, source: str, data: bytes) -> None:
         """Add another bandit's evidence, in place of what came from that source before."""
-        self._sharing.absorb(source, data)
+        self.sharing.absorb(source, data)
 
     @property
     def can_save(self) -> bool:
@@ -697,7 +660,7 @@ class Bandit:
                 "Use the built-in clusterer, and a policy that is not told the truth.",
             )
         return (
-            snapshot.take_snapshot(self.settings, self.driver, self._sharing, copy_array)
+            snapshot.take_snapshot(self.settings, self.driver, self.sharing, copy_array)
             | self._foreign_sections
         )
 
@@ -705,7 +668,7 @@ class Bandit:
     def from_sections(cls, sections: Sections, keep_foreign: bool = True) -> Self:
         """@private The reverse. `keep_foreign` keeps an engine's sections, to save them again."""
         bandit = cls.from_settings(snapshot.settings_in(sections))
-        snapshot.restore_snapshot(sections, bandit.driver, bandit._sharing)
+        snapshot.restore_snapshot(sections, bandit.driver, bandit.sharing)
         if keep_foreign:
             bandit._foreign_sections = snapshot.foreign_sections(sections)
         return bandit
@@ -762,38 +725,6 @@ class Bandit:
     def mute_drift_warnings(self) -> None:
         """@private Go on counting `drift_alarms`, but log none."""
         self.driver.drift.is_logged = False
-
-    def split(self, parts: int, part_of: Callable[[str], int]) -> list[Self]:
-        """@private Bandits that each have the users of one part, and only those users' sums."""
-
-        def is_in(part: int, user: str) -> bool:
-            return part_of(user) == part
-
-        whole, blank = self.from_bytes(self.to_bytes()), self.from_bytes(self.to_bytes())
-        sharding.forget_everyone(blank.driver)
-        pieces = [self.from_bytes(blank.to_bytes()) for _ in range(parts)]
-        for part, piece in enumerate(pieces):
-            if part:
-                sharding.start_as_other_part(piece.driver, part)
-            slots = sharding.copy_users(whole.driver, piece.driver, partial(is_in, part))
-            piece.policy.count_users(slots, 1.0)
-            piece.policy.recount()
-            piece.policy.refresh()
-        return pieces
-
-    def merged(self, others: Sequence[Self]) -> Self:
-        """@private The reverse of `split`."""
-        whole = self.from_bytes(self.to_bytes())
-        for source in list(whole._sharing.sources):
-            whole._sharing.withdraw(source)
-        for part in (self.from_bytes(other.to_bytes()) for other in others):
-            sharding.align(whole.driver, part.driver)
-            whole._sharing.take_over(part.export_sums())
-            sharding.copy_users(part.driver, whole.driver, lambda user: True)
-            whole.driver.drift.alarms += part.drift_alarms
-        whole.policy.recount()
-        whole.policy.refresh()
-        return whole
 
     def _asking(
         self, user: Name | None, arms: Names, context: Context, exclude: Names

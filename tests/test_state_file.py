@@ -40,7 +40,7 @@ def test_a_state_of_any_version_opens_whole_and_goes_on(policy, version):
     assert engine.bandit.user_count == fresh.bandit.user_count
     assert engine.bandit.describe_user("u3").pulls == fresh.bandit.describe_user("u3").pulls
     assert [outcome.id for outcome in engine.finish()] == ["open"]
-    engine.bandit._sharing.withdraw("other")
+    engine.bandit.sharing.withdraw("other")
     serve(engine.bandit, 500)
     assert_sums_equal_recount(engine.bandit)
 

@@ -1,12 +1,16 @@
 """One engine into many, a share of the users each, and back."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
+from functools import partial
 from itertools import chain, groupby
 from operator import itemgetter
 
 import msgspec
 import numpy as np
 
+from streambandit.bandit import Bandit
+from streambandit.model import sharding
 from streambandit.model.storage.migrations import Sections
 from streambandit.stream.counts import Counts
 from streambandit.stream.engine import Engine, Saved
@@ -25,7 +29,7 @@ def split_engine(engine: Engine, parts: int, part_of: Callable[[str], int]) -> l
         return [Engine.from_bytes(engine.to_bytes())]
     whole, engines = engine.own_sections(), []
     records = {name: _decode(whole[name]) for name in _BY_USER}
-    for part, bandit in enumerate(engine.bandit.split(parts, part_of)):
+    for part, bandit in enumerate(_split_bandit(engine.bandit, parts, part_of)):
         sections = _with_totals(whole, [] if part else [engine])
         for name in _BY_USER:
             sections[name] = _encode(
@@ -37,7 +41,7 @@ def split_engine(engine: Engine, parts: int, part_of: Callable[[str], int]) -> l
 
 def merge_engines(engines: Sequence[Engine]) -> Engine:
     """All the parts' users, evidence and open windows in one engine."""
-    bandit = engines[0].bandit.merged([engine.bandit for engine in engines[1:]])
+    bandit = _merge_bandits([engine.bandit for engine in engines])
     parts = [(engine.own_sections(), bandit.elapsed - engine.bandit.elapsed) for engine in engines]
     sections = _with_totals(parts[0][0], engines)
     windows, early = (
@@ -55,6 +59,39 @@ def merge_engines(engines: Sequence[Engine]) -> Engine:
     for name, records in zip(_BY_USER, (chain(*by_id.values()), early), strict=True):
         sections[name] = _encode(sorted(records, key=itemgetter(2)))
     return Engine(bandit, _saved=sections)
+
+
+def _split_bandit(bandit: Bandit, parts: int, part_of: Callable[[str], int]) -> list[Bandit]:
+    """Each has the users of one part, and only those users' sums."""
+
+    def is_in(part: int, user: str) -> bool:
+        return part_of(user) == part
+
+    whole, blank = copy(bandit), copy(bandit)
+    sharding.forget_everyone(blank.driver)
+    pieces = [copy(blank) for _ in range(parts)]
+    for part, piece in enumerate(pieces):
+        if part:
+            sharding.start_as_other_part(piece.driver, part)
+        slots = sharding.copy_users(whole.driver, piece.driver, partial(is_in, part))
+        piece.policy.count_users(slots, 1.0)
+        piece.policy.recount()
+        piece.policy.refresh()
+    return pieces
+
+
+def _merge_bandits(parts: Sequence[Bandit]) -> Bandit:
+    whole = copy(parts[0])
+    for source in list(whole.sharing.sources):
+        whole.sharing.withdraw(source)
+    for part in map(copy, parts[1:]):
+        sharding.align(whole.driver, part.driver)
+        whole.sharing.take_over(part.export_sums())
+        sharding.copy_users(part.driver, whole.driver, lambda user: True)
+        whole.driver.drift.alarms += part.drift_alarms
+    whole.policy.recount()
+    whole.policy.refresh()
+    return whole
 
 
 def _with_totals(sections: Sections, engines: Sequence[Engine]) -> Sections:

@@ -93,5 +93,5 @@ def test_another_partitions_sums_for_a_key_go_with_its_slot():
     bandit.absorb_sums("other", crowded("soft-kmeans-ucb").export_sums())
     for _ in range(20):
         bandit.choose(None, context={"age": 30})
-    bandit._sharing.withdraw("other")
+    bandit.sharing.withdraw("other")
     assert bandit.policy.context.moments[:3, 0].tolist() == [50, 0, 1]

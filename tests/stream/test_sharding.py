@@ -54,8 +54,8 @@ def test_partitions_learn_one_model_with_the_same_cluster_numbers(policy, half_l
     clusters = [parts[part_of(f"u{n}")].bandit.choose(f"u{n}").cluster for n in range(120)]
     assert len({(n % 3, cluster) for n, cluster in enumerate(clusters)}) == len(set(clusters)) == 3
     for part in parts:
-        for source in list(part.bandit._sharing.sources):
-            part.bandit._sharing.withdraw(source)
+        for source in list(part.bandit.sharing.sources):
+            part.bandit.sharing.withdraw(source)
         assert_sums_equal_recount(part.bandit)
 
 

@@ -146,8 +146,8 @@ def _read_paragraphs(
             paragraph.append(line)
             if len(paragraph) > MAX_LISTED_ARMS + 1 or size > MAX_LINE_BYTES:
                 raise InputError(
-                    f"the example is over the limit of {MAX_LISTED_ARMS:,} actions or {MAX_LINE_BYTES:,} "
-                    "bytes.",
+                    f"the example is over the limit of {MAX_LISTED_ARMS:,} actions or "
+                    f"{MAX_LINE_BYTES:,} bytes.",
                     "End each example with an empty line.",
                 ).at(origin.place(start))
         yield run
