@@ -8,6 +8,7 @@ import resource
 import statistics
 import time
 from concurrent.futures import ProcessPoolExecutor
+from importlib import import_module
 from multiprocessing import get_context
 
 import numpy as np
@@ -51,7 +52,8 @@ class Shop:
 
 
 def print_times(rounds: int, visits: int) -> None:
-    Shop(2000, False).seconds_a_visit(100)  # So that nothing compiles below.
+    Shop(5000, False).seconds_a_visit(3000)  # So that nothing compiles or is imported below.
+    import_module("river.drift")
     print_header(["Offers", f"µs a visit, {SMALL} arms", f"{LARGE:,} arms", "Ratio", "By round"])
     for label, is_skewed in [("Spread as 1/rank", True), ("Uniform", False)]:
         shops = [Shop(arms, is_skewed) for arms in (SMALL, LARGE)]

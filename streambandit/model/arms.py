@@ -37,6 +37,7 @@ _CACHED_ARMS = 4096
 """Fewer names than this stay in the CPU's cache by themselves."""
 _SCANNED_PER_OFFERED = 16
 """Up to so many arms in service for each on offer, a pass over all is faster than a sort."""
+_COUNTED_ARMS = 256
 
 
 def none_left() -> InputError:
@@ -55,6 +56,7 @@ class ArmStore(Dispatching):
     marks: Ints = array("arm", scratch=True)
     mark: int = scratch()
     """The arms whose cell holds this are marked. Raising it clears all marks at once."""
+    ordered: Ints = array(_COUNTED_ARMS, scratch=True)
     changes: int = scratch(1)
 
     def __init__(self, policy: Policy, clock: Clock, profiles: Profiles) -> None:
@@ -119,8 +121,10 @@ class ArmStore(Dispatching):
             found[place] = max(self.ids.likely_slot(text_at(packed, found[place])), 0)
         for arm in found[:count]:
             prefetch(self.ids.text_of(arm), 0)
-            prefetch(self.marks, arm)
-            prefetch(self.seen_at, arm)
+            for cells in (self.marks, self.policy.menu.places):
+                prefetch(cells, arm)
+            for values in (self.seen_at, self.policy.menu.scores, self.policy.menu.probabilities):
+                prefetch(values, arm)
 
     @kernel
     def _sort_offered(self) -> None:
@@ -131,8 +135,24 @@ class ArmStore(Dispatching):
             while place < count:  # With no branch on the mark, which would often be mispredicted.
                 arms[place] = arm
                 place, arm = place + (self.marks[arm] == self.mark), arm + 1
-            return
-        gap = count
+        else:
+            self._sort_few()
+
+    @virtual
+    @kernel
+    def _sort_few(self) -> None:
+        """Of many in service. Counting the smaller ones has no branch to mispredict."""
+        menu = self.policy.menu
+        arms, count = menu.limited[: menu.limited_count], menu.limited_count
+        if count <= _COUNTED_ARMS:
+            for arm in arms:
+                smaller = 0
+                for place in range(count):
+                    smaller += arms[place] < arm
+                self.ordered[smaller] = arm
+            for place in range(count):
+                arms[place] = self.ordered[place]
+        gap = count if count > _COUNTED_ARMS else 1
         while gap > 1:  # Shell sort.
             gap = gap // 4 | 1
             for end in range(gap, count):

@@ -8,6 +8,7 @@ from streambandit.learning.evidence.cluster_sums import ClusterSums
 from streambandit.learning.evidence.decay import shrink
 from streambandit.learning.evidence.sparse_counts import Entry, SparseCounts
 from streambandit.learning.jit.compiled import kernel
+from streambandit.learning.jit.raw import prefetch
 from streambandit.learning.menu import Menu
 from streambandit.learning.state import Flags, Floats, Ints, ShortFloats, State, array, linked
 
@@ -156,6 +157,8 @@ class SoftKMeans(State):
         clusters = self.centres.count
         for cluster in range(clusters):
             former[cluster] = membership[cluster]
+        if len(self.arm_keys) > SMALL_CATALOGUE:
+            self._prefetch(user)
         self._find_posterior(user)
         for cluster in range(clusters):
             membership[cluster] = weights[cluster]
@@ -172,6 +175,20 @@ class SoftKMeans(State):
             for k in range(clusters):
                 pulls[k] += weights[k] * new_pulls - former[k] * old_pulls
                 successes[k] += weights[k] * new_successes - former[k] * old_successes
+
+    @kernel
+    def _prefetch(self, user: int) -> None:
+        centres, sums = self.centres, self.sums
+        for entry in self.users.of(user):
+            for cells in (
+                centres.log_hits,
+                centres.log_misses,
+                centres.means,
+                sums.pulls,
+                sums.successes,
+            ):
+                prefetch(cells[entry.arm], 0)
+                prefetch(cells[entry.arm], centres.count - 1)
 
     @kernel
     def _find_posterior(self, user: int) -> None:

@@ -48,10 +48,15 @@ class ArmTable(State):
         return int(self.owners[row] >> KEY_BITS)
 
     @kernel
+    def first_cell(self, owner: int) -> int:
+        bits = np.uint64(owner) * np.uint64(0x9E3779B97F4A7C15)
+        bits = (bits ^ bits >> np.uint64(32)) * np.uint64(0x9E3779B97F4A7C15)
+        return int(np.int64(bits >> np.uint64(33))) & len(self.index) - 1
+
+    @kernel
     def _cell_of(self, owner: int) -> int:
         """The one that holds the owner's row, or else the empty one where it would go."""
-        mask = len(self.index) - 1
-        cell = int(np.uint64(owner) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(34)) & mask
+        cell, mask = self.first_cell(owner), len(self.index) - 1
         while self.index[cell] != NO_ROW and self.owners[self.index[cell]] != owner:
             cell = (cell + 1) & mask
         return cell

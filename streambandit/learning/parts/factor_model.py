@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from streambandit.learning.clustering.soft_kmeans import SMALL_CATALOGUE, SoftKMeans
 from streambandit.learning.evidence.arm_table import NO_ROW
 from streambandit.learning.evidence.decay import Decay, decay_factor
@@ -60,6 +62,8 @@ class FactorModel(Part):
     covariance: Floats = array(TERMS, TERMS, scratch=True)
     """The posterior of one user's (1, z)."""
     products: Floats = array(PAIRS, scratch=True)
+    rows: Ints = array("arm", scratch=True)
+    """Of the arms on offer."""
     vector: Floats = array(TERMS, scratch=True)
 
     def refresh(self, arms: Ints) -> None:
@@ -76,6 +80,7 @@ class FactorModel(Part):
 
     def shift_priors(self, arms: Ints, offsets: Floats | float, explained: float) -> None:
         self.arms.offsets[arms] = offsets
+        self.arms.has_offsets |= bool(np.any(offsets))
 
     @kernel
     def score(self, user: int) -> None:
@@ -110,18 +115,23 @@ class FactorModel(Part):
                     pair + 1,
                 )
         estimates.rival_share, offered = self.share, self.menu.offered()
-        if arms.end > SMALL_CATALOGUE:
-            arms.prefetch(offered)
+        arms.find_offered(offered, self.rows)
+        mean = spread = variance = noise = 0.0
+        has_prior = False
         for place in range(len(offered)):
-            row, mean, spread = arms.row_or_prior(offered[place]), 0.0, 0.0
-            for term in range(TERMS):
-                loading = arms.loadings[row, term]
-                mean += loading * self.factors[term]
-                spread += loading * loading * self.covariance[term, term]
-            variance = max(arms.variance(row, self.products), 0.0)
+            row = self.rows[place]
+            if row != NO_ROW or not has_prior:  # Arms with no rewards and no features are alike.
+                if row == NO_ROW:
+                    arms.load_prior(offered[place], False)
+                mean, spread, has_prior = 0.0, 0.0, row == NO_ROW and not arms.has_offsets
+                for term in range(TERMS):
+                    loading = arms.loadings[row, term]
+                    mean += loading * self.factors[term]
+                    spread += loading * loading * self.covariance[term, term]
+                variance, noise = max(arms.variance(row, self.products), 0.0), arms.noises[row]
             waiting = self.pending.by_arm[offered[place]]
-            variance /= 1.0 + variance * waiting / (TERMS * arms.noises[row] + 1e-12)
-            bonus = optimism * math.sqrt(variance) + user_optimism * math.sqrt(spread)
+            left = variance / (1.0 + variance * waiting / (TERMS * noise + 1e-12))
+            bonus = optimism * math.sqrt(left) + user_optimism * math.sqrt(spread)
             estimates.rival_bonuses[place] = bonus
             estimates.means[place] += self.share * (mean - estimates.means[place])
         arms.clear_prior()
@@ -152,12 +162,9 @@ class FactorModel(Part):
         per_arm = coins * self.kmeans.rewards[0] / min(self.menu.in_service_count, SMALL_CATALOGUE)
         earns = blend.gain(0) > _CHANCE_GAIN + _LEAST_GAIN * coins * blend.counts[0]
         self.share, self.rewards_to_skip = min(blend.slope(0, _PRIOR_INFORMATION), _MOST_SHARE), 0
-        # A large catalogue gets no trial, which would last millions of rewards.
-        is_large = self.menu.in_service_count > SMALL_CATALOGUE
-        if not earns and (per_arm > _TRIAL_REWARDS or is_large):
-            is_thin = is_large and self.kmeans.centres.pulls_per_arm < TERMS
-            skipped = _MOST_SKIPPED if is_thin else min(per_arm / _PATIENCE_REWARDS, _MOST_SKIPPED)
-            self.share, self.rewards_to_skip = 0.0, int(skipped)
+        if not earns and per_arm > _TRIAL_REWARDS:
+            self.share = 0.0
+            self.rewards_to_skip = int(min(per_arm / _PATIENCE_REWARDS, _MOST_SKIPPED))
 
     @kernel
     def _learn(self, user: int, arm: int, reward: float, count: float) -> float:
@@ -226,6 +233,9 @@ class FactorModel(Part):
             for other in range(TERMS):
                 precision[term, other] = term == other
         visits = 0.0
+        if self.arms.end > SMALL_CATALOGUE:
+            for entry in self.users.of(user):
+                self.arms.prefetch_row(self.arms.find(entry.arm, 0))
         for entry in self.users.of(user):
             self._condition_on(entry.arm, left * entry.pulls, entry.successes / entry.pulls)
             visits += left * entry.pulls
@@ -243,7 +253,9 @@ class FactorModel(Part):
 
     @kernel
     def _condition_on(self, arm: int, pulls: float, mean: float) -> None:
-        row = self.arms.row_or_prior(arm)
+        row = self.arms.find(arm, 0)
+        if row == NO_ROW:
+            self.arms.load_prior(arm, True)
         loadings = self.arms.loadings[row]
         weight = self._effective_sample_size(pulls) / self.arms.noises[row]
         for term in range(1, TERMS):

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from streambandit.learning.clustering.soft_kmeans import SoftKMeans
+from streambandit.learning.clustering.soft_kmeans import SMALL_CATALOGUE, SoftKMeans
 from streambandit.learning.context import mixed
-from streambandit.learning.evidence.arm_table import NO_ROW, ArmTable
+from streambandit.learning.evidence.arm_table import KEY_BITS, NO_ROW, ArmTable
 from streambandit.learning.evidence.decay import shrink
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.jit.raw import prefetch
@@ -44,6 +44,7 @@ class Loadings(ArmTable):
     prior_variances: Floats = array(TERMS)
     offsets: Floats = array("arm", TERMS)
     """What the arm's features add to its prior."""
+    has_offsets: bool
     vector: Floats = array(TERMS, scratch=True)
     matrix: Floats = array(TERMS, TERMS, scratch=True)
 
@@ -67,26 +68,35 @@ class Loadings(ArmTable):
             self.solve(row)
 
     @kernel
-    def row_or_prior(self, arm: int) -> int:
-        """For an arm with no row, NO_ROW holds its prior until the next call or `clear_prior`."""
-        row, pair = self.find(arm, 0), 0
-        if row == NO_ROW:
-            for term in range(TERMS):
-                self.loadings[row, term] = self._prior(arm, term)
-                self.covariances[row, pair], pair = self.prior_variances[term], pair + TERMS - term
-            self._set_noise(row)
-        return row
+    def load_prior(self, arm: int, with_jitter: bool) -> None:
+        """Put it in NO_ROW, until the next call or `clear_prior`."""
+        pair = 0
+        for term in range(TERMS):
+            plain = self.prior_means[term] + self.offsets[arm, term]
+            self.loadings[NO_ROW, term] = self._prior(arm, term) if with_jitter else plain
+            self.covariances[NO_ROW, pair], pair = self.prior_variances[term], pair + TERMS - term
+        self._set_noise(NO_ROW)
 
     @kernel
-    def prefetch(self, arms: Ints) -> None:
-        for arm in arms:
-            row = self.find(arm, 0)
-            for pair in range(0, PAIRS + 7, 8):
-                prefetch(self.covariances[row], min(pair, PAIRS - 1))
-            cells = self.offsets[arm] if row == NO_ROW else self.loadings[row]
-            prefetch(cells, 0)
-            prefetch(cells, TERMS - 1)
-            prefetch(self.noises, row)
+    def find_offered(self, arms: Ints, rows: Ints) -> None:
+        """Fill in their rows. If the table is large, start to load them, all at once."""
+        is_large = self.end > SMALL_CATALOGUE
+        for arm in arms[: len(arms) * is_large]:
+            prefetch(self.index, self.first_cell(arm << KEY_BITS))
+        for arm in arms[: len(arms) * is_large]:
+            prefetch(self.owners, self.index[self.first_cell(arm << KEY_BITS)])
+        for place in range(len(arms)):
+            row = rows[place] = self.find(arms[place], 0)
+            if is_large and row != NO_ROW:
+                for pair in range(0, PAIRS + 7, 8):
+                    prefetch(self.covariances[row], min(pair, PAIRS - 1))
+                self.prefetch_row(row)
+
+    @kernel
+    def prefetch_row(self, row: int) -> None:
+        prefetch(self.loadings[row], 0)
+        prefetch(self.loadings[row], TERMS - 1)
+        prefetch(self.noises, row)
 
     @kernel
     def clear_prior(self) -> None:

@@ -127,6 +127,8 @@ def _tables_from_version_2(old: Sections, model: dict[str, Any]) -> Sections:
             arrays[f"{table}inverses"][0] = np.diag(1.0 / read(f"{table}penalties"))
             arrays[f"{table}weights"][0, :1] = numbers.get("context_effects.typical_mean", 0.0)
             arrays[f"{table}prior_weights"][0] = arrays[f"{table}weights"][0]
+    if "tastes.arms.offsets" in shapes:
+        numbers["tastes.arms.has_offsets"] = bool(read("tastes.arms.offsets").any())
     for name in shapes.keys() & {"kmeans.centres.means", "kmeans.centres.inverse_pulls"}:
         arrays[name] = read(name).T  # They were by cluster.
     if "context_effects.offsets" in shapes:
