@@ -31,7 +31,8 @@ def saved():
 
 @pytest.mark.parametrize(
     ("policy", "version"),
-    [(each, 1) for each in RELEASED_POLICIES] + [(each, 2) for each in STATE_POLICIES],
+    [(each, 1) for each in RELEASED_POLICIES]
+    + [(each, version) for each in STATE_POLICIES for version in (2, 3)],
 )
 def test_a_state_of_any_version_opens_whole_and_goes_on(policy, version):
     engine = Engine.load(SAMPLES / f"v{version}" / f"{policy.partition(':')[0]}.state")
@@ -45,8 +46,11 @@ def test_a_state_of_any_version_opens_whole_and_goes_on(policy, version):
     assert_sums_equal_recount(engine.bandit)
 
 
-def test_a_state_with_features_opens_whole():
-    engine = Engine.from_bytes(gzip.decompress((SAMPLES / "v2" / "features.state.gz").read_bytes()))
+@pytest.mark.parametrize("version", ["v2", "v3"])
+def test_a_state_with_features_opens_whole(version):
+    engine = Engine.from_bytes(
+        gzip.decompress((SAMPLES / version / "features.state.gz").read_bytes())
+    )
     assert [favourite(engine.bandit, {"device": each}) in "adg" for each in DEVICES] == [1, 0, 0]
     assert len(engine.bandit.probabilities("new")) == 8
     assert engine.finish()[0].context == {"device": "phone"}
@@ -65,8 +69,11 @@ def test_a_released_state_with_many_arms_gains_tastes_from_the_counts_that_it_ho
     assert all(int(bandit.choose(user).arm) % 2 == user % 2 for user in range(200))
 
 
-def test_the_sample_with_rankings_keeps_its_chances_and_its_open_ranking():
-    engine = Engine.from_bytes(gzip.decompress((SAMPLES / "v2" / "rankings.state.gz").read_bytes()))
+@pytest.mark.parametrize("version", ["v2", "v3"])
+def test_the_sample_with_rankings_keeps_its_chances_and_its_open_ranking(version):
+    engine = Engine.from_bytes(
+        gzip.decompress((SAMPLES / version / "rankings.state.gz").read_bytes())
+    )
     assert engine.bandit.position_bias == pytest.approx([1.0, 0.5], abs=0.06)
     assert len(engine.decision("open")[0].ranking) == 3
     assert [each.position for each in engine.finish()] == [1, 3]
