@@ -3,8 +3,6 @@
 import math
 from typing import ClassVar
 
-import numpy as np
-
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.rng import Rng
 from streambandit.learning.state import Floats, Ints, State, array, scratch
@@ -27,8 +25,6 @@ class Menu(State):
     limited: Ints = array("arm", scratch=True)
     limited_count: int = scratch()
     """0 if every arm is on offer. The driver sets both from each request."""
-    places: Ints = array("arm", scratch=True)
-    """For `place_of`. The cells of arms that are not on offer are stale."""
     scores: Floats = array("arm", scratch=True)
     probabilities: Floats = array("arm", scratch=True)
     explore: float
@@ -50,26 +46,6 @@ class Menu(State):
         if self.limited_count:
             return self.limited[: self.limited_count]
         return self.in_service[: self.in_service_count]
-
-    @kernel
-    def number_places(self) -> None:
-        """Get ready for `place_of`."""
-        arms = self.offered()
-        for place in range(0 if self._is_dense() else len(arms)):
-            self.places[arms[place]] = place
-
-    @kernel
-    def place_of(self, arm: int) -> int:
-        """Where the arm stands among those on offer, or -1."""
-        arms = self.offered()
-        place = np.int64(arm) if self._is_dense() else self.places[arm]
-        return int(place) if place < len(arms) and arms[place] == arm else -1
-
-    @kernel
-    def _is_dense(self) -> bool:
-        """Whether each arm's place is its slot. Arms are offered in the order of their slots."""
-        arms = self.offered()
-        return len(arms) == 0 or bool(arms[len(arms) - 1] == len(arms) - 1)
 
     @kernel
     def favour_best(self) -> None:

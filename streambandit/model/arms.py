@@ -121,8 +121,7 @@ class ArmStore(Dispatching):
             found[place] = max(self.ids.likely_slot(text_at(packed, found[place])), 0)
         for arm in found[:count]:
             prefetch(self.ids.text_of(arm), 0)
-            for cells in (self.marks, self.policy.menu.places):
-                prefetch(cells, arm)
+            prefetch(self.marks, arm)
             for values in (self.seen_at, self.policy.menu.scores, self.policy.menu.probabilities):
                 prefetch(values, arm)
 

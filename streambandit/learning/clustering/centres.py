@@ -29,6 +29,8 @@ class Centres(State):
     """No cluster has a number at or above this."""
     means: Floats = array("arm", "cluster")
     inverse_pulls: Floats = array("arm", "cluster")
+    by_cluster: Floats = array(2, "cluster", "arm")
+    """Those two again, laid out to score all arms at once."""
     log_hits: Floats = array("arm", "cluster")
     log_misses: Floats = array("arm", "cluster")
     arm_pulls: Floats = array("arm")
@@ -84,8 +86,9 @@ class Centres(State):
         """Work out one arm's cells, and keep them."""
         pooled, self.arm_pulls[arm], self.bonus_successes[arm] = self.pool(sums, arm, noise)
         for cluster in range(self.count):
-            mean, self.inverse_pulls[arm, cluster] = self.cell(sums, arm, cluster, pooled, noise)
-            self.means[arm, cluster] = mean
+            mean, inverse = self.cell(sums, arm, cluster, pooled, noise)
+            self.means[arm, cluster] = self.by_cluster[0, cluster, arm] = mean
+            self.inverse_pulls[arm, cluster] = self.by_cluster[1, cluster, arm] = inverse
             self.log_hits[arm, cluster] = math.log(mean)
             self.log_misses[arm, cluster] = math.log(1.0 - mean)
 

@@ -49,15 +49,15 @@ class ArmTable(State):
 
     @kernel
     def first_cell(self, owner: int) -> int:
-        bits = np.uint64(owner) * np.uint64(0x9E3779B97F4A7C15)
-        bits = (bits ^ bits >> np.uint64(32)) * np.uint64(0x9E3779B97F4A7C15)
-        return int(np.int64(bits >> np.uint64(33))) & len(self.index) - 1
+        """With one key, arms whose slots are below the index's length never collide."""
+        arm, key = owner >> KEY_BITS, owner & (1 << KEY_BITS) - 1
+        return (arm * 0x61C88647 + (key * 0x2545F491 >> 11)) & len(self.index) - 1
 
     @kernel
     def _cell_of(self, owner: int) -> int:
         """The one that holds the owner's row, or else the empty one where it would go."""
-        cell, mask = self.first_cell(owner), len(self.index) - 1
-        while self.index[cell] != NO_ROW and self.owners[self.index[cell]] != owner:
+        cell, index, mask = self.first_cell(owner), self.index, len(self.index) - 1
+        while index[cell] != NO_ROW and self.owners[np.uint64(index[cell])] != owner:
             cell = (cell + 1) & mask
         return cell
 

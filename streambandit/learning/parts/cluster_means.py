@@ -1,5 +1,7 @@
 """What the user's clusters have earned on each arm."""
 
+import numpy as np
+
 from streambandit.learning.clustering.soft_kmeans import SMALL_CATALOGUE, SoftKMeans
 from streambandit.learning.evidence.cluster_sums import ClusterSums
 from streambandit.learning.evidence.pending import Pending
@@ -33,6 +35,9 @@ class ClusterMeans(Part):
     weights: Floats = array("cluster", scratch=True)
     count: int = scratch()
     """So many of those two are the user's clusters that matter, and their weights."""
+    pulls: Floats = array("arm", scratch=True)
+    waiting: Floats = array("arm", scratch=True)
+    """Over all clusters, by place among the arms on offer."""
 
     @kernel
     def score(self, user: int) -> None:
@@ -41,20 +46,66 @@ class ClusterMeans(Part):
         if pending.by_user.first[user]:
             self.kmeans.add_early_rewards(user, pending.by_user)
         centres, arms, share = self.kmeans.centres, self.menu.offered(), self._list_clusters()
-        if len(centres.arm_pulls) > SMALL_CATALOGUE and self.menu.limited_count:
-            self._prefetch()
-        for place in range(len(arms)):
-            arm, mean, variance = arms[place], 0.0, 0.0
-            for index in range(self.count):
-                cluster, weight = self.clusters[index], self.weights[index]
-                mean += weight * centres.means[arm, cluster]
-                variance += weight * weight * centres.inverse_pulls[arm, cluster]
-            estimates.means[place], estimates.variances[place] = mean, variance
-            self._finish(place, arm, centres.arm_pulls[arm], centres.bonus_successes[arm], share)
+        count, pulls, waiting = len(arms), self.pulls, self.waiting
+        if count and arms[count - 1] == count - 1:  # Each arm's place is its slot.
+            self._blend_all(count)
+        else:
+            self._blend_listed()
+        variances, bonuses = estimates.variances, estimates.least_bonuses
+        arm_pulls, bonus_successes, by_arm = (
+            centres.arm_pulls,
+            centres.bonus_successes,
+            pending.by_arm,
+        )
+        for place in range(count):
+            arm = np.uint64(arms[place])  # Unsigned, to spare the test for a negative index.
+            pulls[place], bonuses[place], waiting[place] = (
+                arm_pulls[arm],
+                bonus_successes[arm],
+                by_arm[arm],
+            )
         if self.kmeans.is_stale:
-            self._score_unpulled(share)
+            self._score_unpulled()
+        for place in range(count):  # A pass of its own divides several cells at a time.
+            variances[place] /= 1.0 + variances[place] * share * waiting[place]
+            bonuses[place] /= pulls[place] + 1.0 + waiting[place]
+
+    @kernel
+    def _blend_all(self, count: int) -> None:
+        means, variances = self.estimates.means, self.estimates.variances
+        for place in range(count):
+            means[place] = variances[place] = 0.0
+        for index in range(self.count):
+            by_cluster, cluster, weight = (
+                self.kmeans.centres.by_cluster,
+                self.clusters[index],
+                self.weights[index],
+            )
+            their_means, their_inverse_pulls = by_cluster[0, cluster], by_cluster[1, cluster]
+            for place in range(count):
+                means[place] += weight * their_means[place]
+                variances[place] += weight * weight * their_inverse_pulls[place]
 
     @virtual
+    @kernel
+    def _blend_listed(self) -> None:
+        centres, arms, clusters, weights = (
+            self.kmeans.centres,
+            self.menu.offered(),
+            self.clusters,
+            self.weights,
+        )
+        means, inverse_pulls, count = centres.means, centres.inverse_pulls, self.count
+        if len(means) > SMALL_CATALOGUE:
+            self._prefetch()
+        for place in range(len(arms)):
+            arm, mean, variance = np.uint64(arms[place]), 0.0, 0.0
+            for index in range(count):
+                cluster, weight = np.uint64(clusters[index]), weights[index]
+                mean += weight * means[arm, cluster]
+                variance += weight * weight * inverse_pulls[arm, cluster]
+            self.estimates.means[place], self.estimates.variances[place] = mean, variance
+
     @kernel
     def _prefetch(self) -> None:
         centres = self.kmeans.centres
@@ -68,7 +119,7 @@ class ClusterMeans(Part):
 
     @virtual
     @kernel
-    def _score_unpulled(self, share: float) -> None:
+    def _score_unpulled(self) -> None:
         """Their cells are out of date. All that have no features are alike."""
         centres, arms, noise = (
             self.kmeans.centres,
@@ -94,14 +145,8 @@ class ClusterMeans(Part):
                         mean += self.weights[index] * rate
                         variance += self.weights[index] ** 2 * inverse
                 self.estimates.means[place], self.estimates.variances[place] = mean, variance
-                self._finish(place, arm, pulls, bonus, share)
+                self.pulls[place], self.estimates.least_bonuses[place] = pulls, bonus
                 has_plain = is_plain
-
-    @kernel
-    def _finish(self, place: int, arm: int, pulls: float, bonus: float, share: float) -> None:
-        variances, waiting = self.estimates.variances, self.pending.by_arm[arm]
-        variances[place] /= 1.0 + variances[place] * share * waiting
-        self.estimates.least_bonuses[place] = bonus / (pulls + 1.0 + waiting)
 
     @kernel
     def _list_clusters(self) -> float:

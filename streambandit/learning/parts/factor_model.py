@@ -18,6 +18,7 @@ from streambandit.learning.regression.loadings import FACTORS, PAIRS, TERMS, Loa
 from streambandit.learning.regression.ridge import dot, invert, multiply
 from streambandit.learning.state import Floats, Ints, array, linked
 
+_MEAN, _VARIANCE, _SPREAD, _NOISE, _WAITING = range(5)
 _SWEEP_ENTRIES = 8.0
 """For each reward."""
 _DAMPING = 0.3
@@ -63,7 +64,8 @@ class FactorModel(Part):
     """The posterior of one user's (1, z)."""
     products: Floats = array(PAIRS, scratch=True)
     rows: Ints = array("arm", scratch=True)
-    """Of the arms on offer."""
+    offered: Floats = array(5, "arm", scratch=True)
+    """Both are by place among the arms on offer."""
     vector: Floats = array(TERMS, scratch=True)
 
     def refresh(self, arms: Ints) -> None:
@@ -104,36 +106,69 @@ class FactorModel(Part):
     @kernel
     def _score(self, user: int) -> None:
         """The bonus is for the loadings' variance, zᵀΣz, and for that of the user's factors."""
-        visits, estimates, arms = self._find_posterior(user, True), self.estimates, self.arms
+        visits, estimates, offered = (
+            self._find_posterior(user, True),
+            self.estimates,
+            self.menu.offered(),
+        )
+        self._predict_offered(offered)
         optimism = _OPTIMISM * math.sqrt(math.log(3.0 + self.kmeans.centres.pulls_per_arm) / 5.0)
-        user_optimism, pair = _USER_OPTIMISM / (1.0 + visits / _HALVING_VISITS), 0
+        user_optimism, share = _USER_OPTIMISM / (1.0 + visits / _HALVING_VISITS), self.share
+        means, variances, spreads = (
+            self.offered[_MEAN],
+            self.offered[_VARIANCE],
+            self.offered[_SPREAD],
+        )
+        waiting, noises = self.offered[_WAITING], self.offered[_NOISE]
+        bonuses, blended, estimates.rival_share = estimates.rival_bonuses, estimates.means, share
+        for place in range(len(offered)):  # A pass of its own takes several roots at a time.
+            variance = max(variances[place], 0.0)
+            variance /= 1.0 + variance * waiting[place] / (TERMS * noises[place] + 1e-12)
+            bonuses[place] = optimism * math.sqrt(variance) + user_optimism * math.sqrt(
+                spreads[place]
+            )
+        for place in range(len(offered)):
+            blended[place] += share * (means[place] - blended[place])
+
+    @kernel
+    def _predict_offered(self, offered: Ints) -> None:
+        arms, factors, products, covariance, pair = (
+            self.arms,
+            self.factors,
+            self.products,
+            self.covariance,
+            0,
+        )
         for term in range(TERMS):
             for other in range(term, TERMS):
                 twice = 1.0 if other == term else 2.0
-                self.products[pair], pair = (
-                    twice * self.factors[term] * self.factors[other],
-                    pair + 1,
-                )
-        estimates.rival_share, offered = self.share, self.menu.offered()
+                products[pair], pair = twice * factors[term] * factors[other], pair + 1
         arms.find_offered(offered, self.rows)
+        rows, found, waiting = self.rows, self.offered, self.pending.by_arm
+        loadings, covariances, noises = arms.loadings, arms.covariances, arms.noises
         mean = spread = variance = noise = 0.0
         has_prior = False
         for place in range(len(offered)):
-            row = self.rows[place]
+            row = np.uint64(rows[place])
             if row != NO_ROW or not has_prior:  # Arms with no rewards and no features are alike.
                 if row == NO_ROW:
                     arms.load_prior(offered[place], False)
                 mean, spread, has_prior = 0.0, 0.0, row == NO_ROW and not arms.has_offsets
                 for term in range(TERMS):
-                    loading = arms.loadings[row, term]
-                    mean += loading * self.factors[term]
-                    spread += loading * loading * self.covariance[term, term]
-                variance, noise = max(arms.variance(row, self.products), 0.0), arms.noises[row]
-            waiting = self.pending.by_arm[offered[place]]
-            left = variance / (1.0 + variance * waiting / (TERMS * noise + 1e-12))
-            bonus = optimism * math.sqrt(left) + user_optimism * math.sqrt(spread)
-            estimates.rival_bonuses[place] = bonus
-            estimates.means[place] += self.share * (mean - estimates.means[place])
+                    mean += loadings[row, term] * factors[term]
+                    spread += loadings[row, term] ** 2 * covariance[term, term]
+                first = second = third = 0.0  # Three sums run side by side.
+                for pair in range(PAIRS // 3):
+                    first += covariances[row, 3 * pair] * products[3 * pair]
+                    second += covariances[row, 3 * pair + 1] * products[3 * pair + 1]
+                    third += covariances[row, 3 * pair + 2] * products[3 * pair + 2]
+                variance, noise = first + second + third, noises[row]
+            found[_MEAN, place], found[_VARIANCE, place], found[_SPREAD, place] = (
+                mean,
+                variance,
+                spread,
+            )
+            found[_NOISE, place], found[_WAITING, place] = noise, waiting[np.uint64(offered[place])]
         arms.clear_prior()
 
     @virtual

@@ -2,13 +2,15 @@
 
 import math
 
+import numpy as np
+
 from streambandit.learning.clustering.soft_kmeans import SoftKMeans
 from streambandit.learning.evidence.pending import ANONYMOUS, Pending
 from streambandit.learning.evidence.sparse_counts import SparseCounts
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.menu import Menu
 from streambandit.learning.parts.part import Part
-from streambandit.learning.state import Floats, array, linked
+from streambandit.learning.state import Floats, Ints, array, linked
 
 _CLUSTER_OPTIMISM = 0.35
 _USER_OPTIMISM = 1.6
@@ -35,6 +37,8 @@ class OwnRewards(Part):
     pulls: Floats = array("arm", scratch=True)
     successes: Floats = array("arm", scratch=True)
     """The user's, by place among the arms on offer."""
+    places: Ints = array("arm", scratch=True)
+    """Each arm's place. Those of arms that are not on offer are stale."""
 
     @kernel
     def score(self, user: int) -> None:
@@ -69,17 +73,17 @@ class OwnRewards(Part):
     @kernel
     def _load_counts(self, user: int) -> float:
         """With the rewards whose windows are still open. Returns the user's visits."""
-        menu, pulls, successes, visits = self.menu, self.pulls, self.successes, 0.0
-        menu.number_places()
-        for place in range(len(menu.offered())):
-            pulls[place] = successes[place] = 0.0
+        arms, pulls, successes, visits = self.menu.offered(), self.pulls, self.successes, 0.0
+        places, count = self.places, len(arms)
+        for place in range(count):
+            places[np.uint64(arms[place])], pulls[place], successes[place] = place, 0.0, 0.0
         for entry in self.users.of(user):
-            place, visits = menu.place_of(entry.arm), visits + entry.pulls
-            if place >= 0:
+            place, visits = places[entry.arm], visits + entry.pulls
+            if place < count and arms[place] == entry.arm:
                 pulls[place], successes[place] = entry.pulls, entry.successes
         for entry in self.pending.by_user.of(user):
-            place = menu.place_of(entry.arm)
-            if place >= 0:
+            place = places[entry.arm]
+            if place < count and arms[place] == entry.arm:
                 pulls[place] += entry.counted_pulls
                 successes[place] += entry.counted_successes
         return visits

@@ -85,7 +85,7 @@ class SoftKMeansUCB(Policy):
         self.chain.score(user)
         found = estimates.bounds if with_bounds else estimates.means
         for place in range(len(arms)):
-            scores[arms[place]] = found[place]
+            scores[np.uint64(arms[place])] = found[place]
 
     @kernel
     def update(self, user: int, arm: int, reward: float) -> None:

@@ -114,16 +114,6 @@ class Loadings(ArmTable):
         return row
 
     @kernel
-    def variance(self, row: int, products: Floats) -> float:
-        """zᵀΣz, from the products of z's pairs. Three sums run side by side."""
-        first = second = third = 0.0
-        for pair in range(0, PAIRS, 3):
-            first += self.covariances[row, pair] * products[pair]
-            second += self.covariances[row, pair + 1] * products[pair + 1]
-            third += self.covariances[row, pair + 2] * products[pair + 2]
-        return first + second + third
-
-    @kernel
     def decay(self, factor: float) -> None:
         for sums in (self.sums, self.own_sums, self.next_sums, self.anonymous_sums):
             shrink(sums, factor)

@@ -129,8 +129,10 @@ def _tables_from_version_2(old: Sections, model: dict[str, Any]) -> Sections:
             arrays[f"{table}prior_weights"][0] = arrays[f"{table}weights"][0]
     if "tastes.arms.offsets" in shapes:
         numbers["tastes.arms.has_offsets"] = bool(read("tastes.arms.offsets").any())
-    for name in shapes.keys() & {"kmeans.centres.means", "kmeans.centres.inverse_pulls"}:
-        arrays[name] = read(name).T  # They were by cluster.
+    if "kmeans.centres.means" in shapes:
+        names = ["kmeans.centres.means", "kmeans.centres.inverse_pulls"]
+        arrays |= {name: read(name).T for name in names}
+        arrays["kmeans.centres.by_cluster"] = np.stack(list(map(read, names)))
     if "context_effects.offsets" in shapes:
         arrays["context_effects.intercepts"] = np.zeros((shapes["context_effects.offsets"][0], 2))
     shapes |= {name: list(values.shape) for name, values in arrays.items()}
