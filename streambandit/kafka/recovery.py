@@ -21,7 +21,7 @@ from streambandit.kafka.worker.decoding import decode_events
 from streambandit.logs.options import ReadOptions
 from streambandit.logs.reading import open_log
 from streambandit.logs.replaying import Replay
-from streambandit.model.batch import FORGET
+from streambandit.model.fields import FORGET
 from streambandit.settings import ALL_KEYS
 from streambandit.stream.engine import Engine
 

@@ -6,9 +6,11 @@ from dataclasses import dataclass, field
 
 from streambandit.errors import InputError, quoted, suggestion
 from streambandit.model.arguments import checked_position
+from streambandit.model.fields import OTHERS_IN_OUTCOME
 from streambandit.settings import ALL_KEYS
 
-FIELDS = ("user", "arm", "reward", "id", "time", "probability", "arms", "position")
+FIELDS: tuple[str, ...] = ("user", "arm", "reward", "id", "time", "probability", "arms", "position")
+FIELDS += tuple(each.name for each in OTHERS_IN_OUTCOME)
 FORMATS = ("csv", "tsv", "jsonl", "parquet", "vw", "dsjson")
 
 

@@ -6,7 +6,7 @@ import stat
 import sys
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from itertools import pairwise
+from itertools import chain, groupby, pairwise
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any, cast
 
@@ -14,8 +14,9 @@ import msgspec
 import numpy as np
 
 from streambandit.errors import InputError
+from streambandit.model.fields import OTHERS_IN_OUTCOME
 from streambandit.model.storage.files import replacing, unwritable
-from streambandit.stream.events import Outcome, in_version
+from streambandit.stream.events import LATEST_EXTRAS, Outcome, in_version
 
 if TYPE_CHECKING:
     from streambandit.model.batch import Batch
@@ -37,6 +38,10 @@ class Writer:
         self.extras = extras
         self._kind = kind
         self._delimiter = _delimiter_of(path)
+        self._optional = LATEST_EXTRAS if kind is Outcome and not self._delimiter else ()
+        """The fields that only some rows have."""
+        if self._delimiter:  # Its columns are settled, so a fallback only loses its probability.
+            self.extras = (*extras, *(each.name for each in OTHERS_IN_OUTCOME if not each.flag))
         self._file = self._stream = file
         self._is_draft = not is_stream_path(path)
         self._waiting: list[msgspec.Struct] = []
@@ -44,7 +49,7 @@ class Writer:
             # With no name and no time inside, the same records give the same file.
             self._stream = cast(IO[bytes], gzip.GzipFile("", "wb", 4, file, mtime=0))
         if self._delimiter:
-            names = in_version(dict.fromkeys(kind.__struct_fields__), extras)
+            names = in_version(dict.fromkeys(kind.__struct_fields__), self.extras)
             self._put(f"{self._delimiter.join(names)}\n".encode())
 
     def write(self, records: Iterable[msgspec.Struct]) -> None:
@@ -54,15 +59,17 @@ class Writer:
 
     def write_columns(self, results: "Batch", first_number: int = 1) -> None:
         """Rows that have no ids are numbered on from `first_number`."""
-        from streambandit.stream.encoding import fallbacks_in, result_columns
+        from streambandit.stream.encoding import extras_by_row, result_columns
 
         self._put_waiting()
-        # A CSV file's columns are settled, so there a fallback only loses its probability.
-        is_marked = fallbacks_in(results) & (self._kind is Outcome and not self._delimiter)
-        edges = [0, *(np.flatnonzero(np.diff(is_marked)) + 1).tolist(), len(results)]
-        for start, end in pairwise(edges):
+        needed = extras_by_row(results, self._kind) if self._optional else {}
+        marks = {
+            name: needed[name] for name in self._optional if name in needed and needed[name].any()
+        }
+        changes = (np.flatnonzero(np.diff(each)) + 1 for each in marks.values())
+        for start, end in pairwise(sorted({0, len(results), *map(int, chain(*changes))})):
             part = results.take(slice(start, end))
-            extras = (*self.extras, "fallback") if is_marked[start:end].any() else self.extras
+            extras = (*self.extras, *(name for name in marks if marks[name][start]))
             for columns in result_columns(part, self._kind, first_number + start, extras):
                 self._put_columns(columns)
 
@@ -82,17 +89,25 @@ class Writer:
 
     def _put_waiting(self) -> None:
         records, self._waiting = self._waiting, []
-        if records and (self._delimiter or self._kind is Outcome):
-            fields = self._kind.__struct_fields__
-            columns = {name: [getattr(each, name) for each in records] for name in fields}
-            if "position" in columns:
-                columns["position"] = [each or 1 for each in columns["position"]]
-            if "fallback" in columns and "fallback" not in self.extras:
-                pairs = zip(columns["fallback"], columns["probability"], strict=True)
-                columns["probability"] = [None if mark else chance for mark, chance in pairs]
-            self._put_columns(in_version(columns, self.extras))
+        if self._delimiter or self._kind is Outcome:
+            for extras, run in groupby(records, self._extras_of):
+                self._put_records(list(run), extras)
         elif records:
             self._put(_encode_lines(records))
+
+    def _extras_of(self, record: msgspec.Struct) -> tuple[str, ...]:
+        given = (name for name in self._optional if getattr(record, name) is not None)
+        return (*self.extras, *(name for name in given if name != "fallback"))
+
+    def _put_records(self, records: list[msgspec.Struct], extras: Collection[str]) -> None:
+        fields = self._kind.__struct_fields__
+        columns = {name: [getattr(each, name) for each in records] for name in fields}
+        if "position" in columns:
+            columns["position"] = [each or 1 for each in columns["position"]]
+        if "fallback" in columns and "fallback" not in extras:
+            pairs = zip(columns["fallback"], columns["probability"], strict=True)
+            columns["probability"] = [None if mark else chance for mark, chance in pairs]
+        self._put_columns(in_version(columns, extras))
 
     def _put_columns(self, columns: dict[str, Any]) -> None:
         from streambandit.stream.encoding import delimited_lines, json_lines

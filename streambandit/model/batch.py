@@ -12,24 +12,18 @@ from numpy.typing import ArrayLike, NDArray
 from streambandit.learning.jit.calls import bytes_of
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.state import Bytes, Ints
+from streambandit.model.fields import ARRIVAL, FIELDS, VISIT
 from streambandit.model.text.packing import cell_at, read_item
 from streambandit.model.text.spans import LENGTH_BITS, Texts, moved, text_at
 
-VISIT, ARRIVAL, REWARD, FORGET = range(4)
-"""A visit is a row of a table: an arrival together with its reward."""
-TEXT_FIELDS = (
-    "id",
-    "user",
-    "arm",
-    "arms",
-    "decided",
-    "context",
-    "exclude",
-    "arm_features",
-    "reward_id",
-)
-NUMBER_FIELDS = ("time", "reward", "probability")
-SMALL_FIELDS = ("count", "position", "is_awaited")
+
+def _columns(*forms: str) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(field.column for field in FIELDS if field.form in forms))
+
+
+TEXT_FIELDS = (*_columns("text", "packed"), "decided", "others")
+NUMBER_FIELDS = _columns("number")
+SMALL_FIELDS = (*_columns("small"), "is_awaited")
 EVENT = np.dtype(
     [
         ("kind", "<i8"),
@@ -39,7 +33,9 @@ EVENT = np.dtype(
         ("padding", "<i2"),
     ]
 )
-_BLANK = struct.pack("<q3d", VISIT, *[np.nan] * len(NUMBER_FIELDS)).ljust(EVENT.itemsize, b"\0")
+_BLANK = struct.pack(f"<q{len(NUMBER_FIELDS)}d", VISIT, *[np.nan] * len(NUMBER_FIELDS)).ljust(
+    EVENT.itemsize, b"\0"
+)
 
 
 class Row(Protocol):
@@ -62,6 +58,8 @@ class Row(Protocol):
     exclude: int
     arm_features: int
     """These three are in MessagePack too: a map, a list, and a map of maps."""
+    others: int
+    """The fields that have no column, as a map in MessagePack."""
     reward_id: int
     count: int
     """The positions to fill, or 0 for one arm and no ranking."""

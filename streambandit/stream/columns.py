@@ -1,57 +1,49 @@
 """From events as objects to events in columns, and back."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cache
 from typing import Any
 
 import msgspec
 import numpy as np
-from numpy.typing import NDArray
+from msgspec.structs import asdict
 
 from streambandit.learning.jit.calls import bytes_of
 from streambandit.learning.jit.compiled import kernel
-from streambandit.learning.state import Bytes
+from streambandit.learning.state import Bytes, Ints, State, array
 from streambandit.model.batch import (
-    ARRIVAL,
     EVENT,
-    FORGET,
     NUMBER_FIELDS,
-    REWARD,
     SMALL_FIELDS,
     TEXT_FIELDS,
-    VISIT,
     Batch,
     blank_rows,
+    texts_of,
     unpacked,
 )
-from streambandit.model.text.packing import cell_at, read_item
-from streambandit.model.text.spans import LENGTH_BITS, LENGTH_MASK, moved
-from streambandit.stream.events import Arrival, Event, Forget, Reward
-
-_KEYS = (
-    b"type time reward probability id user arm shown arms decided context exclude arm_features "
-    b"count position is_awaited reward_id"
+from streambandit.model.fields import (
+    ARRIVAL,
+    FIELDS,
+    FIELDS_OF,
+    FORGET,
+    OTHERS,
+    REWARD,
+    VISIT,
+    Field,
 )
-# A key is known by its first two letters and its length.
-(
-    _TYPE,
-    _TIME,
-    _REWARD,
-    _PROBABILITY,
-    _ID,
-    _USER,
-    _ARM,
-    _SHOWN,
-    _ARMS,
-    _DECIDED,
-    _CONTEXT,
-    _EXCLUDE,
-    _FEATURES,
-    _COUNT,
-    _POSITION,
-    _IS_AWAITED,
-    _REWARD_ID,
-) = (int.from_bytes(key[:2]) << 8 | len(key) for key in _KEYS.split())
+from streambandit.model.text.id_index import ABSENT, IdIndex
+from streambandit.model.text.packing import NIL, cell_at, read_item
+from streambandit.model.text.spans import LENGTH_BITS, moved, text_at
+from streambandit.stream.events import STRUCTS, Event
+
+_COLUMNS = {field.name: field.column for field in FIELDS if field.form} | {
+    "type": "kind",
+    "decided": "decided",
+    "is_awaited": "is_awaited",
+}
+_KIND, _NUMBER, _SMALL, _SPAN = range(4)
+_ROW_BYTES = EVENT.itemsize
 _A, _R = b"ar"
 
 
@@ -89,41 +81,41 @@ def with_decisions(batch: Batch, decisions: Batch) -> Batch:
 def batch_of(events: Sequence[Any]) -> Batch:
     """Of checked events: an `Arrival`, a `Reward` or a `Forget` each, or its fields in a dict."""
     batch = Batch(blank_rows(len(events)), bytes_of(msgspec.msgpack.encode(events)))
-    _unpack(batch.text, batch.rows)
+    if _unpacker().fill(batch.text, batch.rows.view(np.uint8)):
+        maps = (each if isinstance(each, dict) else asdict(each) for each in events)
+        batch.with_columns(others=texts_of(list(map(others_in, maps))))
     return batch
+
+
+def others_in(fields: Mapping[str, Any]) -> dict[str, Any] | None:
+    """Those that have no column, and are given."""
+    names = (field.name for field in OTHERS)
+    return {name: fields[name] for name in names if fields.get(name) is not None} or None
+
+
+def values_of(batch: Batch, field: Field) -> list[Any]:
+    """A field's value in each row, or None."""
+    if field.form is None:
+        return [each and each.get(field.name) for each in unpacked(batch.texts("others"))]
+    if field.form in ("text", "packed"):
+        texts = batch.texts(field.column)
+        return texts.to_list() if field.form == "text" else unpacked(texts)
+    numbers = batch.rows[field.column].tolist()
+    if field.form == "small":
+        return [each or None for each in numbers]
+    return [None if math.isnan(each) else each for each in numbers]
 
 
 def events_of(batch: Batch, id_prefix: str = "") -> Iterator[Event]:
     """The reverse. A visit becomes an arrival and its reward, with an id of its own if need be."""
-    texts: list[list[Any]] = [batch.texts(name).to_list() for name in ("id", "user", "arm")]
-    numbers: list[list[Any]] = [
-        [None if math.isnan(each) else each for each in batch.rows[name].tolist()]
-        for name in NUMBER_FIELDS
-    ]
-    packed = (
-        unpacked(batch.texts(name)) for name in ("arms", "context", "exclude", "arm_features")
-    )
-    places = (
-        [each or None for each in batch.rows[name].tolist()] for name in ("count", "position")
-    )
-    reward_ids = batch.texts("reward_id").to_list()
-    rows = zip(batch.rows["kind"].tolist(), *texts, *numbers, *packed, *places, strict=True)
-    for row, (kind, event_id, user, arm, time, reward, probability, arms, *rest) in enumerate(rows):
-        event_id = event_id or f"{id_prefix}{row}"
-        event_id = id_at(event_id, rest[-1]) if kind == VISIT else event_id
-        if kind == FORGET:
-            yield Forget(user, time)
-        if kind in (ARRIVAL, VISIT):
-            yield Arrival(event_id, user, time, arms, arm, probability, *rest)
-        if kind in (REWARD, VISIT):
-            yield Reward(
-                id=event_id,
-                user=user,
-                time=time,
-                reward=reward,
-                arm=None if kind == VISIT else arm,
-                reward_id=reward_ids[row],
-            )
+    columns = {field.name: values_of(batch, field) for field in FIELDS}
+    for row, kind in enumerate(batch.rows["kind"].tolist()):
+        columns["id"][row] = event_id = columns["id"][row] or f"{id_prefix}{row}"
+        if kind == VISIT:
+            columns["id"][row] = id_at(event_id, columns["position"][row])
+            columns["arm"][row] = None
+        for each in (ARRIVAL, REWARD) if kind == VISIT else (kind,):
+            yield STRUCTS[each](**{f.name: columns[f.name][row] for f in FIELDS_OF[each]})
 
 
 def id_at(event_id: str, position: int | None) -> str:
@@ -131,51 +123,46 @@ def id_at(event_id: str, position: int | None) -> str:
     return f"{event_id}#{position}" if position and position > 1 else event_id
 
 
-@kernel
-def _unpack(data: Bytes, rows: NDArray[Any]) -> None:
-    at = read_item(data, 0).end
-    for number in range(len(rows)):
-        row, fields = rows[number], read_item(data, at)
-        at = fields.end
-        for _ in range(int(fields.number) // 2):
-            name = read_item(data, at)
-            start, value = name.span >> LENGTH_BITS, read_item(data, name.end)
-            key = (
-                np.int64(data[start]) << 16
-                | np.int64(data[start + 1]) << 8
-                | name.span & LENGTH_MASK
-            )
-            span, at = cell_at(data, name.end)
-            if key == _TYPE:
-                letter = data[span >> LENGTH_BITS]
-                row.kind = ARRIVAL if letter == _A else REWARD if letter == _R else FORGET
-            elif key == _TIME:
-                row.time = value.number
-            elif key == _REWARD:
-                row.reward = value.number
-            elif key == _PROBABILITY:
-                row.probability = value.number
-            elif key == _ARMS:
-                row.arms = span
-            elif key == _CONTEXT:
-                row.context = span
-            elif key == _EXCLUDE:
-                row.exclude = span
-            elif key == _FEATURES:
-                row.arm_features = span
-            elif key == _ID:
-                row.id = span
-            elif key == _USER:
-                row.user = span
-            elif key in (_ARM, _SHOWN):
-                row.arm = span
-            elif key == _REWARD_ID:
-                row.reward_id = span
-            elif key == _DECIDED:
-                row.decided = span
-            elif key == _COUNT and value.number > 0:
-                row.count = int(value.number)
-            elif key == _POSITION and value.number > 0:
-                row.position = int(value.number)
-            elif key == _IS_AWAITED:
-                row.is_awaited = int(value.number)
+class _Unpacker(State):
+    """Copies the values of MessagePack maps to the columns that their keys name."""
+
+    keys: IdIndex
+    offsets: Ints = array("key")
+    """Of each key's column within a row, in bytes."""
+    forms: Ints = array("key")
+
+    @kernel
+    def fill(self, data: Bytes, rows: Bytes) -> bool:
+        """`rows` are the bytes of a row for each map. Says whether any key has no column."""
+        at, has_others = read_item(data, 0).end, False
+        for start in range(0, len(rows), _ROW_BYTES):
+            fields = read_item(data, at)
+            at = fields.end
+            for _ in range(int(fields.number) // 2):
+                name = read_item(data, at)
+                key, number = self.keys.find(text_at(data, name.span)), read_item(data, name.end)
+                bits, at = cell_at(data, name.end)
+                has_others |= key == ABSENT
+                if key == ABSENT or number.kind == NIL:
+                    continue
+                form = self.forms[key]
+                if form == _KIND:
+                    letter = data[bits >> LENGTH_BITS]
+                    bits = ARRIVAL if letter == _A else REWARD if letter == _R else FORGET
+                elif form == _NUMBER:
+                    bits = int(np.float64(number.number).view(np.int64))
+                elif form == _SMALL:
+                    bits = int(number.number)
+                for byte in range(2 if form == _SMALL else 8):
+                    rows[start + self.offsets[key] + byte] = bits >> 8 * byte & 0xFF
+        return has_others
+
+
+@cache
+def _unpacker() -> _Unpacker:
+    forms = dict.fromkeys(NUMBER_FIELDS, _NUMBER) | dict.fromkeys(SMALL_FIELDS, _SMALL)
+    unpacker, columns, places = _Unpacker(), _COLUMNS.values(), dict(EVENT.fields or {})
+    unpacker.keys.unpack(msgspec.Raw(msgspec.msgpack.encode(list(_COLUMNS))))
+    unpacker.offsets = np.array([places[column][1] for column in columns])
+    unpacker.forms = np.array([{**forms, "kind": _KIND}.get(column, _SPAN) for column in columns])
+    return unpacker

@@ -1,7 +1,7 @@
 """One JSON record to an event, however it is spelled; or else an error that says what is wrong."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import accumulate
 from typing import Any
 
@@ -10,9 +10,10 @@ import numpy as np
 
 from streambandit.errors import Code, InputError, quoted, suggestion
 from streambandit.limits import MAX_LINE_BYTES, MAX_LISTED_ARMS, MAX_NESTING, MAX_POSITIONS
-from streambandit.model.features.checks import Features, checked_arm_features, checked_features
+from streambandit.model.features.checks import Features, checked_features
+from streambandit.model.fields import ARRIVAL, FIELDS_OF, REWARD
 from streambandit.settings import ALL_KEYS
-from streambandit.stream.events import LATEST_VERSION, Arrival, Event, Forget, Reward
+from streambandit.stream.events import LATEST_VERSION, STRUCTS, Event, Forget
 from streambandit.stream.parsing import (
     is_blank,
     marked_encoding,
@@ -109,34 +110,33 @@ def event_from_fields(
     if kind not in EVENT_TYPES:
         found = quoted(fields["type"]) if kind else "missing"
         raise InputError(f"type is {found}.", suggestion(kind[:20], EVENT_TYPES))
-    written_time, probability = fields.get("time"), fields.get("probability")
+    written_time, user = fields.get("time"), fields.get("user")
     time = None if is_blank(written_time) else read_time(written_time, date_order, time_format)
     if kind == "forget":
-        return Forget(read_name("user", fields.get("user")), time)
-    event_id = read_name("id", fields.get("id"))
+        return Forget(read_name("user", user), time)
+    read: dict[str, Any] = {"id": read_name("id", fields.get("id")), "time": time}
     if kind == "reward":
-        return Reward(
-            id=event_id,
-            user=read_user(fields.get("user"), True)
-            if anonymous
-            else _optional_name("user", fields),
-            time=time,
-            reward=read_number("reward", fields.get("reward")),
-            arm=_optional_name("arm", fields),
-        )
-    return Arrival(
-        id=event_id,
-        user=read_user(fields.get("user"), anonymous),
-        time=time,
-        arms=read_arms(fields.get("arms")),
-        shown=_optional_name("shown", fields),
-        probability=None if is_blank(probability) else read_probability(probability),
-        context=read_context(fields.get("context"), context) if context else None,
-        exclude=_read_exclusion(fields.get("exclude")),
-        arm_features=checked_arm_features(fields.get("arm_features")),
-        count=read_position("count", fields.get("count"), positions),
-        position=read_position("position", fields.get("position"), positions),
+        read["user"] = read_user(user, True) if anonymous else _optional_name("user", user)
+        read["reward"] = read_number("reward", fields.get("reward"))
+    else:
+        read["user"] = read_user(user, anonymous)
+    code, flags = (
+        REWARD if kind == "reward" else ARRIVAL,
+        {"context": context, "positions": positions},
     )
+    for field in FIELDS_OF[code]:
+        value = fields.get(name := field.name)
+        if value is None or name in read or (field.flag and not flags.get(field.flag)):
+            continue
+        if name == "context":
+            read[name] = read_context(value, context)
+        elif field.form == "small":
+            read[name] = read_position(name, value, positions)
+        elif field.form == "text":
+            read[name] = _optional_name(name, value)
+        else:
+            read[name] = _LENIENT.get(name, field.check)(value)
+    return STRUCTS[code](**read)
 
 
 def read_position(name: str, value: object, positions: int | None) -> int | None:
@@ -215,6 +215,13 @@ def check_version(version: object) -> None:
         )
 
 
-def _optional_name(field: str, fields: Mapping[str, Any]) -> str | None:
-    value = fields.get(field)
+def _optional_name(field: str, value: object) -> str | None:
     return None if value in (None, "") else read_name(field, value)
+
+
+_LENIENT: dict[str, Callable[[Any], Any]] = {
+    # The fields that logs spell in more ways than their checks allow.
+    "arms": read_arms,
+    "exclude": _read_exclusion,
+    "probability": lambda value: None if is_blank(value) else read_probability(value),
+}

@@ -16,14 +16,17 @@ from numpy.typing import NDArray
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.state import Bytes, Flags
 from streambandit.model.batch import NUMBER_FIELDS, TEXT_FIELDS, Batch, texts_of, unpacked
+from streambandit.model.fields import OTHERS_IN_OUTCOME
 from streambandit.model.text.spans import Texts
-from streambandit.stream.events import in_version
+from streambandit.stream.columns import values_of
+from streambandit.stream.events import DecisionEvent, in_version
 from streambandit.stream.formulas import protect
 
 Positions = NDArray[np.uint64]
 
 _encoder = msgspec.json.Encoder()
 _fields_of = cache(msgspec.structs.fields)
+_OTHERS = {field.name: field for field in OTHERS_IN_OUTCOME}
 _SLICE_ROWS = 8192
 _VARYING = (Texts, list, range, np.ndarray)
 # JSON escapes its line feeds. A CSV cell may hold one, but never this byte, which is not UTF-8.
@@ -43,7 +46,7 @@ def result_columns(
     """
     for start in range(0, len(results), _SLICE_ROWS):
         part = results.take(slice(start, start + _SLICE_ROWS))
-        columns = {field.name: _column(part, field) for field in _fields_of(kind)}
+        columns = {field.name: _column(part, field, extras) for field in _fields_of(kind)}
         if "fallback" in columns and "fallback" not in extras and columns["fallback"].any():
             # Unmarked, it would pass for one of the policy's own choices.
             columns["probability"] = np.where(columns["fallback"], np.nan, part.rows["probability"])
@@ -52,21 +55,35 @@ def result_columns(
         yield in_version(columns, extras)
 
 
-def fallbacks_in(outcomes: Batch) -> Flags:
+def extras_by_row(results: Batch, kind: type[msgspec.Struct]) -> dict[str, Flags]:
+    """For each optional field, the decisions or outcomes that cannot be written without it."""
+    rows = results.rows
+    if kind is DecisionEvent:
+        return {"ranking": rows["arms"] != 0}
+    needed = {name: rows[name] != 0 for name in ("context", "position")}
+    needed["fallback"] = _fallbacks_in(results)
+    for name, field in _OTHERS.items() if _OTHERS and rows["others"].any() else ():
+        needed[name] = np.array([each is not None for each in values_of(results, field)])
+    return needed
+
+
+def _fallbacks_in(outcomes: Batch) -> Flags:
     """Which are the API's. Simulated visits are written as outcomes too, and have none."""
     if "code" not in (outcomes.rows.dtype.names or ()):
         return np.zeros(len(outcomes), np.bool_)
     return np.asarray(outcomes.rows["code"] > 0)
 
 
-def _column(results: Batch, field: msgspec.structs.FieldInfo) -> Any:
+def _column(results: Batch, field: msgspec.structs.FieldInfo, extras: Collection[str]) -> Any:
+    if field.name in _OTHERS:
+        return values_of(results, _OTHERS[field.name]) if field.name in extras else None
     if field.name in NUMBER_FIELDS:
         values = results.rows[field.name]
         return None if np.isnan(values).all() else values
     if field.name == "position":
         return np.maximum(results.rows["position"], 1)
     if field.name == "fallback":
-        return fallbacks_in(results)
+        return _fallbacks_in(results)
     if field.name == "ranking":
         return unpacked(results.texts("arms"))
     if field.name not in TEXT_FIELDS:

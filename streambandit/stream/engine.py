@@ -26,10 +26,9 @@ from streambandit.model.storage.state_file import (
 )
 from streambandit.model.text.packing import Reader
 from streambandit.settings import UNIT_RANGE, JoinRules
-from streambandit.stream.checks import checked_event
 from streambandit.stream.columns import batch_of
 from streambandit.stream.counts import Counts
-from streambandit.stream.events import DecisionEvent, Event, Output
+from streambandit.stream.events import DecisionEvent, Event, Output, checked_event
 from streambandit.stream.handling import EventHandler
 from streambandit.stream.results import Results
 

@@ -5,6 +5,10 @@ from typing import Any, Literal
 
 import msgspec
 
+from streambandit.errors import InputError, quoted
+from streambandit.model.arguments import checked_name
+from streambandit.model.fields import ARRIVAL, FIELDS, FIELDS_OF, FORGET, OTHERS_IN_OUTCOME, REWARD
+
 RECORD_VERSION = 1
 EXTRAS_VERSION = 2
 EXTRAS = ("context", "position", "ranking")
@@ -12,6 +16,8 @@ EXTRAS = ("context", "position", "ranking")
 those who use neither get the records that they always did."""
 LATEST_VERSION = 3
 """That of the records with still more fields: a fallback's outcome, and a refusal for the API."""
+LATEST_EXTRAS = ("fallback", *(field.name for field in OTHERS_IN_OUTCOME))
+"""In JSON, only the outcomes that need one of these have it, and they have the latest version."""
 
 DropReason = Literal["late", "unmatched", "other-user", "other-arm"]
 
@@ -149,18 +155,36 @@ class DroppedReward(msgspec.Struct, tag="dropped", gc=False):
     event: Reward
 
 
+Event = Arrival | Reward | Forget
+Output = DecisionEvent | Outcome | DroppedReward
+STRUCTS: dict[int, type[Event]] = {ARRIVAL: Arrival, REWARD: Reward, FORGET: Forget}
+
+
+def checked_event(event: Event) -> Event:
+    """One that was made in Python, in Python's own types. `decoding` checks those in JSON."""
+    if isinstance(event, Forget):
+        return Forget(checked_name("user", event.user))
+    if not isinstance(event, Arrival | Reward):
+        raise InputError(f"{quoted(event)} is not an event.", "Give an Arrival, Reward or Forget.")
+    kind = REWARD if isinstance(event, Reward) else ARRIVAL
+    fields: dict[str, Any] = {"user": None}
+    for field in FIELDS_OF[kind]:
+        if (value := getattr(event, name := field.name)) is not None or name in ("id", "reward"):
+            fields[name] = field.check(value)
+    return STRUCTS[kind](**fields)
+
+
 def extra_fields(has_context: bool, has_rankings: bool) -> tuple[str, ...]:
-    return ("context",) * has_context + ("position", "ranking") * has_rankings
+    """The optional fields that every decision or outcome has, under these options."""
+    flags = ("context",) * has_context + ("positions",) * has_rankings
+    names = (field.name for field in FIELDS if field.in_outcome and field.flag in flags)
+    return (*names, *("ranking",) * has_rankings)
 
 
 def in_version(fields: dict[str, Any], extras: Collection[str]) -> dict[str, Any]:
     """A record's fields, or their columns, as they are written with these of the optional ones."""
-    absent = {*EXTRAS, "fallback"}.difference(extras)
+    absent = {*EXTRAS, *LATEST_EXTRAS}.difference(extras)
     kept = {name: value for name, value in fields.items() if name not in absent}
-    if "fallback" in kept:
+    if not kept.keys().isdisjoint(LATEST_EXTRAS):
         return kept | {"version": LATEST_VERSION}
     return kept | {"version": EXTRAS_VERSION} if kept.keys() & extras else kept
-
-
-Event = Arrival | Reward | Forget
-Output = DecisionEvent | Outcome | DroppedReward

@@ -7,8 +7,9 @@ from streambandit.learning.jit.calls import callback
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.jit.raw import is_same, prefetch
 from streambandit.learning.state import Bytes
-from streambandit.model.batch import ARRIVAL, FORGET, REWARD, Row, request_in
+from streambandit.model.batch import Row, request_in
 from streambandit.model.driver import Driver, Handler
+from streambandit.model.fields import ARRIVAL, FORGET, REWARD
 from streambandit.model.ranker import next_ranked
 from streambandit.model.text.id_index import ABSENT
 from streambandit.model.text.spans import TextBuffer, str_of, text_at
@@ -152,6 +153,7 @@ class EventHandler(Handler):
             window = windows.records[slot]
             window.arms = windows.texts.hold(arms)
             window.context = windows.texts.hold(text_at(text, row.context))
+            window.others = windows.texts.hold(text_at(text, row.others))
             window.time, window.probability, window.cluster = row.time, probability, cluster
             window.is_awaited, window.is_fallback = row.is_awaited > 0, is_fallback
             if is_fallback:
@@ -206,6 +208,7 @@ class EventHandler(Handler):
             row.probability,
             request.arms,
             request.context,
+            text_at(text, row.others),
             position,
             False,
         )

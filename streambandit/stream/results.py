@@ -11,11 +11,12 @@ from numpy.typing import NDArray
 from streambandit.errors import RowError
 from streambandit.learning.jit.calls import callback
 from streambandit.learning.jit.compiled import kernel
-from streambandit.learning.state import Bytes, Flags, State, array
+from streambandit.learning.state import Bytes, State, array
 from streambandit.model.batch import Batch
 from streambandit.model.text.spans import LENGTH_BITS, LENGTH_MASK, TextBuffer
 from streambandit.stream.events import (
     EXTRAS_VERSION,
+    LATEST_EXTRAS,
     LATEST_VERSION,
     DecisionEvent,
     DroppedReward,
@@ -35,7 +36,7 @@ RESULT = np.dtype(
         ("code", "<i4"),  # A decision's cluster, 1 for a fallback's outcome, or a drop's reason.
         ("position", "<i4"),
         *((name, "<f8") for name in ("time", "reward", "probability")),
-        *((name, "<i8") for name in ("id", "user", "arm", "arms", "context")),
+        *((name, "<i8") for name in ("id", "user", "arm", "arms", "context", "others")),
     ]
 )
 """A decision's `arms` are its ranking."""
@@ -85,13 +86,6 @@ class Results(NamedTuple):
         return [(row[key_field], _record(kind, text, *row[2:])) for row in table.rows.tolist()]
 
 
-def extras_by_row(results: Batch, kind: type[msgspec.Struct]) -> dict[str, Flags]:
-    """For each optional field, the decisions or outcomes that cannot be written without it."""
-    columns = {"context": "context", "position": "position", "fallback": "code"}
-    columns = {"ranking": "arms"} if kind is DecisionEvent else columns
-    return {name: results.rows[column] != 0 for name, column in columns.items()}
-
-
 def _record(
     kind: type,
     text: bytes,
@@ -102,7 +96,7 @@ def _record(
     probability: Any,
     *spans: int,
 ) -> Output:
-    event_id, user, arm, arms, context = [
+    event_id, user, arm, arms, context, others = [
         text[(start := span >> LENGTH_BITS) : start + (span & LENGTH_MASK)] for span in spans
     ]
     name, time = user.decode() or None, None if math.isnan(time) else time
@@ -120,6 +114,11 @@ def _record(
             outcome.context = msgspec.msgpack.decode(context) if context else None
         if code:
             outcome.version, outcome.fallback = LATEST_VERSION, True
+        if others:
+            kept = msgspec.msgpack.decode(others)
+            for field in kept.keys() & LATEST_EXTRAS:
+                outcome.version = LATEST_VERSION
+                setattr(outcome, field, kept[field])
         return outcome
     event = Reward(
         id=event_id.decode(), user=name, time=time, reward=reward, arm=arm.decode() or None
@@ -178,6 +177,7 @@ class ResultWriter(State):
         probability: float,
         arms: Bytes,
         context: Bytes,
+        others: Bytes,
         position: int,
         is_fallback: bool,
     ) -> None:
@@ -185,6 +185,7 @@ class ResultWriter(State):
         result.code = is_fallback
         result.reward, result.probability, result.position = reward, probability, position
         result.arms, result.context = self.outcomes.text.add(arms), self.outcomes.text.add(context)
+        result.others = self.outcomes.text.add(others)
 
     @kernel
     def add_finished(self, arm: Bytes, reward: float) -> None:

@@ -15,7 +15,8 @@ from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.jit.raw import float_of, view
 from streambandit.learning.state import Bytes, Dispatching, Flags, Ints, array, linked
 from streambandit.limits import MAX_FEATURE_VALUES, MAX_ID_CHARACTERS, MAX_LISTED_ARMS, MAX_NESTING
-from streambandit.model.batch import ARRIVAL, EVENT, FORGET, REWARD, VISIT, Row
+from streambandit.model.batch import EVENT, Row
+from streambandit.model.fields import ARRIVAL, FIELDS, FORGET, REWARD, VISIT
 from streambandit.model.text.id_index import ABSENT, IdIndex
 from streambandit.model.text.packing import pack_float, pack_list, pack_text, pack_whole
 from streambandit.model.text.spans import TextBuffer, hash_of, span_of
@@ -23,19 +24,23 @@ from streambandit.model.text.spans import TextBuffer, hash_of, span_of
 _QUOTE, _BACKSLASH, _COLON, _COMMA, _MINUS, _PLUS, _POINT, _ZERO, _SPACE, _END = b'"\\:,-+.0 \n'
 _OPEN, _CLOSE, _OPEN_LIST, _CLOSE_LIST, _TAB, _RETURN, _A, _E, _Z = b"{}[]\t\raez"
 _LOWER = 0x20
-_UNDERSCORE, _FALSE_TAG, _TRUE_TAG, _MAP_TAG = ord("_"), 0xC2, 0xC3, 0xDF
+_FALSE_TAG, _TRUE_TAG, _MAP_TAG = 0xC2, 0xC3, 0xDF
+_CODE_MASK = (1 << 60) - 1
 
 
 def _codes(words: bytes) -> tuple[int, ...]:
+    """Five bits for each of a word's last 12 letters."""
     return tuple(
-        reduce(lambda code, byte: code << 5 | byte & 31, each, 0) for each in words.split()
+        reduce(lambda code, byte: (code << 5 | byte & 31) & _CODE_MASK, each, 0)
+        for each in words.split()
     )
 
 
 _PLAIN = _codes(b"type time reward probability id user arm shown arms exclude context")
 _TYPE, _TIME, _REWARD, _PROBABILITY, _ID, _USER, _ARM, _SHOWN, _ARMS, _EXCLUDE, _CONTEXT = _PLAIN
 _COUNT, _POSITION = _codes(b"count position")
-_KEYS = (*_PLAIN, _COUNT, _POSITION, *_codes(b"arm_features sb_api"))
+_KEYS = _codes(b"type sb_api " + " ".join(f.name for f in FIELDS if f.flag != "api").encode())
+_LEFT_TO_PYTHON = tuple(key for key in _KEYS if key not in (*_PLAIN, _COUNT, _POSITION))
 _ARRIVAL, _FORGET, _NULL, _TRUE, _FALSE = _codes(b"arrival forget null true false")
 
 
@@ -271,18 +276,15 @@ def _past_any(data: Bytes, at: int) -> int:
 
 @kernel
 def _word(data: Bytes, start: int, end: int) -> int:
-    """A code for up to 12 letters, or else 0. It is -1 for our key, if not all lower case."""
-    code, is_word, is_lower = 0, end - start <= 12, True
+    """The exact code of up to 12 small letters, or else 0; or -1 if it may be a key for Python."""
+    code, is_word = 0, end - start <= 12
     for at in range(start, end):
         byte = int(data[at])
         if not _SPACE < byte < 0x7F:
             return -1
-        is_word &= _A <= byte | _LOWER <= _Z or byte == _UNDERSCORE
-        is_lower &= byte >= _A
-        code = code << 5 | byte & 31
-    if is_word and not is_lower:
-        return -int(code in _KEYS)
-    return code if is_word else 0
+        is_word &= _A <= byte <= _Z
+        code = (code << 5 | byte & 31) & _CODE_MASK
+    return code if is_word and code not in _LEFT_TO_PYTHON else -int(code in _KEYS)
 
 
 @kernel

@@ -15,7 +15,7 @@ from streambandit.errors import StateError
 from streambandit.kafka.changelog.payloads import Payload, pack
 from streambandit.kafka.errors import LostStateError
 from streambandit.kafka.names import Topics
-from streambandit.model.batch import FORGET
+from streambandit.model.fields import FORGET
 from streambandit.settings import JoinRules, Settings
 from streambandit.stream.columns import Events, batch_of
 from streambandit.stream.engine import Engine

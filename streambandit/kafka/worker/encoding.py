@@ -5,8 +5,7 @@ import numpy as np
 
 from streambandit.model.batch import Batch
 from streambandit.model.text.spans import NOT_UTF8, Texts
-from streambandit.stream.encoding import json_lines, result_columns
-from streambandit.stream.results import extras_by_row
+from streambandit.stream.encoding import extras_by_row, json_lines, result_columns
 
 
 def keyed_records(

@@ -23,8 +23,9 @@ from streambandit.kafka.worker.routing import MAX_KEY_BYTES, Rejected, key_hash
 from streambandit.kafka.worker.timing import EventTime, told_apart
 from streambandit.learning.state import Ints
 from streambandit.logs.options import ReadOptions
-from streambandit.model.batch import FORGET, REWARD, Batch
+from streambandit.model.batch import Batch
 from streambandit.model.clock import MAX_SKEW_SECONDS
+from streambandit.model.fields import FORGET, REWARD
 from streambandit.stream import results as engine_results
 from streambandit.stream.columns import Events, with_decisions
 from streambandit.stream.events import DecisionEvent, DroppedReward, Outcome, extra_fields

@@ -11,7 +11,8 @@ from streambandit.kafka.front.records import BROADCAST, BY_ID, BY_USER, KEYED, i
 from streambandit.kafka.worker.encoding import split_texts
 from streambandit.kafka.worker.routing import MAX_KEY_BYTES, key_hash
 from streambandit.learning.state import Ints
-from streambandit.model.batch import ARRIVAL, REWARD, Batch
+from streambandit.model.batch import Batch
+from streambandit.model.fields import ARRIVAL, REWARD
 from streambandit.stream.columns import events_of
 from streambandit.stream.engine import Engine
 

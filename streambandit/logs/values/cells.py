@@ -7,11 +7,13 @@ import heapq
 import math
 import sys
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache, partial
 from itertools import chain
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from streambandit.errors import InputError
@@ -27,9 +29,11 @@ from streambandit.logs.values.sets import as_printed, warn_if_sets
 from streambandit.logs.values.times import Timeline
 from streambandit.model.batch import Batch, texts_of
 from streambandit.model.features.checks import checked_arm_features
+from streambandit.model.fields import OTHERS_IN_OUTCOME, Field
 from streambandit.model.text.spans import Texts
 from streambandit.stream import parsing
-from streambandit.stream.decoding import check_version, read_arms, read_position
+from streambandit.stream.columns import others_in
+from streambandit.stream.decoding import check_version, decode_object, read_arms, read_position
 from streambandit.stream.formulas import unprotect
 from streambandit.stream.parsing import AmbiguousError, is_blank, read_name
 from streambandit.stream.times import epoch_seconds
@@ -135,6 +139,7 @@ class _ColumnReader:
             context=self._contexts() if self._options.context else None,
             arm_features=self._arm_features() if "arm_features" in columns else None,
             position=self._positions() if "position" in columns else None,
+            others=self._others(),
         ).ranked_by_default(self._options.positions)
 
     def mark(self, name: str) -> Floats | None:
@@ -226,6 +231,28 @@ class _ColumnReader:
         read = _optional(lambda value: read_position("position", value, most) or 0)
         values, codes = arrays.distinct(self._cells.columns["position"][0])
         return np.nan_to_num(self._floats("position", values, codes, read))
+
+    def _others(self) -> Texts | None:
+        found = {}
+        for each in OTHERS_IN_OUTCOME:
+            for column in self._cells.columns.get(each.name, ()):
+                values, codes = arrays.distinct(column)
+                read = self._read(each.name, values, codes, partial(self._read_other, each))
+                found[each.name] = arrays.spread(read, codes)
+        rows = (dict(zip(found, row, strict=True)) for row in zip(*found.values(), strict=True))
+        return texts_of(list(map(others_in, rows))) if found else None
+
+    def _read_other(self, field: Field, cell: Any) -> Any:
+        if is_blank(cell):
+            return None
+        if self._cells.is_untyped and cell.startswith(("[", "{")):
+            with suppress(InputError):
+                cell = decode_object(b'{"cell": %b}' % cell.encode(errors="replace"))["cell"]
+        elif self._cells.is_untyped:
+            with suppress(msgspec.ValidationError):
+                cell = unprotect(cell) if self._cells.protected else cell
+                cell = msgspec.convert(cell, field.type, strict=False)
+        return field.check(cell)
 
     def _arm_features(self) -> Texts:
         (column,) = self._cells.columns["arm_features"]

@@ -6,7 +6,8 @@ import numpy as np
 
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.state import Bytes, Flags, ShortInts, array
-from streambandit.model.batch import ARRIVAL, Row
+from streambandit.model.batch import Row
+from streambandit.model.fields import ARRIVAL
 from streambandit.model.text.packing import Reader, pack_flag, pack_list, pack_short, pack_text
 from streambandit.model.text.spans import TextBuffer, hash_of, text_at
 from streambandit.stream.joining.containers import IdQueue

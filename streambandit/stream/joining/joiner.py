@@ -322,6 +322,7 @@ class Joiner(State):
             window.probability if window.has_probability else math.nan,
             texts.text_of(window.arms),
             texts.text_of(window.context),
+            texts.text_of(window.others),
             int(window.position),
             window.is_fallback,
         )

@@ -27,9 +27,10 @@ WINDOW = np.dtype(
         ("time", "<f8"),
         ("probability", "<f8"),
         ("held_reward", "<f8"),  # From 0 to 1, for the clusters to learn at the close; or NaN.
-        ("user", "<i4"),  # This and the next four are keys in the pool of texts.
+        ("user", "<i4"),  # This and the next five are keys in the pool of texts.
         ("arms", "<i4"),
         ("context", "<i4"),
+        ("others", "<i4"),
         ("decided", "<i4"),
         ("shown", "<i4"),
         ("rewards", "<i4"),
@@ -44,7 +45,7 @@ WINDOW = np.dtype(
     ]
 )
 _FIELDS = 19
-"""In a saved window."""
+"""In a saved window. Its `others` follow, if it has any."""
 
 
 class Windows(DeadlineQueue):
@@ -125,6 +126,7 @@ class Windows(DeadlineQueue):
         window = self.records[slot]
         for key in (window.user, window.arms, window.context, window.decided, window.shown):
             self.texts.release(key)
+        self.texts.release(window.others)
         while window.rewards:
             window.rewards = self.rewards.pop(window.rewards)
         window.user, window.is_answered, window.held_reward = 0, True, np.nan
@@ -157,7 +159,7 @@ class Windows(DeadlineQueue):
     @kernel
     def pack(self, buffer: TextBuffer, slot: int) -> int:
         window = self.records[slot]
-        pack_list(buffer, _FIELDS)
+        pack_list(buffer, _FIELDS + int(window.others > 0))
         pack_text(buffer, self.texts.text_of(window.user))
         pack_text(buffer, self.id_of(slot))
         pack_float(buffer, self.deadlines[slot])
@@ -182,6 +184,7 @@ class Windows(DeadlineQueue):
         pack_flag(buffer, window.is_awaited)
         pack_flag(buffer, window.is_fallback)
         pack_flag(buffer, window.is_finished)
+        buffer.add(self.texts.text_of(window.others))
         return 1
 
     @kernel
@@ -193,7 +196,7 @@ class Windows(DeadlineQueue):
     @kernel
     def unpack(self, reader: Reader) -> None:
         for _ in range(int(reader.number())):
-            reader.number()
+            length = reader.number()
             user, event_id = reader.text(), reader.text()
             deadline, time = reader.number(), reader.number()
             arms, decided, shown = reader.text(), reader.text(), reader.text()
@@ -212,3 +215,4 @@ class Windows(DeadlineQueue):
             window.cluster = int(reader.number())
             window.has_probability, window.is_awaited = reader.number() > 0, reader.number() > 0
             window.is_fallback, window.is_finished = reader.number() > 0, reader.number() > 0
+            window.others = self.texts.hold(reader.text()) if length > _FIELDS else 0

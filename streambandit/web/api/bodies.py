@@ -12,6 +12,7 @@ from msgspec import UNSET, Meta, UnsetType
 from streambandit.errors import Code, InputError, suggestion
 from streambandit.limits import MAX_ID_CHARACTERS, MAX_LISTED_ARMS, MAX_POSITIONS
 from streambandit.model.arguments import checked_name, checked_position
+from streambandit.model.fields import ARRIVAL, FIELDS, FORGET, REWARD
 from streambandit.settings import ALL_KEYS
 from streambandit.stream.decoding import check_size, read_context
 from streambandit.stream.events import (
@@ -25,42 +26,28 @@ from streambandit.stream.events import (
     Reward,
 )
 
-Name = Annotated[str, Meta(min_length=1, max_length=MAX_ID_CHARACTERS)] | int
 T = TypeVar("T")
 
+_BY_NAME = {field.name: field for field in FIELDS}
 _CURE = "The fields are in /openapi.json."
 _FIELD_IN_MESSAGE = re.compile(r"at `\$\.(\w+)|field `(.*)`", re.DOTALL)
 
 
-class Choose(msgspec.Struct, forbid_unknown_fields=True, gc=False):
-    """A visitor needs an arm, or a ranking."""
-
-    user: Annotated[Name | None, Meta(description="Leave it out for an anonymous visitor.")] = None
-    id: Annotated[Name | None, Meta(description="The same id gets the same decision.")] = None
-    arms: Annotated[list[Name] | None, Meta(description="On offer. By default, all.")] = None
-    exclude: Annotated[list[Name] | None, Meta(description="Arms not to show.")] = None
-    context: Annotated[
-        dict[str, Any] | None, Meta(description="Text and booleans are categories.")
-    ] = None
-    count: Annotated[int, Meta(ge=1, le=MAX_POSITIONS, description="Positions to fill.")] | None = (
-        None
+def _body(name: str, kind: int, needed: Sequence[str], summary: str) -> type[msgspec.Struct]:
+    fields: list[Any] = []
+    for field in (field for field in FIELDS if kind in field.http):
+        hint = field.type if field.name in needed else field.type | None
+        hint = Annotated[hint, Meta(description=field.http[kind])] if field.http[kind] else hint
+        fields.append((field.name, hint, msgspec.NODEFAULT if field.name in needed else None))
+    about = {"__doc__": summary}
+    return msgspec.defstruct(
+        name, fields, namespace=about, kw_only=True, forbid_unknown_fields=True, gc=False
     )
 
 
-class GiveReward(msgspec.Struct, forbid_unknown_fields=True, gc=False):
-    """What a decision earned."""
-
-    id: Annotated[Name, Meta(description="The decision's.")]
-    reward: float | bool
-    user: Name | None = None
-    arm: Annotated[Name | None, Meta(description="On a ranking, the arm that was clicked.")] = None
-    reward_id: Annotated[Name | None, Meta(description="Sent again, it counts once.")] = None
-
-
-class ForgetUser(msgspec.Struct, forbid_unknown_fields=True, gc=False):
-    """Remove a user and all their evidence."""
-
-    user: Name
+Choose = _body("Choose", ARRIVAL, (), "A visitor needs an arm, or a ranking.")
+GiveReward = _body("GiveReward", REWARD, ("id", "reward"), "What a decision earned.")
+ForgetUser = _body("ForgetUser", FORGET, ("user",), "Remove a user and all their evidence.")
 
 
 class Answer(msgspec.Struct, tag="decision", gc=False):
@@ -92,29 +79,29 @@ class Reader:
     positions: int | None = None
 
     def arrival(self, body: bytes) -> Arrival:
-        given = _decode(body, Choose)
-        event_id, user = _given_or_new("id", given.id), _optional_name("user", given.user)
-        arrival = Awaited(event_id, user, count=self.positions, is_awaited=True)
-        if given.arms == []:
-            raise InputError(
-                "arms is empty.", "Name one, or leave it out to offer all.", field="arms"
-            )
-        arrival.arms, arrival.exclude = _names("arms", given.arms), _names("exclude", given.exclude)
-        if given.context:
-            arrival.context = _checked("context", read_context, given.context, self.context)
-        if given.count is not None:
-            most = self.positions or MAX_POSITIONS
-            arrival.count = _checked("count", checked_position, "count", given.count, most)
-        return arrival
+        fields = {"user": None, "count": self.positions} | self._fields(body, Choose)
+        return Awaited(**_with_new("id", fields), is_awaited=True)
 
     def reward(self, body: bytes) -> Reward:
-        given = _decode(body, GiveReward)
-        user, arm = _optional_name("user", given.user), _optional_name("arm", given.arm)
-        event_id, own_id = _name("id", given.id), _given_or_new("reward_id", given.reward_id)
-        return Reward(id=event_id, user=user, reward=float(given.reward), arm=arm, reward_id=own_id)
+        return Reward(**_with_new("reward_id", self._fields(body, GiveReward)))
 
     def forget(self, body: bytes) -> Forget:
-        return Forget(_name("user", _decode(body, ForgetUser).user))
+        return Forget(**self._fields(body, ForgetUser))
+
+    def _fields(self, body: bytes, kind: type[msgspec.Struct]) -> dict[str, Any]:
+        given = msgspec.structs.asdict(_decode(body, kind)).items()
+        return {name: self._read(name, value) for name, value in given if value is not None}
+
+    def _read(self, name: str, value: Any) -> Any:
+        if (field := _BY_NAME[name]).form == "text":
+            return _name(name, value)
+        if name in ("arms", "exclude"):
+            return _names(name, value)
+        if name == "context":
+            return _checked(name, read_context, value, self.context) if value else None
+        if field.form == "small":
+            return _checked(name, checked_position, name, value, self.positions or MAX_POSITIONS)
+        return _checked(name, field.check, value)
 
 
 def _decode(body: bytes, kind: type[T]) -> T:
@@ -143,15 +130,14 @@ def _name(field: str, name: str | int) -> str:
     return name if isinstance(name, str) else _checked(field, checked_name, field, name)
 
 
-def _given_or_new(field: str, name: str | int | None) -> str:
-    return os.urandom(16).hex() if name is None else _name(field, name)
+def _with_new(name: str, fields: dict[str, Any]) -> dict[str, Any]:
+    """With a random id under this name, unless one is given."""
+    return fields if name in fields else fields | {name: os.urandom(16).hex()}
 
 
-def _optional_name(field: str, name: str | int | None) -> str | None:
-    return None if name is None else _name(field, name)
-
-
-def _names(field: str, names: list[str | int] | None) -> list[str] | None:
+def _names(field: str, names: list[str | int]) -> list[str] | None:
+    if field == "arms" and not names:
+        raise InputError("arms is empty.", "Name one, or leave it out to offer all.", field=field)
     if names and len(names) > MAX_LISTED_ARMS:
         cause, cure = f"{field} has {len(names):,} names.", f"Give at most {MAX_LISTED_ARMS:,}."
         raise InputError(cause, cure, code=Code.TOO_LARGE, field=field)

@@ -12,7 +12,8 @@ from pathlib import Path
 from threading import Lock
 from typing import BinaryIO, Self
 
-from streambandit.model.batch import FORGET, Batch
+from streambandit.model.batch import Batch
+from streambandit.model.fields import FORGET
 from streambandit.model.storage.files import locked, remove_drafts, replacing, unwritable
 from streambandit.model.storage.state_file import Copy, checksum_of, write_sections
 from streambandit.stream.columns import Events, batch_of, with_decisions
