@@ -17,6 +17,8 @@ MAX_NUMBER_KEYS = 128
 """The keys that hold numbers, in one context or at one time. Categories are hashed."""
 MAX_DESCRIBED_ARMS = 2 * MAX_ARMS
 MAX_BODY_BYTES = 128 * 1024
+MAX_RECORD_BYTES = 900_000
+"""Of an event on Kafka, so that its outcome fits the broker's usual megabyte."""
 MAX_WAITING = 1000
 """Requests to the API at once, by default."""
 MAX_CONNECTIONS = 10_000

@@ -38,7 +38,9 @@ class Writer:
         self.extras = extras
         self._kind = kind
         self._delimiter = _delimiter_of(path)
-        self._optional = LATEST_EXTRAS if kind is Outcome and not self._delimiter else ()
+        self._optional = (
+            () if kind is not Outcome else ("exclude",) if self._delimiter else LATEST_EXTRAS
+        )
         """The fields that only some rows have."""
         if self._delimiter:  # Its columns are settled, so a fallback only loses its probability.
             self.extras = (*extras, *(each.name for each in OTHERS_IN_OUTCOME if not each.flag))
@@ -113,6 +115,8 @@ class Writer:
         from streambandit.stream.encoding import delimited_lines, json_lines
 
         if self._delimiter:
+            if "exclude" in columns:  # It has no column, and so stands in for the list of arms.
+                columns["arms"] = [{"exclude": each} for each in columns.pop("exclude")]
             self._put(delimited_lines(list(columns.values()), self._delimiter))
         else:
             self._put(json_lines(columns, self._kind))

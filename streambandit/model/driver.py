@@ -154,6 +154,8 @@ class Driver(State):
         user = self.users.admit(request.user) if admits_user else self.users.find(request.user)
         menu = self.policy.menu
         if len(menu.offered()):
+            if len(request.exclude):
+                self.arms.exclude(request.exclude)
             self.prepare(user, request.context)
             if position <= 1:
                 self.policy.run_weigh(user)
@@ -174,8 +176,10 @@ class Driver(State):
 
     @kernel
     def offered(self, request: Request) -> Bytes:
-        """The `arms` of the outcome of a request that was just decided: those not excluded."""
-        if not len(request.exclude):
+        """The `arms` of a request that was just decided, less those excluded.
+
+        It is empty if all were on offer."""
+        if not (len(request.exclude) and len(request.arms)):
             return request.arms
         self.arms.offer(request.arms)
         self.arms.exclude(request.exclude)

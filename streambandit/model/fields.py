@@ -91,7 +91,7 @@ FIELDS = (
     Field("shown", Name, (ARRIVAL,), partial(checked_text, "arm"), "text"),
     Field("probability", float, (ARRIVAL,), _checked_probability, "number", in_outcome=True),
     Field("exclude", list[Name], (ARRIVAL,), checked_exclusion, "packed",
-          http={ARRIVAL: "Arms not to show."}),
+          http={ARRIVAL: "Arms not to show."}, in_outcome=True),
     Field("context", dict[str, Any], (ARRIVAL,), checked_features, "packed", "context",
           http={ARRIVAL: "Text and booleans are categories."}, in_outcome=True),
     Field("arm_features", dict[str, dict[str, Any]], (ARRIVAL,), checked_arm_features, "packed"),

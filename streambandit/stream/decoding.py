@@ -179,8 +179,10 @@ def selected(features: Mapping[str, Any], wanted: Sequence[str], path: str = "")
     return kept
 
 
-def _read_exclusion(value: object) -> list[str] | None:
+def read_exclusion(value: object) -> list[str] | None:
     """What could not be arms is passed over, as another system's field of this name always was."""
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
     if isinstance(value, str):
         value = [value] if value else []
     if not isinstance(value, list) or any(isinstance(each, dict | list) for each in value):
@@ -222,6 +224,6 @@ def _optional_name(field: str, value: object) -> str | None:
 _LENIENT: dict[str, Callable[[Any], Any]] = {
     # The fields that logs spell in more ways than their checks allow.
     "arms": read_arms,
-    "exclude": _read_exclusion,
+    "exclude": read_exclusion,
     "probability": lambda value: None if is_blank(value) else read_probability(value),
 }

@@ -60,7 +60,7 @@ def extras_by_row(results: Batch, kind: type[msgspec.Struct]) -> dict[str, Flags
     rows = results.rows
     if kind is DecisionEvent:
         return {"ranking": rows["arms"] != 0}
-    needed = {name: rows[name] != 0 for name in ("context", "position")}
+    needed = {name: rows[name] != 0 for name in ("context", "position", "exclude")}
     needed["fallback"] = _fallbacks_in(results)
     for name, field in _OTHERS.items() if _OTHERS and rows["others"].any() else ():
         needed[name] = np.array([each is not None for each in values_of(results, field)])
@@ -91,7 +91,7 @@ def _column(results: Batch, field: msgspec.structs.FieldInfo, extras: Collection
     texts = results.texts(field.name)
     if not texts.spans.any():
         return None
-    return unpacked(texts) if field.name in ("arms", "context") else texts
+    return unpacked(texts) if field.name in ("arms", "context", "exclude") else texts
 
 
 def json_lines(columns: Mapping[str, Any], kind: type[msgspec.Struct]) -> memoryview:

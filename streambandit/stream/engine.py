@@ -287,8 +287,11 @@ class Engine:
         silence, payoff = self._joiner.silence.numbers(), self.payoff.tolist()
         saved = Saved(self.rules, self.counts, silence, unconfirmed_id, payoff)
         saved.changed_until = self._joiner.rules.changed_until  # JSON has null for infinity.
-        queues = {name: queue.copy(copy_array).packed for name, queue in self._queues.items()}
-        return {"engine": msgspec.json.encode(saved), **queues}
+        queues = {name: queue.copy(copy_array) for name, queue in self._queues.items()}
+        sections: Copy = {name: queue.packed for name, queue in queues.items()}
+        if self._joiner.windows.records["exclude"].any():
+            sections["arm-lists"] = queues["by-user:windows"].packed_lists
+        return {"engine": msgspec.json.encode(saved), **sections}
 
     @classmethod
     def _from_sections(cls, sections: Sections) -> Self:
@@ -306,6 +309,8 @@ class Engine:
         for name, queue in self._queues.items():
             if len(sections[name]) > 1:
                 queue.unpack(Reader(sections[name]))
+        if "arm-lists" in sections:
+            joiner.windows.unpack_lists(sections["arm-lists"])
         windows = joiner.windows.in_use()
         is_pending = ~(windows["is_answered"] & np.isnan(windows["held_reward"]))
         keys, counts = np.unique(windows["shown"][is_pending], return_counts=True)

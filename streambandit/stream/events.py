@@ -16,7 +16,7 @@ EXTRAS = ("context", "position", "ranking")
 those who use neither get the records that they always did."""
 LATEST_VERSION = 3
 """That of the records with still more fields: a fallback's outcome, and a refusal for the API."""
-LATEST_EXTRAS = ("fallback", *(field.name for field in OTHERS_IN_OUTCOME))
+LATEST_EXTRAS = ("fallback", "exclude", *(field.name for field in OTHERS_IN_OUTCOME))
 """In JSON, only the outcomes that need one of these have it, and they have the latest version."""
 
 DropReason = Literal["late", "unmatched", "other-user", "other-arm"]
@@ -146,6 +146,8 @@ class Outcome(msgspec.Struct, tag="outcome", gc=False):
     """From 1. A ranking has an outcome for each, all with its id."""
     fallback: bool = False
     """Whether the API gave `arm` because no decision came in time."""
+    exclude: list[str] | None = None
+    """The arrival's, where the arms that it left were too many to list. `arms` is then None."""
 
 
 class DroppedReward(msgspec.Struct, tag="dropped", gc=False):

@@ -15,6 +15,7 @@ from streambandit.model.text.id_index import ABSENT
 from streambandit.model.text.spans import TextBuffer, str_of, text_at
 from streambandit.stream.joining.closed_ids import checksum, row_checksums
 from streambandit.stream.joining.containers import Given
+from streambandit.stream.joining.exclusions import Exclusions
 from streambandit.stream.joining.joiner import Joiner
 
 Decision = tuple[Bytes, float, int]
@@ -31,7 +32,7 @@ class EventHandler(Handler):
     unconfirmed_id: TextBuffer
 
     def __init__(self, driver: Driver, forget: Callable[[str], object]) -> None:
-        super().__init__(joiner=Joiner(driver=driver))
+        super().__init__(joiner=Joiner(driver=driver, exclusions=Exclusions(driver=driver)))
         self._forget = forget
 
     @kernel
@@ -53,6 +54,8 @@ class EventHandler(Handler):
             joiner.close_until(driver.clock.elapsed)
             joiner.take_reward(event_id, text_at(text, row.user), given, arm)
         elif not (row.id and self._is_repeat(row, text)):
+            if row.exclude and not row.arms and row.kind != ARRIVAL:
+                joiner.exclusions.admit_if_none_left(text_at(text, row.exclude), arm)
             driver.check_request(request_in(row, text), arm)
             if row.kind == ARRIVAL:
                 self._take_arrival(driver, row, text)
@@ -154,11 +157,22 @@ class EventHandler(Handler):
             window.arms = windows.texts.hold(arms)
             window.context = windows.texts.hold(text_at(text, row.context))
             window.others = windows.texts.hold(text_at(text, row.others))
+            window.exclude = window.left = 0
+            if row.exclude and not row.arms:
+                self._keep_exclusion(slot, row, text)
             window.time, window.probability, window.cluster = row.time, probability, cluster
             window.is_awaited, window.is_fallback = row.is_awaited > 0, is_fallback
             if is_fallback:
                 driver.keep_out(arm)
             driver.expect(user, windows.texts.text_of(window.shown))
+
+    @kernel
+    def _keep_exclusion(self, slot: int, row: Row, text: Bytes) -> None:
+        exclusions, windows = self.joiner.exclusions, self.joiner.windows
+        window, exclude = windows.records[slot], text_at(text, row.exclude)
+        packed_bytes = len(text_at(text, row.context)) + len(text_at(text, row.others))
+        window.arms = exclusions.hold_in_service(windows.texts, packed_bytes)
+        window.exclude, window.left = windows.texts.hold(exclude), exclusions.count_left(exclude)
 
     @kernel
     def _take_fallback(self, slot: int, row: Row, text: Bytes) -> None:
@@ -207,6 +221,7 @@ class EventHandler(Handler):
             row.reward,
             row.probability,
             request.arms,
+            request.exclude,
             request.context,
             text_at(text, row.others),
             position,

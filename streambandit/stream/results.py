@@ -36,7 +36,7 @@ RESULT = np.dtype(
         ("code", "<i4"),  # A decision's cluster, 1 for a fallback's outcome, or a drop's reason.
         ("position", "<i4"),
         *((name, "<f8") for name in ("time", "reward", "probability")),
-        *((name, "<i8") for name in ("id", "user", "arm", "arms", "context", "others")),
+        *((name, "<i8") for name in ("id", "user", "arm", "arms", "context", "exclude", "others")),
     ]
 )
 """A decision's `arms` are its ranking."""
@@ -96,7 +96,7 @@ def _record(
     probability: Any,
     *spans: int,
 ) -> Output:
-    event_id, user, arm, arms, context, others = [
+    event_id, user, arm, arms, context, exclude, others = [
         text[(start := span >> LENGTH_BITS) : start + (span & LENGTH_MASK)] for span in spans
     ]
     name, time = user.decode() or None, None if math.isnan(time) else time
@@ -114,6 +114,8 @@ def _record(
             outcome.context = msgspec.msgpack.decode(context) if context else None
         if code:
             outcome.version, outcome.fallback = LATEST_VERSION, True
+        if exclude:
+            outcome.version, outcome.exclude = LATEST_VERSION, msgspec.msgpack.decode(exclude)
         if others:
             kept = msgspec.msgpack.decode(others)
             for field in kept.keys() & LATEST_EXTRAS:
@@ -176,6 +178,7 @@ class ResultWriter(State):
         reward: float,
         probability: float,
         arms: Bytes,
+        exclude: Bytes,
         context: Bytes,
         others: Bytes,
         position: int,
@@ -185,6 +188,7 @@ class ResultWriter(State):
         result.code = is_fallback
         result.reward, result.probability, result.position = reward, probability, position
         result.arms, result.context = self.outcomes.text.add(arms), self.outcomes.text.add(context)
+        result.exclude = self.outcomes.text.add(exclude)
         result.others = self.outcomes.text.add(others)
 
     @kernel

@@ -14,6 +14,7 @@ from streambandit.model import sharding
 from streambandit.model.storage.migrations import Sections
 from streambandit.stream.counts import Counts
 from streambandit.stream.engine import Engine, Saved
+from streambandit.stream.joining.windows import SAVED_FIELDS
 
 _BY_USER = ("by-user:windows", "by-user:early-rewards")
 """Lists of records that each begin with their user, their id and their deadline."""
@@ -43,7 +44,7 @@ def merge_engines(engines: Sequence[Engine]) -> Engine:
     """All the parts' users, evidence and open windows in one engine."""
     bandit = _merge_bandits([engine.bandit for engine in engines])
     parts = [(engine.own_sections(), bandit.elapsed - engine.bandit.elapsed) for engine in engines]
-    sections = _with_totals(parts[0][0], engines)
+    sections = _with_totals(parts[0][0], engines) | _joined_lists([part for part, _ in parts])
     windows, early = (
         [
             [*each[:2], each[2] + shift, *each[3:]]
@@ -92,6 +93,19 @@ def _merge_bandits(parts: Sequence[Bandit]) -> Bandit:
     whole.policy.recount()
     whole.policy.refresh()
     return whole
+
+
+def _joined_lists(parts: Sequence[Sections]) -> Sections:
+    """The lists of arms that windows share, in one section. Their places are changed to match."""
+    lists: list[msgspec.Raw] = []
+    for part in (part for part in parts if "arm-lists" in part):
+        windows = _decode(part["by-user:windows"])
+        for window in windows:
+            if len(window) > SAVED_FIELDS and window[-1]:
+                window[-1] += len(lists)
+        part["by-user:windows"] = _encode(windows)
+        lists += _decode(part["arm-lists"], type=list[msgspec.Raw])
+    return {"arm-lists": _encode(lists)}
 
 
 def _with_totals(sections: Sections, engines: Sequence[Engine]) -> Sections:

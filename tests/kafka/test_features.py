@@ -55,15 +55,18 @@ def test_a_context_is_read_only_when_asked_for_and_outlives_the_flag():
 
 
 @pytest.mark.parametrize("in_service", [True, False])
-def test_an_exclusion_whose_outcome_could_not_fit_is_rejected(in_service):
+def test_an_exclusion_whose_outcome_could_not_list_the_rest_keeps_exclude(in_service):
     arms = [f"{number:01000}" for number in range(950)]
     bench = Bench(new_engine(arms=arms if in_service else arms[:500]))
     offers = [Arrival("offer", "u", START, arms[500:]), Arrival("fits", "u", START, arms[:9])]
     offers[1].exclude = arms[:1]
     bench.feed([*offers, Arrival("too-large", "u", START, exclude=arms[:1])])
-    assert [each["id"] for each in bench.read(TOPICS.decisions)] == ["offer", "fits"]
-    [rejected] = bench.read(TOPICS.rejected)
-    assert rejected["offset"] == 2 and "List those on offer" in rejected["message"]
+    bench.crash()
+    bench.feed([Reward(id=each, user="u", time=START, reward=1) for each in ("fits", "too-large")])
+    fits, too_large = bench.read(TOPICS.outcomes)
+    assert (fits["arms"], fits["version"]) == (arms[1:9], 1) and "exclude" not in fits
+    assert (too_large["arms"], too_large["exclude"], too_large["version"]) == (None, arms[:1], 3)
+    assert not bench.read(TOPICS.rejected)
 
 
 def test_an_anonymous_visits_reward_that_is_keyed_by_its_id_may_name_a_user():

@@ -89,7 +89,20 @@ class Codes(State):
                 arm, at = self.of_arm(text_at(packed, item.span), False), item.end
                 if len(offered):
                     offered[number, arm] = True
+            if len(offered) and rows[number].exclude:
+                self._exclude(text_at(text, rows[number].exclude), not len(packed), offered[number])
             arms[number] = self.of_arm(text_at(text, rows[number].arm), True)
+
+    @kernel
+    def _exclude(self, packed: Bytes, offers_all: bool, offered: Flags) -> None:
+        for arm in range(len(offered)):
+            offered[arm] |= offers_all
+        at = read_item(packed, 0).end
+        while at < len(packed):
+            item = read_item(packed, at)
+            arm, at = self.arms.find(text_at(packed, item.span)), item.end
+            if arm != ABSENT:
+                offered[arm] = False
 
     @kernel
     def of_arm(self, name: Bytes, is_shown: bool) -> int:

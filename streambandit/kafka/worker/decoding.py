@@ -2,26 +2,21 @@
 
 import re
 from collections.abc import Sequence
-from itertools import chain
 
 import msgspec
 import numpy as np
 
-from streambandit.bandit import Bandit
 from streambandit.errors import Code, InputError
 from streambandit.kafka.clients.interface import Record
 from streambandit.kafka.front.records import decode_marked, is_marked
-from streambandit.learning.state import Flags
+from streambandit.limits import MAX_RECORD_BYTES
 from streambandit.logs.options import ReadOptions
-from streambandit.model.batch import Batch, unpacked
 from streambandit.stream.bulk_decoding import Decoded, decode_records
 from streambandit.stream.decoding import decode_event
 from streambandit.stream.events import Event
 from streambandit.stream.parsing import marked_encoding
 
-MAX_EVENT_BYTES = 900_000
-"""As it came and as we write it, so that its outcome fits the broker's usual megabyte."""
-_SURELY_FITS_BYTES = MAX_EVENT_BYTES // 10
+_SURELY_FITS_BYTES = MAX_RECORD_BYTES // 10
 
 # A schema registry's serializers write a zero and the schema's id first.
 _PREFIX_BYTES = 5
@@ -73,22 +68,10 @@ def without_prefix(value: bytes) -> bytes:
     return value[_PREFIX_BYTES:] if _PREFIXED_JSON.match(value) else value
 
 
-def too_large_to_list(batch: Batch, bandit: Bandit) -> Flags:
-    """Arrivals that exclude some of all the arms, where their outcomes could not list the rest."""
-    lists_the_rest = (batch.rows["exclude"] > 0) & (batch.rows["arms"] == 0)
-    if not lists_the_rest.any():
-        return np.zeros(len(batch), np.bool_)
-    offered = chain(*filter(None, unpacked(batch.texts("arms"))))
-    arms = {*bandit.arms, *offered, *batch.texts("arm").to_list()}
-    # JSON may spend six bytes on one.
-    sizes = len(msgspec.json.encode(arms)) + 6 * batch.texts("context").lengths
-    return np.asarray(lists_the_rest & (sizes > MAX_EVENT_BYTES))
-
-
 def _check_size(value: bytes, form: str = "") -> None:
-    if len(value) > MAX_EVENT_BYTES:
+    if len(value) > MAX_RECORD_BYTES:
         raise InputError(
-            f"the record is over {MAX_EVENT_BYTES:,} bytes{form}.",
+            f"the record is over {MAX_RECORD_BYTES:,} bytes{form}.",
             "Drop unused fields, or offer fewer arms.",
             code=Code.TOO_LARGE,
         )
@@ -101,7 +84,7 @@ def _explain(value: bytes | None, error: InputError) -> InputError:
     if not value.strip():
         return InputError("the record is empty.", _SEND_JSON)
     is_text = marked_encoding(value) or _PREFIXED_JSON.match(value) or value.lstrip()[0] in b"{["
-    if not is_text and len(value) <= MAX_EVENT_BYTES:
+    if not is_text and len(value) <= MAX_RECORD_BYTES:
         if value[0] == 0 and len(value) >= _PREFIX_BYTES:
             return InputError(
                 "the record has a schema registry's prefix, for schema "

@@ -15,7 +15,7 @@ from streambandit.kafka.clients import interface
 from streambandit.kafka.clients.interface import Record
 from streambandit.kafka.front.records import response_to
 from streambandit.kafka.names import Topics
-from streambandit.kafka.worker.decoding import decode_events, too_large_to_list
+from streambandit.kafka.worker.decoding import decode_events
 from streambandit.kafka.worker.encoding import keyed_records
 from streambandit.kafka.worker.peers import Peers
 from streambandit.kafka.worker.router import HOMELESS, Routed, Router
@@ -42,11 +42,6 @@ _NO_USER = InputError(
     "the reward names no user, so its arrival cannot be found.", "Add the user.", field="user"
 )
 _RETRY = "the API asked again for a decision that has been made. Nothing is wrong."
-_TOO_MANY_LEFT = InputError(
-    "the arms that `exclude` leaves would not fit in the outcome's record.",
-    "List those on offer in `arms`.",
-    field="exclude",
-)
 _Keyed = tuple[bytes | None, Rejected]
 _encode = msgspec.json.Encoder().encode
 
@@ -141,13 +136,9 @@ class Partition:
         self, batch: Batch, sources: Ints, records: Sequence[Record], times_ms: Ints
     ) -> list[tuple[int, _Keyed]]:
         """`sources` are the rows' places in `records`. Returns the rejections, by those places."""
-        too_large = too_large_to_list(batch, self._engine.bandit)
-        errors = [(at, _TOO_MANY_LEFT) for at in sources[too_large].tolist()]
-        if errors:
-            batch, sources = batch.take(~too_large), sources[~too_large]
         results = self._engine.process(batch)
         self._results.arrival_times_ms += times_ms[sources[results.decisions.rows["row"]]].tolist()
-        errors += [(int(sources[each.row]), each) for each in results.refusals]
+        errors = [(int(sources[each.row]), each) for each in results.refusals]
         repeats = (batch.rows["is_awaited"] > 0) & (batch.rows["decided"] == 0)
         repeats[results.decisions.rows["row"]] = False
         repeats[[each.row for each in results.refusals]] = False

@@ -33,7 +33,13 @@ from streambandit.model.fields import OTHERS_IN_OUTCOME, Field
 from streambandit.model.text.spans import Texts
 from streambandit.stream import parsing
 from streambandit.stream.columns import others_in
-from streambandit.stream.decoding import check_version, decode_object, read_arms, read_position
+from streambandit.stream.decoding import (
+    check_version,
+    decode_object,
+    read_arms,
+    read_exclusion,
+    read_position,
+)
 from streambandit.stream.formulas import unprotect
 from streambandit.stream.parsing import AmbiguousError, is_blank, read_name
 from streambandit.stream.times import epoch_seconds
@@ -135,7 +141,7 @@ class _ColumnReader:
             id=self._names("id") if "id" in columns else None,
             time=self._times() if "time" in columns else None,
             probability=self._probabilities() if "probability" in columns else None,
-            arms=self._offered() if "arms" in columns else None,
+            **(self._offers() if "arms" in columns else {}),
             context=self._contexts() if self._options.context else None,
             arm_features=self._arm_features() if "arm_features" in columns else None,
             position=self._positions() if "position" in columns else None,
@@ -222,8 +228,17 @@ class _ColumnReader:
         timeline.learn(values)
         return self._floats("time", values, codes, _optional(timeline.read))
 
-    def _offered(self) -> Texts:
-        return self._texts("arms", *arrays.distinct(self._cells.columns["arms"][0]), read_arms)
+    def _offers(self) -> dict[str, Texts]:
+        """Our own outcomes may have `exclude` and no `arms`. CSV has it in the cell of `arms`."""
+        columns, found = self._cells.columns, {}
+        values, codes = arrays.distinct(columns["arms"][0])
+        if "exclude" in columns:
+            cells = arrays.distinct(columns["exclude"][0])
+            found["exclude"] = self._texts("exclude", *cells, read_exclusion)
+        elif "version" in columns and any(map(_is_exclusion, values)):
+            found["exclude"] = self._texts("arms", values, codes, _exclusion_in)
+            values = [None if _is_exclusion(each) else each for each in values]
+        return found | {"arms": self._texts("arms", values, codes, read_arms)}
 
     def _positions(self) -> Floats:
         """A blank cell is a row outside any ranking."""
@@ -315,6 +330,16 @@ class _ColumnReader:
                 if code in errors:
                     self.errors.setdefault(row, errors[code])
         return results
+
+
+def _is_exclusion(cell: object) -> bool:
+    return isinstance(cell, str) and cell.startswith('{"exclude":')
+
+
+def _exclusion_in(cell: Any) -> list[str] | None:
+    if not _is_exclusion(cell):
+        return None
+    return read_exclusion(decode_object(cell.encode(errors="replace"))["exclude"])
 
 
 def _with_way_out(name: str, error: InputError) -> InputError:

@@ -15,6 +15,7 @@ from streambandit.stream.counts import COUNTS
 from streambandit.stream.joining.closed_ids import ClosedIds, checksum
 from streambandit.stream.joining.containers import Given
 from streambandit.stream.joining.early_rewards import EarlyRewards
+from streambandit.stream.joining.exclusions import Exclusions
 from streambandit.stream.joining.payoff import Payoff
 from streambandit.stream.joining.rules import Rules
 from streambandit.stream.joining.silence import SilenceRate
@@ -28,6 +29,7 @@ class Joiner(State):
     driver: Driver = linked()
     rules: Rules
     windows: Windows
+    exclusions: Exclusions
     early: EarlyRewards
     closed: ClosedIds
     silence: SilenceRate
@@ -306,13 +308,16 @@ class Joiner(State):
         self.counts[0].finished_total += reward
         self.results.add_finished(texts.text_of(window.shown), reward)
         if window.is_shown_by_us and not (window.is_fallback or math.isnan(window.probability)):
-            offered = max(self.driver.count_offered(texts.text_of(window.arms)), 1)
+            offered = window.left or max(self.driver.count_offered(texts.text_of(window.arms)), 1)
             weight = 1.0 / (offered * window.probability)
             self.payoff.add(rules.scaled(reward), weight, window.position <= 1)
 
     @kernel
     def _write_outcome(self, slot: int, reward: float) -> None:
         window, texts = self.windows.records[slot], self.windows.texts
+        arms, exclude = texts.text_of(window.arms), texts.text_of(window.exclude)
+        if window.exclude and window.arms:
+            arms, exclude = self.exclusions.without(arms, exclude), exclude[:0]
         self.results.add_outcome(
             self.windows.id_of(slot),
             texts.text_of(window.user),
@@ -320,7 +325,8 @@ class Joiner(State):
             texts.text_of(window.shown),
             reward,
             window.probability if window.has_probability else math.nan,
-            texts.text_of(window.arms),
+            arms,
+            exclude,
             texts.text_of(window.context),
             texts.text_of(window.others),
             int(window.position),

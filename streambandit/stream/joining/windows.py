@@ -3,12 +3,14 @@
 import math
 from typing import Any
 
+import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from streambandit.learning.jit.calls import bytes_of
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.jit.raw import is_same, view
-from streambandit.learning.state import Bytes, array
+from streambandit.learning.state import Bytes, Ints, array
 from streambandit.model.text.id_index import ABSENT
 from streambandit.model.text.packing import (
     Reader,
@@ -17,6 +19,7 @@ from streambandit.model.text.packing import (
     pack_list,
     pack_short,
     pack_text,
+    pack_whole,
 )
 from streambandit.model.text.spans import NOT_UTF8, TextBuffer, str_of
 from streambandit.stream.events import EXTRAS_VERSION, DecisionEvent, Ranked
@@ -27,13 +30,15 @@ WINDOW = np.dtype(
         ("time", "<f8"),
         ("probability", "<f8"),
         ("held_reward", "<f8"),  # From 0 to 1, for the clusters to learn at the close; or NaN.
-        ("user", "<i4"),  # This and the next five are keys in the pool of texts.
-        ("arms", "<i4"),
+        ("user", "<i4"),  # This and the next six are keys in the pool of texts.
+        ("arms", "<i4"),  # With `exclude`, all that were in service; or 0 if they were too many.
+        ("exclude", "<i4"),  # Only where the arrival had no `arms`.
         ("context", "<i4"),
         ("others", "<i4"),
         ("decided", "<i4"),
         ("shown", "<i4"),
         ("rewards", "<i4"),
+        ("left", "<i4"),  # How many arms `exclude` left.
         ("cluster", "<i2"),
         ("position", "u1"),  # 0 outside a ranking.
         ("is_shown_by_us", "?"),
@@ -44,8 +49,9 @@ WINDOW = np.dtype(
         ("is_finished", "?"),  # Whether its reward counts in the rates that are shown.
     ]
 )
-_FIELDS = 19
-"""In a saved window. Its `others` follow, if it has any."""
+SAVED_FIELDS = 19
+"""In a saved window. One with `others` or `exclude` has four more, of which the last is the place
+of its arms in `packed_lists`, from 1."""
 
 
 class Windows(DeadlineQueue):
@@ -59,6 +65,8 @@ class Windows(DeadlineQueue):
     texts: TextPool
     rewards: RewardLists
     key: TextBuffer
+    list_numbers: Ints = array("list")
+    """While packing: by its key, each shared list's place in `packed_lists`."""
     last_finished: int = ABSENT
     """Where to go on looking for the oldest window that is not finished."""
 
@@ -127,8 +135,10 @@ class Windows(DeadlineQueue):
         for key in (window.user, window.arms, window.context, window.decided, window.shown):
             self.texts.release(key)
         self.texts.release(window.others)
+        self.texts.release(window.exclude)
         while window.rewards:
             window.rewards = self.rewards.pop(window.rewards)
+        window.exclude = 0
         window.user, window.is_answered, window.held_reward = 0, True, np.nan
         if slot == self.last_finished:
             self.last_finished = self.older[slot]
@@ -156,15 +166,35 @@ class Windows(DeadlineQueue):
     def in_use(self) -> NDArray[Any]:
         return self.records[self.ids.slots()]
 
+    def _sharing(self) -> Ints:
+        """The slots of the windows that share a list of the arms in service."""
+        slots = self.ids.slots()
+        return slots[(self.records["exclude"][slots] > 0) & (self.records["arms"][slots] > 0)]
+
+    def _shared_lists(self) -> list[tuple[bytes, int]]:
+        """Each with its key, in an order that the keys do not decide."""
+        keys = np.unique(self.records["arms"][self._sharing()]).tolist()
+        return sorted((self.texts.text_of(key).tobytes(), key) for key in keys)
+
+    def packed_lists(self) -> bytes:
+        """The lists that windows share, so that each is saved once."""
+        return msgspec.msgpack.encode([msgspec.Raw(each) for each, _ in self._shared_lists()])
+
+    def packed(self) -> memoryview:
+        keys = [key for _, key in self._shared_lists()]
+        self.list_numbers = np.zeros(max(keys, default=0) + 1, np.int64)
+        self.list_numbers[keys] = np.arange(len(keys)) + 1
+        return super().packed()
+
     @kernel
     def pack(self, buffer: TextBuffer, slot: int) -> int:
         window = self.records[slot]
-        pack_list(buffer, _FIELDS + int(window.others > 0))
+        pack_list(buffer, SAVED_FIELDS + 4 if window.others or window.exclude else SAVED_FIELDS)
         pack_text(buffer, self.texts.text_of(window.user))
         pack_text(buffer, self.id_of(slot))
         pack_float(buffer, self.deadlines[slot])
         pack_float(buffer, window.time)
-        self._pack_whole(buffer, window.arms)
+        self._pack_whole(buffer, 0 if window.exclude else window.arms)
         pack_text(buffer, self.texts.text_of(window.decided))
         pack_text(buffer, self.texts.text_of(window.shown))
         pack_flag(buffer, window.is_shown_by_us)
@@ -184,7 +214,11 @@ class Windows(DeadlineQueue):
         pack_flag(buffer, window.is_awaited)
         pack_flag(buffer, window.is_fallback)
         pack_flag(buffer, window.is_finished)
-        buffer.add(self.texts.text_of(window.others))
+        if window.others or window.exclude:
+            self._pack_whole(buffer, window.others)
+            self._pack_whole(buffer, window.exclude)
+            pack_whole(buffer, window.left)
+            pack_whole(buffer, self.list_numbers[window.arms] if window.exclude else 0)
         return 1
 
     @kernel
@@ -215,4 +249,19 @@ class Windows(DeadlineQueue):
             window.cluster = int(reader.number())
             window.has_probability, window.is_awaited = reader.number() > 0, reader.number() > 0
             window.is_fallback, window.is_finished = reader.number() > 0, reader.number() > 0
-            window.others = self.texts.hold(reader.text()) if length > _FIELDS else 0
+            window.others = window.exclude = window.left = 0
+            if length > SAVED_FIELDS:
+                window.others = self.texts.hold(reader.text())
+                window.exclude, window.left = self.texts.hold(reader.text()), int(reader.number())
+                window.arms += int(reader.number())  # Until `unpack_lists` makes it a key.
+
+    def unpack_lists(self, packed: bytes | memoryview) -> None:
+        """Call it after `unpack`."""
+        lists, slots = msgspec.msgpack.decode(packed, type=list[msgspec.Raw]), self._sharing()
+        numbers, places, counts = np.unique(
+            self.records["arms"][slots], return_inverse=True, return_counts=True
+        )
+        keys = [self.texts.hold(bytes_of(bytes(lists[each - 1]))) for each in numbers.tolist()]
+        for key, count in zip(keys, counts.tolist(), strict=True):
+            self.texts.holders[key - 1] += count - 1
+        self.records["arms"][slots] = np.array(keys, np.int32)[places]
