@@ -14,10 +14,10 @@ from tests.visits import ARMS, logged_visits
 
 POLICY = """
 from streambandit.learning.parts.part import chain_of
-from streambandit.learning.policies.soft_kmeans_ucb import PARTS, SoftKMeansUCB
+from streambandit.learning.policies.soft_kmeans_ucb import Parts, SoftKMeansUCB
 
 class WithMomentum(SoftKMeansUCB):
-    chain: chain_of((*PARTS, Momentum))
+    chain: chain_of((Parts, Momentum))
 """
 
 

@@ -1,6 +1,7 @@
 """The default policy: soft k-means on users, and a list of parts that score the arms."""
 
 import hashlib
+from pkgutil import resolve_name
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
@@ -9,10 +10,6 @@ from streambandit.learning.clustering.self_sizing import SelfSizing
 from streambandit.learning.clustering.soft_kmeans import YOUNG_ARM_PULLS, SoftKMeans
 from streambandit.learning.clustering.split_merge import first_map
 from streambandit.learning.jit.compiled import kernel
-from streambandit.learning.parts.cluster_means import ClusterMeans
-from streambandit.learning.parts.context_effects import ContextEffects
-from streambandit.learning.parts.factor_model import FactorModel
-from streambandit.learning.parts.own_rewards import OwnRewards
 from streambandit.learning.parts.part import Chain, Estimates, Observation, Part, chain_of
 from streambandit.learning.policy import Policy
 from streambandit.learning.regression.arm_priors import ArmFeatures, ArmPriors
@@ -23,16 +20,17 @@ _FITTED_ARMS = 4096
 """Features' effects are fitted to this many of the most pulled arms, and predicted for others."""
 
 PARTS = (
-    ClusterMeans,
-    FactorModel,
-    OwnRewards,
-    ContextEffects,
+    "cluster_means.ClusterMeans",
+    "factor_model.FactorModel",
+    "own_rewards.OwnRewards",
+    "context_effects.ContextEffects",
 )
+"""In `learning/parts/`, and in the order in which they score."""
 
 if TYPE_CHECKING:
     Parts = Chain
 else:
-    Parts = chain_of(PARTS)
+    Parts = chain_of([resolve_name(f"streambandit.learning.parts.{name}") for name in PARTS])
 
 
 class SoftKMeansUCB(Policy):
