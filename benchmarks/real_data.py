@@ -18,7 +18,7 @@ from benchmarks.markdown import print_header, print_row
 from benchmarks.real_data_sets import CATALOGUES, CONTEXTS, Catalogue, Labelled, data_set
 from streambandit import Bandit
 
-TARGETS = {"jester": 0.42, "lastfm": 0.245, "polis": 0.67}
+TARGETS = {"jester": 0.42, "lastfm": 0.25, "polis": 0.675}
 TARGETS |= {"mushroom": 0.99, "shuttle": 0.975, "pendigits": 0.94}
 
 
