@@ -15,6 +15,7 @@ import numpy as np
 from fastrlock.rlock import FastRLock
 
 from streambandit.errors import StateError
+from streambandit.learning.jit.ahead import compile_ahead
 from streambandit.learning.jit.calls import bytes_of
 from streambandit.learning.jit.compiled import direct_call
 from streambandit.learning.registry import build_policy
@@ -734,6 +735,11 @@ class Bandit:
         return asking(self.driver, checked_user(user), offered, seen, barred)
 
     def _compile_decide(self, *arguments: Any) -> Any:
+        context = {"key": 1} if arguments[3] else None
+        compile_ahead(  # A reward follows a choice.
+            f"from streambandit import Bandit; Bandit(['a'], {self.settings.policy!r})"
+            f".learn('user', 'a', 1.0, {context!r})"
+        )
         self._decide = direct_call(visits.decide_one, self.driver, "", b"", b"", b"", False)
         return self._decide(*arguments)
 

@@ -1,7 +1,9 @@
+import math
 import os
 import subprocess
 import sys
 
+import numba
 import numpy as np
 import pytest
 
@@ -9,6 +11,7 @@ from streambandit import InputError
 from streambandit.learning.evidence.sparse_counts import SparseCounts
 from streambandit.learning.jit.calls import callback
 from streambandit.learning.jit.compiled import direct_call, kernel
+from streambandit.learning.jit.raw import clear_slot
 from streambandit.learning.state import Floats, State, array
 
 
@@ -94,7 +97,8 @@ def test_a_field_cannot_be_given_the_wrong_layout():
 def test_a_partly_warm_cache_works_and_a_warm_one_is_silent(tmp_path):
     def run(call):
         code = (
-            "import numpy; from streambandit.learning.evidence.sparse_counts import SparseCounts; "
+            "import logging, numpy; logging.basicConfig(level=logging.INFO); "
+            "from streambandit.learning.evidence.sparse_counts import SparseCounts; "
             f"counts = SparseCounts(); counts.resize('user', 1); counts.{call}"
         )
         environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
@@ -115,3 +119,61 @@ def test_a_state_that_is_defined_again_gets_its_own_code():
         state = type("Again", (State,), {"__annotations__": dict.fromkeys(names, int)})()
         state.last = 7
         assert last_of(state) == 7
+
+
+def test_constants_and_short_integers_add_no_signature():
+    @kernel
+    def twice(number):
+        return 2 * number
+
+    @kernel
+    def total(short):
+        return twice(1) + twice(2) + twice(short[0])
+
+    assert (total(np.array([4], np.int32)), twice(5)) == (14, 10)
+    assert len(twice.callee.overloads) == 1
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.int32, np.float32, np.float64, np.bool_])
+@pytest.mark.parametrize("number", [3, math.nan])
+def test_indexing_and_builtins_give_what_numba_gives(dtype, number):
+    def mixed(grid, row, number):
+        grid[row, -1] = grid[0, 1] + 2
+        grid[-2][row] = 7 // grid[1, 0]
+        cell = grid[row, 2]
+        return min(cell, number), max(number, cell, 1), int(cell * 1.5), int(row), cell / 3 % 1
+
+    ours, theirs = (np.arange(6).reshape(2, 3).astype(dtype) for _ in range(2))
+    np.testing.assert_equal(kernel(mixed)(ours, -1, number), numba.njit(mixed)(theirs, -1, number))
+    np.testing.assert_array_equal(ours, theirs)
+
+
+class PerUser(State):
+    rows: Floats = array("user", 2, fill=1.0)
+
+    @kernel
+    def forget(self, user):
+        clear_slot(self, user)
+
+
+def test_clearing_a_slot_counts_a_negative_one_from_the_end():
+    state = PerUser()
+    state.rows = np.zeros((3, 2))
+    state.forget(0)
+    state.forget(-1)
+    assert state.rows.tolist() == [[1, 1], [0, 0], [1, 1]]
+
+
+def test_a_callee_can_print_and_raise(capsys):
+    @kernel
+    def inner(number):
+        print("got", number)
+        raise ValueError("refused")
+
+    @kernel
+    def outer(number):
+        inner(number)
+
+    with pytest.raises(ValueError, match="refused"):
+        outer(3)
+    assert capsys.readouterr().out == "got 3\n"

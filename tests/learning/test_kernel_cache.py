@@ -13,6 +13,7 @@ import pytest
 from streambandit.simulation.world import reward_of
 
 ROOT = Path(__file__).parents[2]
+SHOW_NOTES = "import logging; logging.basicConfig(level=logging.INFO)\n"
 TINY = (
     "from streambandit.learning.evidence.decay import decay_factor; "
     "print(decay_factor(16.0), decay_factor(32))"
@@ -75,7 +76,7 @@ def python(tmp_path):
     def run(code, **variables):
         environment = {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "PYTHONPATH": str(ROOT)}
         done = subprocess.run(
-            [sys.executable, "-B", "-c", code],
+            [sys.executable, "-B", "-c", SHOW_NOTES + code],
             cwd=tmp_path,
             env=os.environ | environment | variables,
             capture_output=True,
@@ -131,7 +132,7 @@ print(model.sums.successes.sum())
 """
     assert float(python(simulate)[0]) > 0
     for source in (tmp_path / "streambandit").rglob("*.py"):
-        if source.name not in ("binding.py", "callees.py", "calls.py", "raw.py"):
+        if source.name not in ("binding.py", "callees.py", "calls.py", "pipeline.py", "raw.py"):
             source.write_text(source.read_text() + "\nUNUSED = 1\n")
     assert python(simulate)[1] == ""
     world = tmp_path / Path(inspect.getfile(reward_of)).relative_to(ROOT)

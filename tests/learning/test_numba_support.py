@@ -8,10 +8,10 @@ import pytest
 from streambandit.learning.jit.numba_support import SUPPORTED
 
 
-@pytest.mark.parametrize("part", ["np.arrayobj.populate_array", "core.cgutils.if_unlikely"])
+@pytest.mark.parametrize("part", ["cpython.builtins.do_minmax", "core.cgutils.if_unlikely"])
 def test_a_missing_part_of_numba_is_named_on_import_with_the_cure(part):
     code = f"""
-import numba.np.arrayobj
+import numba.cpython.builtins
 del numba.{part}
 try:
     from streambandit import Bandit

@@ -12,7 +12,6 @@ import streambandit.learning.jit.numba_support  # noqa: F401  It explains what t
 import numba
 from llvmlite import ir
 from numba.core import cgutils, imputils, types
-from numba.core.types.misc import unliteral
 from numba.core.typing.templates import (
     AbstractTemplate,
     AttributeTemplate,
@@ -20,7 +19,7 @@ from numba.core.typing.templates import (
     infer_getattr,
 )
 from numba.extending import NativeValue, models, register_model, unbox
-from numba.np.arrayobj import populate_array
+from numba.np.numpy_support import as_dtype
 from numpy.typing import NDArray
 
 WORD = ir.IntType(64)
@@ -87,11 +86,7 @@ def _method_type(state: StateType, function: Any) -> _MethodType:
             if hasattr(function, "declared"):
                 returned, *given = function.declared
                 return Signature(returned, tuple(given), recvr=state)
-            # Or each constant, and each width of integer, would compile anew.
-            plain = (
-                types.int64 if each == types.int32 else each for each in map(unliteral, arguments)
-            )
-            signature = function.get_call_type(self.context, (state, *plain), keywords)
+            signature = function.get_call_type(self.context, (state, *arguments), keywords)
             return signature.as_method()
 
     return _MethodType(Call, state)
@@ -156,13 +151,16 @@ def read_field(context: Any, builder: Any, state: StateType, words: Any, name: s
 
 def array_view(context: Any, builder: Any, kind: Any, data: Any, shape: list[Any]) -> Any:
     """An array over memory that Python owns."""
-    strides = [WORD(context.get_abi_sizeof(context.get_data_type(kind.dtype)))]
-    for length in reversed(shape[1:]):
-        strides.insert(0, builder.mul(strides[0], length))
-    view = context.make_array(kind)(context, builder)
-    data = builder.bitcast(data, view.data.type)
-    populate_array(view, data, shape, strides, itemsize=strides[-1], meminfo=None)
-    return view._getvalue()
+    model, item_bytes = context.data_model_manager[kind], WORD(as_dtype(kind.dtype).itemsize)
+    data = builder.bitcast(data, context.get_data_type(kind.dtype).as_pointer())
+    header = model.set(builder, model.get_value_type()(None), data, "data")
+    header = model.set(builder, header, item_bytes, "itemsize")
+    cells = WORD(1)
+    for axis, length in reversed(list(enumerate(shape))):
+        for field, value in [("shape", length), ("strides", builder.mul(cells, item_bytes))]:
+            header = builder.insert_value(header, value, [model.get_field_position(field), axis])
+        cells = builder.mul(cells, length, flags=["nsw"])
+    return model.set(builder, header, cells, "nitems")
 
 
 def _write(context: Any, builder: Any, signature: Any, arguments: Any, name: str) -> None:

@@ -8,11 +8,13 @@ import functools
 import hashlib
 import logging
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numba
 
+from streambandit.errors import StreambanditError
 from streambandit.learning.jit.fingerprint import TOOLCHAIN, fingerprint
 from streambandit.learning.jit.numba_support import CURE, lacks
 
@@ -33,11 +35,21 @@ _MOVE = "Set NUMBA_CACHE_DIR to a folder that can be written, and has room."
 _warned: set[str] = set()
 
 
-def cache_on_disk(dispatcher: Any) -> None:
+def cache_on_disk(dispatcher: Any, rebuild: Callable[..., Any] | None = None) -> None:
+    """`rebuild` takes the place of `CompileResult._rebuild`."""
     if _MISSING or not hasattr(dispatcher, "_cache"):
         _warn_uncached(_MISSING or f"numba {numba.__version__} has no Dispatcher._cache.", CURE)
     else:
-        dispatcher._cache = _KernelCache(dispatcher)
+        dispatcher._cache = _KernelCache(
+            dispatcher, rebuild or numba.core.compiler.CompileResult._rebuild
+        )
+
+
+def require_folder() -> str:
+    """Where compiled code is kept. Compiling in advance is of no use without one."""
+    if _MISSING or not _folder():
+        raise StreambanditError(f"Compiled code cannot be kept. {CURE if _MISSING else _MOVE}")
+    return _folder()
 
 
 class _KernelCache:
@@ -46,13 +58,12 @@ class _KernelCache:
     cache_path = None
     _has_source_changed = False
 
-    def __init__(self, dispatcher: Any) -> None:
-        self._dispatcher = dispatcher
+    def __init__(self, dispatcher: Any, rebuild: Callable[..., Any]) -> None:
+        self._dispatcher, self._rebuild = dispatcher, rebuild
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            if compiled := self._load(signature, context):
-                return compiled
+            return self._load(signature, context)
         except MemoryError:
             raise
         except Exception as error:
@@ -61,10 +72,6 @@ class _KernelCache:
                 f"Cached code could not be loaded, and is compiled again. {error!r} "
                 f"If this recurs, empty {_folder()}, or check numba. {CURE}",
             )
-        _warn_once(
-            "compile",
-            "Compiling for this machine. It can take a minute, on the first run only.",
-        )
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
@@ -93,7 +100,7 @@ class _KernelCache:
             raise ValueError("A file is damaged.")
         # numba would load all that it needs to compile, and scipy.linalg. This is all that runs.
         numba.core.runtime.rtsys.initialize(context)
-        return numba.core.compiler.CompileResult._rebuild(context, *parts)
+        return self._rebuild(context, *parts)
 
     def _save(self, signature: Any, compiled: Any) -> None:
         if not _folder():

@@ -9,7 +9,6 @@ from typing import Any, TypeVar, cast
 import numba
 
 from streambandit.learning.jit.annotations import element_type, evaluated
-from streambandit.learning.jit.cache import cache_on_disk
 from streambandit.learning.jit.callees import Kernel
 from streambandit.learning.jit.calls import PYTHON_OBJECT
 from streambandit.learning.jit.interpreted import interpreted
@@ -33,8 +32,7 @@ def kernel(function: Function) -> Function:
     # A generator loaded from the cache cannot be iterated by a kernel that is compiled later.
     if inspect.isgeneratorfunction(function):
         return cast(Function, numba.jit(function, **options))
-    cache_on_disk(dispatcher := Kernel(function, targetoptions=options))
-    return cast(Function, dispatcher)
+    return cast(Function, Kernel(function, options))
 
 
 def direct_call(function: Any, state: Any, *example: object) -> Callable[..., Any]:

@@ -11,7 +11,7 @@ import functools
 import hashlib
 import inspect
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
@@ -21,6 +21,7 @@ import numba
 import numpy as np
 
 from streambandit.learning.jit import binding
+from streambandit.learning.jit.progress import PROGRESS
 
 _LOAD_GLOBAL = dis.opmap["LOAD_GLOBAL"]
 _LIBRARIES = ("numba", "numpy")
@@ -28,13 +29,13 @@ _LIBRARIES = ("numba", "numpy")
 TOOLCHAIN = (sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, np.__version__)
 _BINDING = b"".join(
     Path(__file__).with_name(f"{name}.py").read_bytes()
-    for name in ("binding", "callees", "calls", "raw")
+    for name in ("binding", "callees", "calls", "pipeline", "raw")
 )
 
 
 def fingerprint(dispatcher: Any, argument_types: Any, *, afresh: bool = False) -> bytes:
-    """Each kernel and State is read once in a process, unless `afresh`."""
-    read = _read.__wrapped__ if afresh else _read
+    """Each kernel and State is read once in a process or, if `afresh`, once in a compilation."""
+    read = _reader(PROGRESS.waits) if afresh else _read
     digest = hashlib.sha256(_BINDING)
     text, nodes = _split(_parts((dispatcher, *argument_types)))
     digest.update(text)
@@ -45,6 +46,12 @@ def fingerprint(dispatcher: Any, argument_types: Any, *, afresh: bool = False) -
         nodes += [each for each in used if each not in seen]
         seen.update(used)
     return digest.digest()
+
+
+@functools.lru_cache(maxsize=1)
+def _reader(wait: int) -> Callable[[Any], tuple[bytes, list[Any]]]:
+    """No constant is assigned to while Python waits for a kernel and its callees."""
+    return functools.cache(_read.__wrapped__)
 
 
 @functools.cache

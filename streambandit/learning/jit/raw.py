@@ -1,6 +1,6 @@
 """Operations on memory that check nothing, since numba's own checks cost more than short ids do."""
 
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import streambandit.learning.jit.numba_support  # noqa: F401  It explains what is missing below.
@@ -15,6 +15,7 @@ from numba.extending import lower_builtin, type_callable
 from numpy.typing import NDArray
 
 from streambandit.learning.jit.binding import WORD, StateType, array_view, field_type, read_field
+from streambandit.learning.jit.pipeline import wrapped
 
 _INT = ir.IntType(32)
 
@@ -51,12 +52,14 @@ def prefetch_slot(state: Any, user: int) -> None:
     """`prefetch` one user's row of every array in a State."""
 
 
-def _fill_row(values: NDArray[Any], row: int, fill: float) -> None:
-    values[row] = fill
+def _fill_row(context: Any, builder: Any, element: Any, row: Any, cells: Any, fill: float) -> None:
+    value = context.cast(builder, ir.DoubleType()(fill), types.float64, element)
+    with cgutils.for_range(builder, cells) as loop:
+        context.pack_value(builder, element, value, builder.gep(row, [loop.index]))
 
 
-def _prefetch_row(values: NDArray[Any], row: int, fill: float) -> None:
-    prefetch(values, row * (values.strides[0] // values.itemsize))
+def _prefetch_row(context: Any, builder: Any, element: Any, row: Any, *unused: Any) -> None:
+    _prefetch_at(builder, row)
 
 
 def _on_rows(
@@ -70,8 +73,12 @@ def _on_rows(
         if isinstance(kind, StateType):
             _on_rows(action, context, builder, types.none(kind), field, user)
         elif spec and spec.axes[0] == "user":
-            kinds, fill = types.none(kind, types.int64, types.float64), ir.DoubleType()(spec.fill)
-            context.compile_internal(builder, action, kinds, (field, user, fill))
+            model = context.data_model_manager[kind]
+            shape = cgutils.unpack_tuple(builder, model.get(builder, field, "shape"))
+            cells = reduce(builder.mul, shape[1:], WORD(1))
+            start = builder.mul(wrapped(builder, user, shape[0]), cells)
+            row = builder.gep(model.get(builder, field, "data"), [start])
+            action(context, builder, kind.dtype, row, cells, float(spec.fill))
 
 
 def _view(context: Any, builder: Any, kind: Any, data: Any, start: Any, length: Any) -> Any:
@@ -95,7 +102,11 @@ def _float_of(context: Any, builder: Any, kind: Any, data: Any, start: Any, leng
 
 
 def _prefetch(context: Any, builder: Any, kind: Any, values: Any, index: Any) -> None:
-    address = builder.bitcast(builder.gep(values.data, [index]), cgutils.voidptr_t)
+    _prefetch_at(builder, builder.gep(values.data, [index]))
+
+
+def _prefetch_at(builder: Any, cell: Any) -> None:
+    address = builder.bitcast(cell, cgutils.voidptr_t)
     _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _INT(0), _INT(3), _INT(1))
 
 
