@@ -1,4 +1,4 @@
-.PHONY: help demo api test check docs clean
+.PHONY: help compile demo api test test-quick check docs clean
 
 PYTHON ?= python3
 VENV ?= .venv
@@ -19,6 +19,9 @@ $(ENV): pyproject.toml
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[dev]'
 	touch $@
 
+compile: $(ENV) ## Compile the default policy for every command, on every core
+	$(BIN)/streambandit compile
+
 demo: $(ENV) ## Replay the simulated shop's log, and estimate what its context is worth
 	$(BIN)/streambandit replay replay_data/shop-table.csv --context all
 	$(BIN)/streambandit evaluate replay_data/shop-table.csv --context all --estimator replay \
@@ -34,8 +37,14 @@ api: $(ENV) ## Serve the simulated shop's model over HTTP, at 127.0.0.1:8080
 	$(BIN)/streambandit api --listen $(API_PORT) --state $(SHOP_STATE)
 
 # Three processes fill two cores, since the one with the Kafka tests mostly waits.
-test: $(ENV) ## Run the tests
-	$(BIN)/python -m pytest -q -rs --numprocesses=3 --dist=loadgroup
+PYTEST = $(BIN)/python -m pytest -q -rs --numprocesses=3 --dist=loadgroup
+
+# Compiling comes first, or every test process would compile the same kernels at once.
+test: compile ## Run all the tests
+	$(PYTEST)
+
+test-quick: compile ## Run the tests that need no broker or browser, and are not slow
+	$(PYTEST) -m 'not (broker or browser or slow)'
 
 check: $(ENV) ## Lint, check the formatting and check the types
 	$(BIN)/ruff check

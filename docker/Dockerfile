@@ -16,6 +16,6 @@ ENV PATH="/opt/streambandit/bin:${PATH}" \
 WORKDIR /home/streambandit
 # Compile the default policy now, for any CPU of this architecture.
 ENV NUMBA_CPU_NAME=generic
-RUN python -m streambandit.kafka.worker.warm_up
+RUN streambandit compile
 ENTRYPOINT ["streambandit"]
 CMD ["serve"]

@@ -14,7 +14,7 @@ LAYERS = {
     "learning": LEARNING,
     "model": MODEL,
     "bandit": BANDIT,
-    "stream": STREAM,
+    **dict.fromkeys(["stream", "warm_up"], STREAM),
     **dict.fromkeys(["kafka", "evaluation", "simulation", "logs", "report", "river", "web"], USES),
     **dict.fromkeys(["cli", "__main__", "__init__"], CLI),
 }

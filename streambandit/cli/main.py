@@ -27,6 +27,7 @@ COMMANDS: list[str] = [
     "produce",
     "recover",
     "inspect",
+    "compile",
 ]
 
 
@@ -52,7 +53,7 @@ def main() -> None:
 def run(arguments: Sequence[str]) -> int:
     """Run one command line. Gives 0 for success, 2 for bad usage or input, and otherwise 1."""
     try:
-        with printing.warnings_shown():
+        with printing.warnings_shown(), printing.compiling_shown():
             status = _invoke(arguments)
         sys.stdout.flush()
     except InputError as error:

@@ -8,8 +8,17 @@ import shutil
 import sys
 import textwrap
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from typing import TextIO
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import TYPE_CHECKING, TextIO
+
+from streambandit.learning.jit.progress import PROGRESS, Step
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
+
+_bars: list["Progress"] = []
+"""The display that is on the terminal, if one is."""
 
 
 def printable(text: str) -> str:
@@ -87,20 +96,52 @@ def progress(label: str, total: float | None) -> Iterator[Callable[[float], None
     if not sys.stderr.isatty():
         yield lambda done: None
         return
+    with _task(printable(label), total) as update:
+        yield lambda done: update(completed=done)
+
+
+@contextmanager
+def _task(label: str, total: float | None) -> Iterator[Callable[..., None]]:
+    """A line of the display, until the block ends. Gives a function that updates it."""
     from rich import progress as bars
     from rich.console import Console
 
-    with bars.Progress(
-        bars.TextColumn("{task.description}", markup=False),
-        bars.BarColumn(),
-        bars.TaskProgressColumn(),
-        bars.TimeRemainingColumn() if total else bars.TimeElapsedColumn(),
-        console=Console(stderr=True),
-        transient=True,
-        redirect_stdout=False,
-    ) as bar:
-        task = bar.add_task(printable(label), total=total)
-        yield lambda done: bar.update(task, completed=done)
+    with ExitStack() as stack:
+        if not _bars:
+            display = bars.Progress(
+                bars.TextColumn("{task.description}", markup=False),
+                bars.BarColumn(),
+                bars.TaskProgressColumn(),
+                bars.TimeRemainingColumn() if total else bars.TimeElapsedColumn(),
+                console=Console(file=sys.stderr),
+                transient=True,
+                redirect_stdout=False,
+            )
+            _bars.append(stack.enter_context(display))
+            stack.callback(_bars.clear)
+        task = _bars[0].add_task(label, total=total)
+        stack.callback(_bars[0].remove_task, task)
+        yield partial(_bars[0].update, task)
+
+
+@contextmanager
+def compiling_shown() -> Iterator[None]:
+    """On a terminal, count the kernels as they compile. Elsewhere, one line is logged."""
+
+    def label() -> str:
+        return f"Compiling kernel {PROGRESS.kernels + 1}; `streambandit compile` does all at once"
+
+    @contextmanager
+    def display() -> Iterator[Step]:
+        with _task(label(), None) as update:
+            yield lambda: update(description=label())
+
+    before = PROGRESS.display
+    PROGRESS.display = display if sys.stderr.isatty() else PROGRESS.log_once
+    try:
+        yield
+    finally:
+        PROGRESS.display = before
 
 
 class _NoteHandler(logging.Handler):

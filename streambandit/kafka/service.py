@@ -18,8 +18,8 @@ from streambandit.kafka.topics import check_partition_count, prepare_topics
 from streambandit.kafka.worker.monitoring import WorkerMonitor
 from streambandit.kafka.worker.polling import Worker
 from streambandit.kafka.worker.task import Shared, WorkerOptions
-from streambandit.kafka.worker.warm_up import warm_up
 from streambandit.stream.engine import Engine
+from streambandit.warm_up import warm_up
 from streambandit.web.app import build_app
 from streambandit.web.server import Server
 

@@ -3,10 +3,10 @@
 from streambandit.kafka.changelog.log import ArmChange
 from streambandit.kafka.front.fallback import fall_back
 from streambandit.kafka.front.records import marked
-from streambandit.kafka.worker.warm_up import warm_up
 from streambandit.learning.jit.cache import _KernelCache
 from streambandit.settings import Settings
 from streambandit.stream.events import Arrival, Forget, Reward
+from streambandit.warm_up import warm_up
 from tests.kafka.bench import Bench
 from tests.kafka.events import START, new_engine, visits
 

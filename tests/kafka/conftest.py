@@ -31,15 +31,15 @@ from tests.cli.conftest import cli  # noqa: F401
 from tests.kafka.events import encoded, new_engine
 
 
+@pytest.fixture(scope="session")
 def require_java():
     if not java.is_installed():
         pytest.skip(java.INSTALL_HINT)
 
 
 @pytest.fixture(scope="session")
-def local_cluster(tmp_path_factory):
+def local_cluster(require_java, tmp_path_factory):
     """A broker of our own, for tests that stop it, log in to it or need its limits."""
-    require_java()
     with Cluster(tmp_path_factory.mktemp("broker"), secure=True) as cluster:
         yield cluster
 

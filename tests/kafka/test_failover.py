@@ -6,11 +6,10 @@ from benchmarks.kafka_chaos import Traffic, audit
 from benchmarks.kafka_failover import SIZE, broker_in
 from broker.launcher import Cluster
 from streambandit.kafka.connection import CLIENTS
-from tests.kafka.conftest import ThreadRig, require_java
+from tests.kafka.conftest import ThreadRig
 
 
-def test_the_transaction_coordinator_dies_and_no_commit_hangs(tmp_path, caplog):
-    require_java()
+def test_the_transaction_coordinator_dies_and_no_commit_hangs(require_java, tmp_path, caplog):
     with Cluster(tmp_path, SIZE) as cluster, ExitStack() as workers:
         rigs = [workers.enter_context(ThreadRig(cluster.address, tmp_path, n)) for n in CLIENTS]
         for rig in rigs:

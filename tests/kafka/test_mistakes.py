@@ -167,9 +167,8 @@ def test_settings_are_rechecked_and_a_running_worker_saves_its_model(rig, caplog
 
 def test_a_hung_commit_is_abandoned_and_shown(local_rig, local_cluster, caplog, monkeypatch):
     def freeze_the_broker(partition, *arguments, handle=Partition.handle):
-        if partition.log.manifest.events_topic == rig.topics.events:  # Not the warm-up.
-            monkeypatch.setattr(Partition, "handle", handle)
-            broker.send_signal(signal.SIGSTOP)
+        monkeypatch.setattr(Partition, "handle", handle)
+        broker.send_signal(signal.SIGSTOP)
         handle(partition, *arguments)
 
     rig, broker = local_rig, local_cluster.brokers[0].process

@@ -22,7 +22,7 @@ from streambandit.kafka.deployment import Deployment
 from streambandit.kafka.retrying import retry
 from streambandit.kafka.worker.routing import partition_of
 from streambandit.stream.events import Arrival, DecisionEvent, Forget, Reward
-from tests.kafka.conftest import require_java, settle
+from tests.kafka.conftest import settle
 from tests.kafka.events import START, new_engine, users_in_clusters, visits
 from tests.test_docs import ROOT
 
@@ -125,8 +125,7 @@ def test_events_may_be_compressed_with_any_codec(rig):
         assert [each["id"] for each in rig.read(rig.topics.decisions, 4)] == codecs
 
 
-def test_a_java_producer_and_librdkafkas_own_partitioner_are_joined(rig):
-    require_java()
+def test_a_java_producer_and_librdkafkas_own_partitioner_are_joined(require_java, rig):
     rig.create_topics(4)
     events = visits(200)
     lines = [b"%s\t%s\n" % (each.user.encode(), msgspec.json.encode(each)) for each in events[::2]]

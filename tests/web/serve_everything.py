@@ -10,9 +10,9 @@ from prometheus_client import generate_latest
 
 from streambandit import Bandit, Engine, JoinRules
 from streambandit.stream.events import Arrival, Forget, Reward
+from streambandit.warm_up import warm_up
 from streambandit.web.embedded.service import Embedded
 from streambandit.web.embedded.store import Store
-from streambandit.web.embedded.warm_up import warm_up
 from streambandit.web.prometheus import registry_of
 from streambandit.web.status import status_page
 
@@ -42,7 +42,7 @@ engine.bandit.add_labels(["store"])
 engine.bandit.describe_arms({f"arm{n}": {"price": n} for n in range(20)})
 with Store(folder / "state", folder / "outcomes.csv") as store:
     store.start(lambda: engine)
-    warm_up(engine)
+    warm_up(engine.bandit.settings)
     before, service = loaded(), Embedded(store)
     for start in range(0, 3000, 50):
         arrivals = [visit(start + n, luck) for n in range(50)]

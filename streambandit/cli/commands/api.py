@@ -137,14 +137,14 @@ def api(
         if state:
             from streambandit.logs.writing import check_outputs
             from streambandit.model.storage.files import journal_of
+            from streambandit.warm_up import warm_up
             from streambandit.web.embedded import service
             from streambandit.web.embedded.store import Store
-            from streambandit.web.embedded.warm_up import warm_up
 
             check_outputs([arm_features, token_file], [state, journal_of(state), outcomes])
             store = stack.enter_context(Store(state, outcomes))
             store.start(engine_of_flags)
-            warm_up(store.engine)
+            warm_up(store.engine.bandit.settings)
             backing = service.Embedded(store)
         else:
             from streambandit.kafka import rights

@@ -1,0 +1,69 @@
+"""Runs an engine through all that a service asks of it, so that no visitor waits for a kernel."""
+
+import msgspec
+import numpy as np
+
+from streambandit.bandit import Bandit
+from streambandit.learning.state import Dispatching
+from streambandit.settings import ALL_KEYS, Settings
+from streambandit.stream.bulk_decoding import decode_records
+from streambandit.stream.columns import batch_of
+from streambandit.stream.decoding import decode_event
+from streambandit.stream.encoding import json_lines, result_columns
+from streambandit.stream.engine import Engine
+from streambandit.stream.events import EXTRAS, Arrival, Forget, Outcome, Reward
+from streambandit.stream.sharding import merge_engines, split_engine
+
+ARMS = [f"arm-{number}" for number in range(20)]
+"""Enough for tastes to be learned."""
+VISITS = 300
+"""Enough for the clusters to be revised."""
+
+
+def context_of(visit: int) -> dict[str, float | str]:
+    return {"number": visit % 3, "category": "ab"[visit % 2]}
+
+
+def sample_events(reward: float) -> bytes:
+    """Made-up lines of JSON, with every kind of event and most of their fields."""
+    events: list[object] = [Reward(id="early", user="u0", reward=reward)]
+    for number in range(VISITS):
+        visit, user, context = str(number), f"u{number % 50}", context_of(number)
+        arms = ARMS[:3] if number % 7 == 0 else None
+        events.append(Arrival(visit, user, arms=arms, context=context, exclude=ARMS[:1], count=2))
+        if number % 2:
+            events.append(Reward(id=visit, user=user, reward=reward))
+    return msgspec.json.Encoder().encode_lines([*events, Forget("u1")])
+
+
+def link_kernels(bandit: Bandit) -> None:
+    """Compile or load the virtual methods of a bandit's parts, which else wait for a first call."""
+    for _, part in [*bandit.policy.parts(), *bandit.driver.parts()]:
+        if isinstance(part, Dispatching):
+            part.link_all()
+
+
+def warm_up(settings: Settings) -> None:
+    """Whatever a service's flags are, its requests may have contexts and counts."""
+    engine = Engine(Bandit.from_settings(settings, ARMS[:2]))
+    engine.bandit.add_arms(ARMS)
+    engine.list_finished()
+    engine.follow_wall_clock(0.0)
+    data = sample_events(top := settings.reward_range[1])
+    ends = np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n"))
+    engine.process(decode_records(data, ends, decode_event, context=[ALL_KEYS]).batch)
+    engine.process(batch_of([Arrival("last", "u0"), Reward(id="last", reward=top)]))
+    link_kernels(engine.bandit)
+    engine.decision("0")
+    engine.has_met("none")
+    engine.bandit.set_arm_features(ARMS[0], context_of(0))
+    engine.bandit.retire(ARMS[1])
+    engine.bandit.policy.context.scale_of(0)  # For the summary, once a number is a trait.
+    sums, engine = engine.bandit.export_sums(), Engine.from_bytes(engine.to_bytes())
+    engine.bandit.absorb_sums("other", sums)
+    later = 2.0 * engine.rules.reward_window_seconds + (settings.half_life or 0.0)
+    for columns in result_columns(engine.follow_wall_clock(later).outcomes, Outcome, extras=EXTRAS):
+        json_lines(columns, Outcome)
+    engine.advance(later + 1.0)
+    engine.finish()
+    merge_engines(split_engine(engine, 2, lambda user: len(user) % 2)).bandit.summary()
