@@ -12,6 +12,8 @@ import pytest
 
 from streambandit.simulation.world import reward_of
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[2]
 SHOW_NOTES = "import logging; logging.basicConfig(level=logging.INFO)\n"
 TINY = (
@@ -191,3 +193,23 @@ def test_checking_bounds_does_not_load_unchecked_code(python):
     python(TINY)
     assert "Compiling" in python(TINY, NUMBA_BOUNDSCHECK="1")[1]
     assert python(TINY)[1] == ""
+
+
+def test_python_can_call_a_cached_kernel_that_was_first_loaded_for_another(python, tmp_path):
+    (tmp_path / "views.py").write_text("""
+import numpy as np
+from streambandit.learning.jit.compiled import kernel
+from streambandit.learning.state import Floats
+
+@kernel
+def rest(values) -> Floats:
+    return values[1:]
+
+@kernel
+def second(values):
+    return rest(values)[0]
+
+values = np.arange(3.0)
+""")
+    assert python("from views import *; print(rest(values))")[0] == "[1. 2.]"
+    assert python("from views import *; print(second(values), rest(values))")[0] == "1.0 [1. 2.]"

@@ -5,6 +5,7 @@ LLVM code and compile that again. Here a kernel is first a `_Callee`: LLVM code 
 one that Python calls is then wrapped, optimised as a whole and turned into machine code.
 """
 
+import copy
 import functools
 from typing import Any
 
@@ -16,6 +17,7 @@ import numba
 from numba.core import types
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler, compile_result
+from numba.core.environment import Environment
 from numba.core.registry import CPUDispatcher
 from numba.core.types.misc import unliteral
 
@@ -127,7 +129,10 @@ class _EntryCompiler(Compiler):  # type: ignore[misc]
             context.refresh()
             callee.compile(self.state.args)
             compiled = callee.overloads[tuple(self.state.args)]
-            fndesc, env = compiled.fndesc, compiled.environment
+            # The wrapper keeps constants in an environment. The callee's is cached without them.
+            fndesc = copy.copy(compiled.fndesc)
+            fndesc.env_name += "_entry"
+            env = Environment.from_fndesc(fndesc)
             library = _EntryLibrary(context.codegen(), function.__qualname__)
             library.enable_object_caching()
             library._final_module = compiled.library._final_module.clone()
@@ -135,7 +140,9 @@ class _EntryCompiler(Compiler):  # type: ignore[misc]
             with context.push_code_library(library):
                 context.create_cpython_wrapper(library, fndesc, env, compiled.call_helper)
             entry_point = context.get_executable(library, fndesc, env)
-        compiled = compiled._replace(library=library, entry_point=entry_point, metadata=None)
+        compiled = compiled._replace(
+            library=library, entry_point=entry_point, fndesc=fndesc, environment=env, metadata=None
+        )
         for each in compiled._find_referenced_environments():
             library.codegen.set_env(each.env_name, each)
         return compiled

@@ -33,6 +33,7 @@ _NEEDED_TO_COMPILE = [
     "numba.core.cpu:CPUTargetOptions._nrt",
     "numba.core.cpu:CPUTargetOptions.no_cfunc_wrapper",
     "numba.core.cpu:CPUTargetOptions.no_cpython_wrapper",
+    "numba.core.environment:Environment.from_fndesc",
     "numba.core.imputils:lower_getattr_generic",
     "numba.core.imputils:lower_setattr_generic",
     "numba.core.lowering:Lower._lower_call_normal",
