@@ -5,7 +5,10 @@ from pathlib import Path
 
 import pytest
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces these limits")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces these limits"),
+]
 LOG = Path(__file__).parent.parent / "replay_data" / "shop-table.csv"
 REPLAY = ["-m", "streambandit", "replay", LOG, "--policy", "uniform"]
 

@@ -117,4 +117,6 @@ def _evaluate(settings: Settings, folder: Path) -> None:
 def _simulate(policies: Sequence[str], folder: Path) -> None:
     chosen = [f"--policy={policy}" for policy in policies]
     logs = ["--write-log", folder / "log.csv", "--write-events", folder / "events.jsonl"]
-    _command("simulate paper --users 60 --visits 9 --runs 1 --workers 1", *chosen, *logs)
+    sizes = "--users 60 --visits 9 --runs 1 --workers 1"
+    _command(f"simulate paper {sizes}", *chosen, *logs)
+    _command(f"simulate clicks {sizes} --positions 2 --policy uniform")  # Its rewards come late.

@@ -120,7 +120,8 @@ def _task(label: str, total: float | None) -> Iterator[Callable[..., None]]:
             _bars.append(stack.enter_context(display))
             stack.callback(_bars.clear)
         task = _bars[0].add_task(label, total=total)
-        stack.callback(_bars[0].remove_task, task)
+        if len(_bars[0].tasks) > 1:  # The first stays, for the display's last frame.
+            stack.callback(_bars[0].remove_task, task)
         yield partial(_bars[0].update, task)
 
 

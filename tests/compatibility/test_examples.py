@@ -15,6 +15,8 @@ from tests.cli.conftest import cli  # noqa: F401
 from tests.compatibility.released import RELEASES
 from tests.test_docs import FENCE, ROOT, examples, run_examples
 
+pytestmark = pytest.mark.slow
+
 SHOP = ROOT / "replay_data" / "shop-table.csv"
 
 

@@ -4,6 +4,8 @@ import pytest
 
 from benchmarks.kafka_simulation import MISTAKES, simulate
 
+pytestmark = pytest.mark.slow
+
 STEPS = ["fence", "list", "fetch", "begin", "produce", "offsets", "end", "marker", "acknowledge"]
 
 

@@ -19,6 +19,8 @@ from streambandit.learning.state import ShortFloats, State, array
 from streambandit.settings import DEFAULT_POLICY
 from tests.visits import ARMS, CLUSTERING_POLICIES, EVERY_POLICY
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[2]
 SCENARIO = f"""
 users = 20

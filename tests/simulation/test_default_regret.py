@@ -9,6 +9,8 @@ from streambandit.simulation.comparison import compare
 from streambandit.simulation.runner import play
 from streambandit.simulation.world import draw_world
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("scenario", "most"),

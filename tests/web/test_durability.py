@@ -24,6 +24,8 @@ from streambandit.web.embedded.store import Store
 from tests.logs.helpers import rows_of
 from tests.web.in_process import SNAPSHOT_STEPS, before_step
 
+pytestmark = pytest.mark.slow
+
 SAMPLES = Path(__file__).with_name("samples")
 NOW = 1_800_000_000.0
 

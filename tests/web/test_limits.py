@@ -5,10 +5,14 @@ import subprocess
 import sys
 from contextlib import ExitStack
 
+import pytest
+
 from broker.api import ApiProcess, Caller
 from broker.rig import wait_for
 from streambandit import Bandit
 from tests.test_docs import ROOT
+
+pytestmark = pytest.mark.slow
 
 
 def test_more_connections_than_files_are_all_answered_and_leave_room_for_a_snapshot(tmp_path):

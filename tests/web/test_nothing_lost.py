@@ -16,6 +16,8 @@ from streambandit.web.status import status_page
 from tests.logs.helpers import rows_of
 from tests.web.in_process import DAY, SNAPSHOT_STEPS, Clocks, Running, before_step
 
+pytestmark = pytest.mark.slow
+
 YEAR = 365 * DAY
 
 
