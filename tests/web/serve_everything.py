@@ -35,31 +35,36 @@ def visit(number, luck):
     )
 
 
-folder, luck = Path(sys.argv[1]), random.Random(0)
-limits = {"half_life": 900, "user_limit": 150, "user_idle_seconds": 400, "arm_idle_seconds": 5}
-engine = Engine(Bandit(list("abc"), explore=0.2, **limits), JoinRules(reward_window_seconds=20))
-engine.bandit.add_labels(["store"])
-engine.bandit.describe_arms({f"arm{n}": {"price": n} for n in range(20)})
-with Store(folder / "state", folder / "outcomes.csv") as store:
-    store.start(lambda: engine)
-    warm_up(engine.bandit.settings)
-    before, service = loaded(), Embedded(store)
-    for start in range(0, 3000, 50):
-        arrivals = [visit(start + n, luck) for n in range(50)]
-        decisions = store.commit(arrivals, start / 3)[1].records()
-        rewards = [
-            Reward(id=each.id, reward=1.0, reward_id="r")
-            for each, decision in zip(arrivals, decisions, strict=False)
-            if (each.context.get("age") == 20) == (decision.arm == "a")
-        ]
-        store.commit(
-            [*rewards, Reward(id="lost", reward=1.0), Forget("u3"), arrivals[0]], start / 3
-        )
-        if start % 500 == 0:
-            engine.decision(str(start))
-            status_page(service)
-            generate_latest(registry_of(service))
-    store.skip_to(0.0)
-    store.commit([Arrival("last", "u")], 1.0)
-    store.restore()
-    print(*sorted(loaded() - before), sep="\n", end="")
+def serve(folder):
+    luck = random.Random(0)
+    limits = {"half_life": 900, "user_limit": 150, "user_idle_seconds": 400, "arm_idle_seconds": 5}
+    engine = Engine(Bandit(list("abc"), explore=0.2, **limits), JoinRules(reward_window_seconds=20))
+    engine.bandit.add_labels(["store"])
+    engine.bandit.describe_arms({f"arm{n}": {"price": n} for n in range(20)})
+    with Store(folder / "state", folder / "outcomes.csv") as store:
+        store.start(lambda: engine)
+        warm_up(engine.bandit.settings)
+        before, service = loaded(), Embedded(store)
+        for start in range(0, 3000, 50):
+            arrivals = [visit(start + n, luck) for n in range(50)]
+            decisions = store.commit(arrivals, start / 3)[1].records()
+            rewards = [
+                Reward(id=each.id, reward=1.0, reward_id="r")
+                for each, decision in zip(arrivals, decisions, strict=False)
+                if (each.context.get("age") == 20) == (decision.arm == "a")
+            ]
+            store.commit(
+                [*rewards, Reward(id="lost", reward=1.0), Forget("u3"), arrivals[0]], start / 3
+            )
+            if start % 500 == 0:
+                engine.decision(str(start))
+                status_page(service)
+                generate_latest(registry_of(service))
+        store.skip_to(0.0)
+        store.commit([Arrival("last", "u")], 1.0)
+        store.restore()
+        print(*sorted(loaded() - before), sep="\n", end="")
+
+
+if __name__ == "__main__":
+    serve(Path(sys.argv[1]))

@@ -87,13 +87,16 @@ class _KernelCache:
     def _load(self, signature: Any, context: Any) -> Any:
         if not _folder():
             return None
+        # With the fingerprint as the key, code of an earlier source is never even read.
+        expected = fingerprint(self._dispatcher, signature)
         try:
-            saved = self._file(signature, context.codegen()).load(0)
+            saved = self._file(signature, context.codegen()).load(expected)
         except (MemoryError, OSError):
             raise
         except Exception as error:
             raise ValueError("A file is damaged.") from error
-        if saved is None or saved[0] != fingerprint(self._dispatcher, signature):
+        # Two processes with different sources can leave one's index and the other's code.
+        if saved is None or saved[0] != expected:
             return None
         _, checksum, parts = saved
         if checksum != _checksum(parts):
@@ -119,7 +122,7 @@ class _KernelCache:
         parts, file = compiled._reduce(), self._file(signature, compiled.codegen)
         Path(_folder()).mkdir(parents=True, exist_ok=True)
         file.flush()
-        file.save(0, (expected, _checksum(parts), parts))
+        file.save(expected, (expected, _checksum(parts), parts))
 
     def _file(self, signature: Any, codegen: Any) -> Any:
         function = self._dispatcher.py_func
