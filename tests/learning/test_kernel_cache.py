@@ -120,6 +120,15 @@ def test_the_cache_follows_all_that_feeds_a_users_policy(python, tmp_path):
         assert python(MINE)[0] == expected, new
 
 
+def test_cached_code_of_a_class_that_moved_is_not_called_damaged(python, tmp_path):
+    python(MINE)
+    (tmp_path / "helpers.py").rename(tmp_path / "moved.py")
+    edit(tmp_path / "mine.py", "helpers", "moved")
+    result, notes = python(MINE)
+    assert result == "1111111"
+    assert "could not be loaded" not in notes
+
+
 def test_the_cache_follows_our_kernels_and_no_other_code(python, tmp_path):
     shutil.copytree(
         ROOT / "streambandit", tmp_path / "streambandit", ignore=shutil.ignore_patterns("__py*")
