@@ -100,10 +100,13 @@ def test_the_routes_report_on_a_worker(quick_rig, open_page):
     rig.create_topics(2)
     user = "a"  # Of partition 0, whose view the page shows.
     shown = [Arrival("x", user, shown=hostile), Reward(id="x", user=user, reward=1)]
-    rig.send([*visits(60), *shown, Reward(id="y", user="u", reward=9), Arrival("z", "u")])
+    rig.send(visits(60))
 
     with rig.serving(http=True):
         url = rig.url
+        # Or the slower partition could learn of the new arm, and choose it for those visits.
+        wait_for(lambda: rig.metrics()["events_total",] == 120, "the visits")
+        rig.send([*shown, Reward(id="y", user="u", reward=9), Arrival("z", "u")])
         wait_for(lambda: rig.metrics()["events_total",] == 124, "the events")
         assert get(f"{url}healthz") == get(f"{url}readyz") == (200, "ok\n")
         assert get(f"{url}nothing")[0] == 404
