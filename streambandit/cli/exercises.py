@@ -119,4 +119,4 @@ def _simulate(policies: Sequence[str], folder: Path) -> None:
     logs = ["--write-log", folder / "log.csv", "--write-events", folder / "events.jsonl"]
     sizes = "--users 60 --visits 9 --runs 1 --workers 1"
     _command(f"simulate paper {sizes}", *chosen, *logs)
-    _command(f"simulate clicks {sizes} --positions 2 --policy uniform")  # Its rewards come late.
+    _command(f"simulate clicks-late {sizes} --positions 2 --policy uniform")
