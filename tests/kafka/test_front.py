@@ -60,8 +60,7 @@ def test_a_front_that_only_falls_back_is_not_ready_and_follows_the_arms(rig):
         assert fallbacks(own) == {"c", "house-ad"}
         status, reason = plain.request("GET", "/readyz")
         with rig.serving(arm_change=ArmChange(added=("d",), retired=("c",))):
-            wait_for(lambda: "d" in rig.state().bandit.arms, "the change")
-        wait_for(lambda: fallbacks(plain) == set("abd"), "the workers' arms", 30)
+            wait_for(lambda: fallbacks(plain) == set("abd"), "the workers' arms")
         wait_for(lambda: fallbacks(own) == {"house-ad"}, "its own arms", 30)
     assert status == 503 and "No decision came in time for the last 3 requests" in reason
 
