@@ -55,7 +55,8 @@ class OwnRewards(Part):
         pulls, successes = self.pulls, self.successes
         for place in range(len(self.menu.offered())):
             own_weight = 1.0 / (concentration + pulls[place])
-            mean = means[place] = (concentration * means[place] + successes[place]) * own_weight
+            surprise = successes[place] - pulls[place] * means[place]
+            mean = means[place] = means[place] + surprise * own_weight
             bonus = math.sqrt(cluster_optimism * _bernoulli_variance(mean) * variances[place])
             bonus = (1.0 - share) * max(bonus, least_bonuses[place]) + share * rival_bonuses[place]
             upper = mean + concentration * own_weight * bonus
