@@ -48,12 +48,14 @@ assert_sums_equal_recount(bandit)
 """
 
 
+@pytest.mark.slow
 def test_threads_may_share_a_bandit_and_its_engine():
     command = [sys.executable, "-c", THREADS]
     done = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("load", [Bandit.load, lambda *given: Engine.load(*given).bandit])
 def test_a_seed_gives_a_loaded_model_other_draws(load, tmp_path):
     bandit = Bandit(ARMS, explore=0.8)
@@ -70,6 +72,7 @@ def test_a_seed_gives_a_loaded_model_other_draws(load, tmp_path):
         load(tmp_path / "state", -1)
 
 
+@pytest.mark.slow
 def test_pickling_and_copying_hand_over_the_state():
     engine = Engine(Bandit(ARMS, explore=0.5))
     serve(engine.bandit, 50)
@@ -90,6 +93,7 @@ def crowd(engine, first, count):
         engine.handle(Reward(id=f"visit-{n:020}" if n % 2 else f"early-{n}", reward=1.0))
 
 
+@pytest.mark.slow
 def test_a_copy_is_of_its_moment_whatever_follows():
     engine = Engine(Bandit(ARMS, half_life=1000))
     engine.bandit.absorb_sums("other", Bandit(ARMS, half_life=1000).export_sums())

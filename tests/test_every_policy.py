@@ -25,6 +25,7 @@ housekeeping = st.fixed_dictionaries(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(cuts=cuts, options=housekeeping, seed=st.integers(0, 99))
 def test_any_batching_and_any_reload_decide_as_single_calls_do(policy, cuts, options, seed):

@@ -45,6 +45,7 @@ def test_imports_point_down():
     assert [(a, b) for a, b in imports_in(PACKAGE) if LAYERS[b[0]] > LAYERS[a[0]]] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("depth", [1, None], ids=["packages", "modules"])
 def test_no_imports_go_in_a_circle(depth, tmp_path):
     check_for_circles(PACKAGE, depth)

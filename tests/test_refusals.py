@@ -70,6 +70,7 @@ EVENTS = st.one_of(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=100)
 @given(start=st.sampled_from([[], ["a", "b"]]), calls=st.lists(CALLS, min_size=4, max_size=10))
 def test_a_refused_call_changes_nothing(start, calls):
@@ -82,6 +83,7 @@ def test_a_refused_call_changes_nothing(start, calls):
             assert bandit.to_bytes() == before
 
 
+@pytest.mark.slow
 @settings(max_examples=100)
 @given(start=st.sampled_from([[], ["a", "b"]]), events=st.lists(EVENTS, min_size=4, max_size=12))
 def test_a_refused_event_changes_nothing(start, events):

@@ -85,6 +85,7 @@ with printing.warnings_shown(), printing.compiling_shown(), printing.progress("W
 """
 
 
+@pytest.mark.slow
 def test_a_command_says_once_that_it_compiles_and_the_library_says_nothing(python):
     assert python("-c", FIRST_USE).stderr == NOTICE + "\n"
     assert python("-c", FIRST_USE).stderr == ""
@@ -92,6 +93,7 @@ def test_a_command_says_once_that_it_compiles_and_the_library_says_nothing(pytho
     assert python("-c", library).stderr == ""
 
 
+@pytest.mark.slow
 def test_a_terminal_shows_a_count_of_kernels(python):
     ours, theirs = pty.openpty()
     python("-c", FIRST_USE, stderr=theirs, TERM="xterm", COLUMNS="120")

@@ -136,6 +136,7 @@ def test_no_header(cli):
     assert (found["decisions"], found["mean_reward"]) == (3, pytest.approx(11 / 3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("outcomes", ["outcomes.csv", "outcomes.jsonl"])
 @pytest.mark.parametrize("users", [["u", None], [None, "null"], [None, None]])
 @pytest.mark.parametrize("row", [{"arm": "a", "reward": 1}, ARRIVAL], ids=["table", "events"])

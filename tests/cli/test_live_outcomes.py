@@ -54,6 +54,7 @@ def mean(values):
     return pytest.approx(sum(values) / len(values))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["outcomes.jsonl", "outcomes.csv"])
 @pytest.mark.parametrize(
     ("options", "flags", "silence"),
@@ -105,6 +106,7 @@ def test_each_partition_has_its_own_unfinished_window(cli):
     assert "has no context" in run.err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "rows",
     [

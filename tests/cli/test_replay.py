@@ -150,6 +150,7 @@ def test_what_the_engine_refuses_is_set_aside_too(cli):
         assert [row["line"] for row in csv.DictReader(file)] == ["61"]
 
 
+@pytest.mark.slow
 def test_rows_past_the_limit_on_arms_are_set_aside(cli):
     arms = ",".join(["a", "b", *map(str, range(MAX_ARMS - 2))])
     found = cli("replay", "log.csv", "--arms", arms, "--rejects", "bad.jsonl", "--json").json
@@ -171,6 +172,7 @@ def test_piped_decisions_are_alone_on_standard_output(cli, name):
     assert "Mean reward" in result.err
 
 
+@pytest.mark.slow
 def test_two_runs_cannot_share_a_state():
     with locked("s"):
         second = subprocess.run(
@@ -188,6 +190,7 @@ def earlier_run(cli):
     return _folder(), [*PROGRAM, *words]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("room", [100, 1000], ids=["for outcomes", "for the state"])
 def test_a_full_disk_changes_no_file(earlier_run, room):
     before, command = earlier_run
@@ -202,6 +205,7 @@ def test_a_full_disk_changes_no_file(earlier_run, room):
     assert _folder() == before
 
 
+@pytest.mark.slow
 def test_a_closed_pipe_changes_no_file_and_says_nothing(earlier_run):
     before, command = earlier_run
     reader, writer = os.pipe()
@@ -212,6 +216,7 @@ def test_a_closed_pipe_changes_no_file_and_says_nothing(earlier_run):
     assert _folder() == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_an_interruption_changes_no_file(earlier_run, stop):
     before, command = earlier_run
@@ -230,6 +235,7 @@ def test_an_interruption_changes_no_file(earlier_run, stop):
     assert _folder() == before
 
 
+@pytest.mark.slow
 def test_a_terminal_shows_progress():
     ours, theirs = pty.openpty()
     environment = os.environ | {"TERM": "xterm"}
@@ -245,6 +251,7 @@ def test_a_terminal_shows_progress():
     assert b"100%" in shown
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("log", ["log.csv", "events.jsonl"])
 def test_a_warm_replay_imports_nothing_heavy(cli, log):
     words = ["replay", log, "--arms", "a,b", "--out", "out.jsonl", "--outcomes", "out.csv"]

@@ -32,6 +32,7 @@ def test_the_table_puts_the_best_policy_first(cli):
     assert lines[4].split()[:2] == ["fixed:arm-4", "150"]
 
 
+@pytest.mark.slow
 def test_a_half_life_helps_when_tastes_change(cli):
     Path("swap.toml").write_text("users = 50\ntypes = [[0.9, 0.1]]\n[change]\nat = 0.5")
     words = ("simulate", "swap.toml", "--policy", "thompson-pooled", "--runs", 2, "--json")
@@ -63,6 +64,7 @@ def test_logged_probabilities_are_true(cli):
         assert count / 10_000 == pytest.approx(probability, abs=0.015)
 
 
+@pytest.mark.slow
 def test_the_sample_logs_come_from_the_commands_beside_them(cli):
     Path("replay_data").mkdir()
     shutil.copy(SAMPLES / "shop.toml", "replay_data")
@@ -75,6 +77,7 @@ def test_the_sample_logs_come_from_the_commands_beside_them(cli):
     assert sum(path.stat().st_size for path in SAMPLES.iterdir()) < 2_000_000
 
 
+@pytest.mark.slow
 def test_a_plot_shows_names_as_text(cli):
     name = r"_$\frac$<b>"
     Path("odd.toml").write_text(

@@ -20,6 +20,7 @@ def write_log(path, times, kind="csv"):
     return path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["csv", "jsonl"])
 @pytest.mark.parametrize("rows", [500, 60_000])
 def test_rows_a_year_ahead_erase_nothing(cli, tmp_path, kind, rows):

@@ -28,6 +28,7 @@ def values(log, **options):
     return [each.value for each in results]
 
 
+@pytest.mark.slow
 def test_probabilities_are_estimated_from_the_context():
     assert values(by_device(40_000), context="device") == pytest.approx([0.16, 0.2], abs=0.012)
 
@@ -37,6 +38,7 @@ def test_probabilities_are_estimated_from_the_time():
     assert values(log.drop(columns="device")) == pytest.approx([0.16, 0.2], abs=0.012)
 
 
+@pytest.mark.slow
 def test_probabilities_follow_a_sum_of_small_effects():
     random = np.random.default_rng(0)
     numbers = random.normal(size=(20_000, 6))

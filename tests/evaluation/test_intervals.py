@@ -28,6 +28,7 @@ def coverage(draw, truth, true_gap):
     return np.mean(hits, axis=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [0.002, 0.008, 0.05])
 @pytest.mark.parametrize("heavy_chance", [0.1, 0.004])
 def test_rare_clicks_on_rare_heavy_rows_are_covered(rate, heavy_chance):

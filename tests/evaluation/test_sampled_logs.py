@@ -38,6 +38,7 @@ def test_every_estimator_allows_for_the_dropped_events(tmp_path):
         assert says(result, "unweighted") == (result.policy == "ucb-pooled")
 
 
+@pytest.mark.slow
 def test_the_intervals_cover(tmp_path):
     hits = []
     for seed in range(100):

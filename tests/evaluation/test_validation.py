@@ -45,6 +45,7 @@ def test_it_need_not_be_told_the_arms():
     assert_mirrors(rows, "soft-kmeans-ucb", explore=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [{"half_life": 600}, {"user_limit": 20}, {"user_idle_seconds": 40, "arm_idle_seconds": 900}],
@@ -114,6 +115,7 @@ def test_a_frozen_model_must_be_older_than_the_log(tmp_path, saved_at, verdict):
     assert evaluate(rows, state=tmp_path / "model.state").results[0].verdict == verdict
 
 
+@pytest.mark.slow
 def test_the_default_beats_both_ucbs_on_a_uniform_log_of_paper_mixed():
     world = draw_world(named_scenario("paper-mixed"), seed=0)
     shown = np.random.default_rng(1).integers(4, size=len(world))

@@ -102,6 +102,7 @@ def test_simulated_users_play_rankings_live(quick_rig, cli, tmp_path):
     assert played["mean_reward"] > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [None, 1, 3])
 def test_a_fallback_takes_the_decisions_place_through_a_crash(count):
     bench, arrival = Bench(new_engine(policy="fixed:a")), Arrival("e", "u", START, count=count)

@@ -170,6 +170,7 @@ def test_commands_say_when_there_is_no_deployment(quick_rig, cli):
         assert result.status == 2 and words in result.err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [

@@ -32,6 +32,7 @@ def frequent_snapshots_in_many_pieces():
         yield
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(st.lists(st.tuples(st.integers(1, 60), st.booleans()), min_size=1, max_size=30))
 def test_no_batching_or_crash_changes_the_output(plan):
@@ -68,6 +69,7 @@ ODD_EVENTS = st.fixed_dictionaries(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=100)
 @given(st.lists(ODD_EVENTS, min_size=1, max_size=20))
 def test_odd_events_stop_nothing_and_are_restored_alike(events):

@@ -232,6 +232,7 @@ def test_arms_can_be_added_and_retired_on_a_restart(quick_rig, caplog):
     assert sum("'gone'" in each for each in caplog.messages) == 1
 
 
+@pytest.mark.slow
 def test_nothing_compiles_while_a_worker_serves():
     """In a process of its own, where no other test has loaded a kernel."""
     done = subprocess.run(

@@ -94,6 +94,7 @@ def test_a_field_cannot_be_given_the_wrong_layout():
         Outer().inner = Outer()
 
 
+@pytest.mark.slow
 def test_a_partly_warm_cache_works_and_a_warm_one_is_silent(tmp_path):
     def run(call):
         code = (
@@ -134,6 +135,7 @@ def test_constants_and_short_integers_add_no_signature():
     assert len(twice.callee.overloads) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.uint8, np.int32, np.float32, np.float64, np.bool_])
 @pytest.mark.parametrize("number", [3, math.nan])
 def test_indexing_and_builtins_give_what_numba_gives(dtype, number):

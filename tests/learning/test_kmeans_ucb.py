@@ -36,6 +36,7 @@ def test_the_nearest_centre_agrees_with_a_dense_search():
         assert bandit.policy.nearest(user) == reference.nearest_centre(bandit.policy, user)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(5))
 @pytest.mark.parametrize("policy", ["kmeans-ucb:clusters=6", "soft-kmeans-ucb"])
 def test_online_clusters_agree_with_scikit_learn_on_well_separated_users(policy, seed):
@@ -48,6 +49,7 @@ def test_online_clusters_agree_with_scikit_learn_on_well_separated_users(policy,
     assert adjusted_rand_score(batch, online) >= 0.95
 
 
+@pytest.mark.slow
 def test_the_literal_algorithm_finds_the_online_ones_clusters():
     labels = []
     for clusterer in ("online", "batch"):

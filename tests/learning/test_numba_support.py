@@ -8,6 +8,7 @@ import pytest
 from streambandit.learning.jit.numba_support import SUPPORTED
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", ["cpython.builtins.do_minmax", "core.cgutils.if_unlikely"])
 def test_a_missing_part_of_numba_is_named_on_import_with_the_cure(part):
     code = f"""

@@ -34,6 +34,7 @@ def printed_ucb_kt(t, successes, pulls, delta):
     return "C3", {(t - 1) % 3}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "delta", "condition"), [(0, 0, "C2"), (1, 0, "C1"), (2, 0, "C1"), (1, 0.1, "C2")]
 )
@@ -73,6 +74,7 @@ def test_ucb_kt_levels_off_only_where_no_type_can_be_confused():
     assert unsettled[-1] < ucb_kt_bound(TYPES, 0, 100_000)
 
 
+@pytest.mark.slow
 def test_agrawal_comes_close_to_the_lower_bound():
     ratio = regret_curve("agrawal", 0, runs=30)[-1] / (lower_bound(TYPES, 0) * log(100_000))
     assert 0.8 < ratio < 1.5

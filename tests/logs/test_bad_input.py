@@ -85,6 +85,7 @@ def test_a_line_over_the_limit_can_be_set_aside(saved, tmp_path):
     assert [each["line"] for each in json_lines_in(tmp_path / "bad.jsonl")] == [2, 4]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("with_rejects", [False, True])
 def test_a_gzip_bomb_is_refused_in_little_memory(saved, tmp_path, with_rejects):
     path = saved(gzip.compress(b"x" * 2**24) * 1000)
@@ -130,6 +131,7 @@ def damaged_logs(draw):
     return data
 
 
+@pytest.mark.slow
 @settings(max_examples=600)
 @given(
     data=st.binary(max_size=300) | damaged_logs(),

@@ -120,6 +120,7 @@ FORMATS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "blank"),
     [(kind, "\n") for kind in FORMATS] + [("csv", each) for each in ("\r\n", " \n", ",,\n", "\r")],

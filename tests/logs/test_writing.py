@@ -48,6 +48,7 @@ def _written(path, kind, write):
     return path.read_bytes()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", [".jsonl", ".csv", ".tsv.gz"])
 @settings(max_examples=100)
 @given(records=st.lists(outcomes, min_size=1, max_size=4))

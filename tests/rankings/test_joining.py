@@ -77,6 +77,7 @@ def test_forgetting_splitting_and_merging_keep_rankings_whole():
     assert sorted(rows(merged.finish())) == sorted(rows(engine.finish()))
 
 
+@pytest.mark.slow
 @given(
     seed=st.integers(0, 10**6),
     rules=st.builds(

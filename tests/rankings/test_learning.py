@@ -13,6 +13,7 @@ from streambandit.simulation.world import draw_world
 CHANCES = [1.0, 0.6, 0.3]
 
 
+@pytest.mark.slow
 def test_the_default_is_near_the_floor_and_learns_the_chances():
     world = draw_world(named_scenario("wide-ranked"), seed=11)
     ours, floor = (

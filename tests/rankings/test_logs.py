@@ -137,6 +137,7 @@ def test_a_rankings_rows_count_as_one_unit_of_the_variance():
     assert found.logged_high - found.logged_low == pytest.approx(4 * 0.5 / 2000**0.5, rel=0.05)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth_for_rankings():
     scenario, covered = replace(named_scenario("wide-ranked"), users=40), []
     for seed in range(20):

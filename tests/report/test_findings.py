@@ -28,6 +28,7 @@ def summary_of(seed, rate, *, arms, countries=40, users=None, visits=10_000, **s
     return bandit.summary()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rate", "options"),
     [

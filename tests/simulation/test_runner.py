@@ -46,6 +46,7 @@ def test_a_user_limit_holds_in_a_simulation():
     assert play(world, Settings(policy="ucb-per-user", user_limit=10)).bandit.user_count <= 10
 
 
+@pytest.mark.slow
 def test_workers_change_no_result():
     policies = [Settings(policy="uniform"), Settings(policy="ucb-pooled")]
     alone, together = (compare(small("paper"), policies, 3, workers=count) for count in (1, 2))
@@ -61,6 +62,7 @@ def test_clusters_are_judged_against_the_true_types():
     assert pooled.mean("cluster_match") is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("policy", "low", "high"),
     [

@@ -2,6 +2,7 @@
 
 import random
 
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from msgspec.structs import replace
@@ -49,6 +50,7 @@ def disorderly_events(seed, count, is_timed, answer_rate):
     return [event for _, event in sorted(placed, key=lambda each: each[0])]
 
 
+@pytest.mark.slow
 @settings(max_examples=70)
 @given(
     seed=st.integers(0, 10**6),

@@ -149,6 +149,7 @@ class Calls(RuleBasedStateMachine):
         assert not self.engine.bandit.policy.pending.by_user.first.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", EVERY_POLICY)
 def test_any_mix_of_calls(policy):
     examples = 25 if policy == "soft-kmeans-ucb" else 5

@@ -122,6 +122,7 @@ def test_plain_events_take_the_fast_way():
     assert assert_bulk_is_one_by_one(PLAIN, anonymous=False) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("anonymous", [False, True])
 @pytest.mark.parametrize("record", PLAIN)
 def test_no_change_of_one_byte_is_misread_in_bulk(record, anonymous):

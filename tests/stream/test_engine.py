@@ -258,6 +258,7 @@ any_event = st.one_of(
 )
 
 
+@pytest.mark.slow
 @given(st.lists(any_event, min_size=20, max_size=80), st.sets(st.integers(0, 80)))
 def test_a_reload_at_any_point_changes_no_output(events, reloads):
     steady, reloaded = (

@@ -46,6 +46,7 @@ def test_splitting_and_merging_loses_nothing(policy):
     assert merged.finish() == whole.finish()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("half_life", [None, 2000])
 @pytest.mark.parametrize("policy", CLUSTERING_POLICIES)
 def test_partitions_learn_one_model_with_the_same_cluster_numbers(policy, half_life):

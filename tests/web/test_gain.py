@@ -30,6 +30,7 @@ def served(seed, visits, count=None):
     return engine
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "truth"), [(None, 0.16), (2, 0.8 * (0.4 + 0.4 / 3) / 2 - 0.16)])
 def test_its_interval_covers_the_true_gain(count, truth):
     gains = []

@@ -55,6 +55,7 @@ def test_positions_is_the_default_count_and_its_limit(guarded):
         assert caller.request("POST", "/v1/choose", b'{"count": 6}', **ask)[1]["field"] == "count"
 
 
+@pytest.mark.slow
 def test_schemathesis_finds_no_fault(guarded, tmp_path, monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     command = [Path(sys.executable).with_name("schemathesis"), "run", f"{guarded.url}/openapi.json"]

@@ -32,6 +32,7 @@ def outcomes_of(api, event_id, count):
     return wait_for(find, "the outcomes")
 
 
+@pytest.mark.slow
 def test_a_retry_gets_the_same_decision_until_the_wall_clock_closes_its_window(api, caller):
     request = {"id": 17, "user": "u7", "count": 3, "exclude": ["sale"], "context": {"hour": 21}}
     status, decision = caller.post("choose", **request)
@@ -198,6 +199,7 @@ def examples_in(page, language):
     return [block for each, block in blocks if each == language and "127.0.0.1:8080" in block]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("page", "language", "program"),
     [
