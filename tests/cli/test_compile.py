@@ -16,7 +16,7 @@ TABLE, EVENTS = ROOT / "replay_data/shop-table.csv", ROOT / "replay_data/shop-ev
 LIMITS = "--half-life 1h --user-limit 150 --user-idle 1h --arm-idle 1d --show-once"
 COMMANDS = [
     f"replay {TABLE} --out decisions.jsonl --state shop.state",
-    f"replay {TABLE} --context all --outcomes outcomes.csv {LIMITS}",
+    f"replay {TABLE} --context all --outcomes joined.csv {LIMITS}",
     f"replay {EVENTS} --context all --positions 2 --reward-window 2m --outcomes ranked.jsonl",
     "inspect shop.state --user u7 --report shop.html",
     f"evaluate {TABLE} --context all --estimator replay --estimator dr --report report.html",
