@@ -58,7 +58,6 @@ def warm_up(settings: Settings) -> None:
     engine.has_met("none")
     engine.bandit.set_arm_features(ARMS[0], context_of(0))
     engine.bandit.retire(ARMS[1])
-    engine.bandit.policy.context.scale_of(0)  # For the summary, once a number is a trait.
     sums, engine = engine.bandit.export_sums(), Engine.from_bytes(engine.to_bytes())
     engine.bandit.absorb_sums("other", sums)
     later = 2.0 * engine.rules.reward_window_seconds + (settings.half_life or 0.0)

@@ -4,16 +4,25 @@ import math
 
 import numpy as np
 
+from streambandit.learning.evidence.decay import shrink
+from streambandit.learning.evidence.schedule import refit_gap
+from streambandit.learning.jit.calls import callback
 from streambandit.learning.jit.compiled import kernel
-from streambandit.learning.state import Floats, Ints, State, array, scratch
+from streambandit.learning.regression.normal_scores import (
+    BINS,
+    LINE,
+    SCORE_CLIP,
+    add_value,
+    bin_of,
+    fit_lines,
+    mean_and_spread,
+    normal_score,
+)
+from streambandit.learning.state import Flags, Floats, Ints, State, array, scratch
 from streambandit.limits import MAX_FEATURE_VALUES
 
-SCORE_CLIP = 4.0
-_WILD = 100.0
-"""In standard deviations. One wild value must not flatten a key's scale for good."""
-_TRUSTED_COUNT = 10.0
-_LEAST_SPREAD = 1e-7
-"""As a share of the mean: below this, the sums' rounding would pass for variance."""
+_BINS_PER_DEVIATION = 2.0
+"""About ten bins hold most values: few enough to learn, and enough for a curve."""
 
 
 class Context(State):
@@ -38,37 +47,73 @@ class Context(State):
     categories: Ints = array(MAX_FEATURE_VALUES, scratch=True)
     category_keys: Ints = array(MAX_FEATURE_VALUES, scratch=True)
     category_count: int = scratch()
+    cues: Ints = array(MAX_FEATURE_VALUES, 2, scratch=True)
+    cue_count: int = scratch()
+    """The hash and the key's hash of each category, and of each number's bin."""
     moments: Floats = array("number", 3, shared=True, decays=True)
     """The count, the sum and the sum of squares."""
+    bins: Floats = array("number", BINS, 3, shared=True, decays=True)
+    lines: Floats = array("number", BINS, LINE)
+    is_ranked: Flags = array("number")
+    until_fit: Floats = array("number")
 
     @kernel
     def standardise(self) -> None:
+        self.cue_count = 0
+        for index in range(self.category_count):
+            self._add_cue(self.categories[index], self.category_keys[index])
         for slot in range(len(self.raw)):
-            mean, spread = self.scale_of(slot)
-            score = (self.raw[slot] - mean) / spread
-            self.scores[slot] = (
-                min(max(score, -SCORE_CLIP), SCORE_CLIP) if math.isfinite(score) else 0.0
-            )
+            value, score = self.raw[slot], 0.0
+            if not self.is_ranked[slot]:
+                mean, spread = mean_and_spread(self.moments[slot])
+                score = (value - mean) / spread
+            elif not math.isnan(value):
+                score = normal_score(self.lines[slot], value)
+            is_finite = math.isfinite(score)
+            self.scores[slot] = min(max(score, -SCORE_CLIP), SCORE_CLIP) if is_finite else 0.0
+            if not math.isnan(value):
+                key = self.number_keys[slot]
+                self._add_cue(bin_code(key, self.scores[slot]), key)
+
+    @kernel
+    def _add_cue(self, code: int, key: int) -> None:
+        self.cues[self.cue_count, 0], self.cues[self.cue_count, 1] = code, key
+        self.cue_count += 1
 
     @kernel
     def learn_scales(self) -> None:
         for slot in range(len(self.raw)):
-            value, moments = self.raw[slot], self.moments[slot]
+            value = self.raw[slot]
             if not math.isnan(value):
-                mean, spread = self.scale_of(slot)
-                if spread > 0.0 and moments[0] > _TRUSTED_COUNT:
-                    value = min(max(value, mean - _WILD * spread), mean + _WILD * spread)
-                moments[0] += 1.0
-                moments[1] += value
-                moments[2] += value * value
+                add_value(self.moments[slot], value)
+                add_value(self.bins[slot, bin_of(value)], value)
+                self.until_fit[slot] -= 1.0
+                if self.until_fit[slot] <= 0.0:
+                    self.fit_scale(slot)
+
+    @callback
+    def fit_scale(self, slot: int) -> None:
+        self.is_ranked[slot] = fit_lines(self.bins[slot], self.moments[slot], self.lines[slot])
+        self.until_fit[slot] = refit_gap(float(self.bins[slot, :, 0].sum()), 0.0)
 
     @kernel
-    def scale_of(self, slot: int) -> tuple[float, float]:
-        """The mean and the standard deviation."""
-        count = max(self.moments[slot, 0], 1e-100)
-        mean = self.moments[slot, 1] / count
-        spread = math.sqrt(max(self.moments[slot, 2] / count - mean * mean, 0.0))
-        return mean, max(spread, _LEAST_SPREAD * abs(mean))
+    def decay(self, factor: float) -> None:
+        shrink(self.moments, factor)
+        shrink(self.bins, factor)
+
+    def value_at(self, slot: int, score: float) -> float:
+        """The number that has this score."""
+        if self.is_ranked[slot]:
+            means, scores = self.lines[slot, self.lines[slot, :, 3] < self.lines[slot, :, 4], :2].T
+            return float(np.interp(score, scores, means)) if len(means) else 0.0
+        mean, spread = mean_and_spread(self.moments[slot])
+        return float(mean + spread * score)
+
+
+@kernel
+def bin_code(key: int, score: float) -> int:
+    """A number's bin is a category, so that its effect need not be a straight line."""
+    return mixed(key, math.floor(_BINS_PER_DEVIATION * score))
 
 
 @kernel

@@ -8,9 +8,11 @@ import numpy as np
 
 from streambandit.learning.context import Context
 from streambandit.learning.evidence.cluster_sums import ClusterSums
-from streambandit.learning.evidence.decay import Decay, decay_factor, shrink
+from streambandit.learning.evidence.decay import Decay, decay_factor
+from streambandit.learning.evidence.offer_counts import OfferCounts
 from streambandit.learning.evidence.pending import ANONYMOUS, Pending
 from streambandit.learning.evidence.sparse_counts import SparseCounts
+from streambandit.learning.evidence.unanswered import Unanswered
 from streambandit.learning.jit.calls import virtual
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.jit.raw import clear_slot, prefetch_slot
@@ -63,6 +65,8 @@ class Policy(Dispatching):
     users: SparseCounts
     sums: ClusterSums
     menu: Menu
+    offers: OfferCounts
+    unanswered: Unanswered
     context: Context
     decay: Decay
     pending: Pending = linked()
@@ -73,6 +77,8 @@ class Policy(Dispatching):
     predicted: float = scratch(math.nan)
     predicted_cluster: int = scratch()
     """What `update` expected of its reward, and in which cluster, for the drift detector."""
+    reward_size: float = scratch(1.0)
+    """How much a reward that is not 0 weighs against a click, if the policy has learned that."""
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(pending=Pending())
@@ -248,7 +254,7 @@ class Policy(Dispatching):
     @kernel
     def run_decay(self, steps: float) -> None:
         self.decay_sums(decay_factor(steps))
-        shrink(self.context.moments, decay_factor(steps))
+        self.context.decay(decay_factor(steps))
         self.decay.steps += steps
 
     @virtual

@@ -93,12 +93,13 @@ class PositionBias(Dispatching):
         left = decay_factor(self.policy.decay.steps - self.decayed_steps)
         self.decayed_steps = self.policy.decay.steps
         self.shown *= left
+        size = 1.0 if self.silence else self.policy.reward_size
         self.responses *= left
         seen_above, earned_above, chance = np.zeros(_STRATA), np.zeros(_STRATA), 1.0
         for place, (shown, earned) in enumerate(zip(self.shown, self.responses, strict=True)):
             share = shown / np.maximum(shown + seen_above, 1e-100)
-            observed = (earned * (1.0 - share)).sum() if place else 0.0
-            expected = (earned_above * share).sum()
+            observed = (earned * (1.0 - share)).sum() / size if place else 0.0
+            expected = (earned_above * share).sum() / size
             chance = (observed + _PRIOR_REWARDS * chance) / (expected + _PRIOR_REWARDS)
             chance = self.chances[place] = min(max(chance, _LEAST_CHANCE), 1.0)
             error = math.sqrt(1.0 / (observed + _PRIOR_REWARDS) + 1.0 / (expected + _PRIOR_REWARDS))

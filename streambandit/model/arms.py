@@ -336,6 +336,7 @@ class ArmStore(Dispatching):
             self.seen_at[slot] = self.clock.elapsed
             self.policy.pending.by_arm[slot] = self.retired_pending.pop(name, 0)
             self.retired.pop(name, None)
+        self.policy.offers.start(np.array(list(slots.values())))
         self.policy.name_arms({slot: name for name, slot in slots.items()})
         for name, slot in slots.items():
             if name in self.features:

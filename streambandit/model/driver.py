@@ -128,6 +128,7 @@ class Driver(State):
             self.arms.exclude(request.exclude)
         user, menu = self.users.admit(request.user), self.policy.menu
         self.prepare(user, request.context)
+        self.policy.offers.note(menu)
         self.users.touch(user)
         if request.positions:
             cluster = self.ranker.rank(user, request.positions, request.arms, request.exclude)
@@ -158,6 +159,7 @@ class Driver(State):
                 self.arms.exclude(request.exclude)
             self.prepare(user, request.context)
             if position <= 1:
+                self.policy.offers.note(menu)
                 self.policy.run_weigh(user)
             elif not self.ranker.weigh(user, position, request.arms, request.exclude):
                 return menu.offered()[:0]
@@ -275,6 +277,8 @@ class Driver(State):
         if arm != ABSENT and not math.isnan(reward):
             self._update(user, arm, reward, context, position)
         if position <= 1:  # A ranking is one visit.
+            if arm != ABSENT:
+                self.policy.unanswered.note_reward(arm)
             self.clock.tick()
         self._follow_clock()
         return arm != ABSENT
@@ -340,7 +344,7 @@ class Driver(State):
         if self.shows_once:
             self.pending.note_shown(user, arm)
         if not math.isnan(policy.predicted):
-            self.drift.note(policy.predicted_cluster, policy.predicted, reward)
+            self.drift.note(policy.predicted_cluster, policy.predicted, reward, policy.reward_size)
         self.users.touch(user)
         self.arms.seen_at[arm] = self.clock.elapsed
 

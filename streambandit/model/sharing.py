@@ -17,7 +17,6 @@ from streambandit.model.storage.migrations import DENSE_IN_VERSION_2, name_now, 
 from streambandit.settings import UNIT_RANGE, Settings
 
 VERSION = 3
-_NOT_IN_VERSION_1 = ("context.", "tastes.", "context_effects.")
 _MOVED_SINCE_2 = {"effects.kmeans.": "context_effects.clusters.", "effects.": "context_effects."}
 
 
@@ -138,6 +137,8 @@ class Sharing:
         source.sums = self._on_known_arms(source.sums)
         self.sources[name] = source
         self._add(source, 1.0)
+        for slot in range(len(self._policy.context.raw)):
+            self._policy.context.fit_scale(slot)
         self._policy.refresh()
 
     def withdraw(self, name: str) -> None:
@@ -248,7 +249,8 @@ class Sharing:
             raise StateError(f"These sums are damaged ({error}).", "Export them again.") from None
         ours = {name for name, _, _ in self._shared_arrays()}
         if sums.version == 1:
-            ours = {name for name in ours if not name.startswith(_NOT_IN_VERSION_1)}
+            later = [prefix for prefix, part in self._policy.parts() if part.section]
+            ours = {name for name in ours if not name.startswith(("context.", *later))}
         # Sums that name their policy may lack the arrays of a later release's parts.
         is_alike = arrays.keys() <= ours if sums.policy else arrays.keys() == ours
         if sums.policy not in (None, self._policy_name) or not is_alike:

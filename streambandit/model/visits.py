@@ -53,6 +53,7 @@ def decide_one(
     driver.arms.touch_offered()
     decision = driver.decide_as_offered(request)
     driver.note_shown(request.user, decision[0])
+    driver.policy.unanswered.note_choice(decision[0])
     return decision
 
 
@@ -83,6 +84,7 @@ class Choosing(Handler):
         driver.admit_features(row, text)
         self.arms[at], self.probabilities[at], self.clusters[at] = driver.decide(request)
         driver.note_shown(request.user, self.arms[at])
+        driver.policy.unanswered.note_choice(self.arms[at])
         for arm in driver.ranker.arms[: driver.ranker.length if request.positions else 0]:
             driver.note_shown(request.user, arm)
 

@@ -60,7 +60,7 @@ def test_categories_act_in_combination():
 
 def test_thousands_of_categories_are_told_apart_in_memory_that_follows_them():
     random, bandit = np.random.default_rng(0), Bandit(ARMS)
-    bandit.learn(None, "a", 0, {"town": "first"})
+    bandit.learn_many([None] * 3, ARMS, [0, 1, 0], [{"town": "first"}] * 3)
     size = len(bandit.to_bytes())
     towns, shown = random.integers([[2000], [3]], size=(2, 60_000))
     rewards = random.random(len(towns)) < np.where(shown == towns % 3, 0.8, 0.2)

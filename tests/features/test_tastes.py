@@ -27,10 +27,8 @@ def test_users_who_differ_by_degree_earn_more_than_clusters_give_them():
 
 
 def test_tastes_switch_off_where_users_are_copies_of_their_types():
-    tastes = play(draw_world(named_scenario("wide"), 0), Settings()).bandit.policy.by_section[
-        "tastes"
-    ]
-    assert tastes.share == 0
+    policy = play(draw_world(named_scenario("wide"), 0), Settings()).bandit.policy
+    assert policy.combiner.is_off[policy.by_section["tastes"].input]
 
 
 def test_a_users_taste_is_the_posterior_mean_of_factor_analysis():
@@ -44,7 +42,7 @@ def test_a_users_taste_is_the_posterior_mean_of_factor_analysis():
     seen, noises = model.arms.loadings[rows], model.arms.noises[rows]
     covariance = seen[:, 1:] @ seen[:, 1:].T + np.diag(noises)
     taste = seen[:, 1:].T @ np.linalg.solve(covariance, entries["successes"] - seen[:, 0])
-    model.share = 1.0
+    policy.combiner.is_off[model.input] = False
     policy.run_predict(slot)
     assert model.factors == pytest.approx([1, *taste])
 
@@ -62,7 +60,8 @@ def test_partitions_come_to_share_their_directions():
     tables = [part.policy.by_section["tastes"].arms for part in (parts[0], parts[3])]
     first, last = (each.loadings[each.rows_of_arms(np.arange(60)), 1:] for each in tables)
     assert np.corrcoef(first.ravel(), last.ravel())[0, 1] > 0.95
-    assert parts[0].policy.by_section["tastes"].share > 0.5
+    parts[0].predict(0)
+    assert parts[0].policy.combiner.weight(parts[0].policy.by_section["tastes"].input, 0) > 0.5
 
 
 @pytest.mark.parametrize(("name", "least"), [("lastfm", 0.24), ("polis", 0.665)])

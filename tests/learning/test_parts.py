@@ -39,7 +39,7 @@ def test_a_new_part_joins_an_older_state_and_is_then_saved(tmp_path, monkeypatch
     bandit = Bandit.from_bytes(older.to_bytes())
     assert bandit.predict("u1") == pytest.approx(older.predict("u1"), abs=0.02)
     for each in (bandit, older):
-        each.learn_many([None] * 30, ["d"] * 30, [1] * 30)
+        each.learn_many([None] * 60, ["d"] * 60, [1] * 60)
     bandit = Bandit.from_bytes(bandit.to_bytes())
     assert bandit.predict("u1")["d"] > older.predict("u1")["d"] + 0.1
     bandit.retire("d")

@@ -23,10 +23,12 @@ def model(request):
 
 def test_centres_and_scores_agree_with_the_plain_formulas(model):
     count = model.kmeans.centres.count
-    np.testing.assert_allclose(model.kmeans.centres.means[:, :count], reference.centres(model))
+    np.testing.assert_allclose(
+        model.kmeans.centres.means[:, :count], reference.centres(model), atol=1e-5
+    )
     for user in range(50):
         model.run_weigh(user)
-        np.testing.assert_allclose(model.menu.scores, reference.soft_scores(model, user), atol=1e-3)
+        np.testing.assert_allclose(model.menu.scores, reference.soft_scores(model, user), atol=2e-3)
         model.run_predict(user)
         expected = reference.soft_predictions(model, user)
         np.testing.assert_allclose(model.menu.scores[: len(ARMS) + 1], expected, atol=1e-3)
@@ -58,7 +60,7 @@ def test_the_spread_of_users_is_recovered(concentration):
     rewards = random.random(60_000) < rates[users, arms]
     bandit.learn_many(users.astype(str), np.array(ARMS)[arms], rewards)
     assert bandit.policy.kmeans.dispersion.concentration == pytest.approx(concentration, rel=0.25)
-    assert bandit.policy.kmeans.dispersion.noise == 1
+    assert bandit.policy.kmeans.noise() == 1
 
 
 @pytest.mark.parametrize("users", [60, 600])

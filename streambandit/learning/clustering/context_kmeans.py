@@ -7,14 +7,18 @@ import numpy as np
 from streambandit.learning.context import Context
 from streambandit.learning.evidence.decay import shrink
 from streambandit.learning.jit.compiled import kernel
-from streambandit.learning.state import Floats, Ints, State, array
+from streambandit.learning.state import Flags, Floats, Ints, State, array
 
 CENTRES = 32
+"""An arm's regression costs the square of this."""
 HASHED_COORDINATES = 16
 """Each category is a random corner of a cube, so that combinations of them form clusters too."""
 _TEMPERATURE = 0.75
+"""In typical distances: a context belongs to a few neighbours, which smooths the regression."""
 _LEAST_MEMBERSHIP = 0.01
+"""Less is dropped, since a term that is 0 costs no time."""
 _MEMORY_VISITS = 200.0
+"""Of the typical distance, which shrinks as the centres settle."""
 _EMPTY = 1e-9
 
 
@@ -45,17 +49,21 @@ class ContextKMeans(State):
         return np.asarray(linear_sum_assignment(costs - 1e-3 * np.eye(CENTRES))[1])
 
     @kernel
-    def locate(self, context: Context, membership: Floats) -> None:
-        """Fill in the context's share in each cluster."""
-        self._measure(context)
+    def locate(self, context: Context, is_seen: Flags, membership: Floats) -> None:
+        """Fill in the context's share in each cluster.
+
+        A category that was never seen could be any. So it is left out, and the context is shared
+        more widely, by the clusters' sizes."""
+        is_new = self._measure(context, is_seen)
         nearest, total = self._nearest_distance(), 0.0
-        width = _TEMPERATURE * self.typical_distance + _EMPTY
+        width = _TEMPERATURE * (self.typical_distance + (nearest if is_new else 0.0)) + _EMPTY
         for centre in range(CENTRES):
             share = math.exp((nearest - self.distances[centre]) / width)
             is_member = self.counts[centre] > _EMPTY and share > _LEAST_MEMBERSHIP
-            membership[centre] = share if is_member else 0.0
+            size = self.counts[centre] if is_new else 1.0
+            membership[centre] = share * size if is_member else 0.0
             total += membership[centre]
-        shrink(membership, 1.0 / max(total, 1.0))
+        shrink(membership, 1.0 / max(total, _EMPTY))
 
     @kernel
     def learn(self) -> None:
@@ -80,13 +88,16 @@ class ContextKMeans(State):
         shrink(self.totals, factor)
 
     @kernel
-    def _measure(self, context: Context) -> None:
+    def _measure(self, context: Context, is_seen: Flags) -> bool:
+        """Says whether a category is new."""
+        is_new = False
         point, distances, step = self.point, self.distances, HASHED_COORDINATES**-0.5
         for axis in range(len(point)):
             is_hashed = axis < HASHED_COORDINATES
             point[axis] = 0.0 if is_hashed else context.scores[axis - HASHED_COORDINATES]
         for code in context.categories[: context.category_count]:
-            for axis in range(HASHED_COORDINATES):
+            is_new |= not is_seen[code % len(is_seen)]
+            for axis in range(HASHED_COORDINATES * is_seen[code % len(is_seen)]):
                 point[axis] += step * (2 * (code >> 30 - axis & 1) - 1)
         for centre in range(CENTRES):
             distances[centre] = 0.0
@@ -94,6 +105,7 @@ class ContextKMeans(State):
             value, centres = point[axis], self.centres[axis]
             for centre in range(CENTRES):
                 distances[centre] += (value - centres[centre]) ** 2
+        return is_new
 
     @kernel
     def _nearest_distance(self) -> float:

@@ -4,6 +4,7 @@ import msgspec
 import numpy as np
 
 from streambandit.learning.clustering.cluster_map import ClusterMap, Seed
+from streambandit.learning.clustering.dispersion import PRIOR_CORRELATION
 from streambandit.learning.clustering.soft_kmeans import SMALL_CATALOGUE, SoftKMeans
 from streambandit.learning.clustering.split_merge import ClusterStatistics, split_and_merge
 from streambandit.learning.evidence.cluster_sums import merge_columns
@@ -68,19 +69,20 @@ class SelfSizing(State):
         kmeans, dispersion = self.kmeans, self.kmeans.dispersion
         arms = kmeans.menu.in_use()
         if len(arms) > SMALL_CATALOGUE:  # The most pulled say nearly all that is known of clusters.
-            pulls = kmeans.centres.arm_pulls - kmeans.centres.credits
+            pulls = kmeans.centres.arms.pulls
             arms = arms[pulls[arms] > 0.0] if pulls.max() > 0.0 else arms
             arms = arms[np.lexsort([kmeans.arm_keys[arms], -pulls[arms]])[:SMALL_CATALOGUE]]
         arms = arms[np.argsort(kmeans.arm_keys[arms])]
         kmeans.refresh_arms(arms if kmeans.is_stale else arms[:0])
         return ClusterStatistics(
             arm_keys=self.kmeans.arm_keys[arms],
-            pulls=np.maximum(kmeans.sums.pulls[arms], 0.0) / dispersion.noise,
+            pulls=np.maximum(kmeans.sums.pulls[arms], 0.0) / kmeans.noise(),
             means=kmeans.centres.means[arms],
             sizes=np.maximum(kmeans.recent_sizes, 1e-9),
-            total_pulls=kmeans.centres.total_pulls / dispersion.noise,
+            total_pulls=kmeans.centres.arms.total_pulls,
             rewards=float(kmeans.rewards[0]),
-            correlation=dispersion.noise / (dispersion.concentration + 1.0),
+            spread=kmeans.noise()
+            * max(1.0 / (dispersion.concentration + 1.0), PRIOR_CORRELATION / 2.0),
         )
 
     def _change_to(self, cluster_map: ClusterMap, policy: Policy) -> None:

@@ -10,16 +10,24 @@ from streambandit.learning.evidence.sparse_counts import Entry, SparseCounts
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.jit.raw import prefetch
 from streambandit.learning.menu import Menu
+from streambandit.learning.regression.ridge import add_scaled
 from streambandit.learning.state import Flags, Floats, Ints, ShortFloats, State, array, linked
 
 _SHARPNESS = 3.0
 """Membership takes users to be this much closer to their cluster than κ says. Otherwise a small κ
 explains every difference between users, and clusters never form."""
 _ROUNDS_PER_DOUBLING = 25.0
+"""Passes of EM over all users, each time that the evidence doubles."""
 _FEWEST_REFITS, _MOST_REFITS = 0.25, 2.0
-YOUNG_ARM_PULLS = 256
+"""For each reward, which bounds its time."""
+YOUNG_ARM_PULLS = 256.0
+"""Until an arm has so many, each reward moves its centres too far to wait for a refresh."""
+_REFRESH_REWARDS, _REFRESH_REWARDS_PER_ARM = 32.0, 4.0
+"""The gap between refreshes, which pay for themselves at that. It is shorter at first."""
 _MOST_SURPRISE = 30.0
+"""No cluster is less likely than the best by more, so that a membership never underflows."""
 _MOST_CARRIED = 8.0
+"""Of the log likelihood from retired arms, so that new rewards can still move a user."""
 SMALL_CATALOGUE = 1024
 """The centres of so many arms are refreshed whenever that is due. Each further arm must be paid for
 by a reward, or by being on offer so many times:"""
@@ -48,6 +56,8 @@ class SoftKMeans(State):
     carried: ShortFloats = array("user", "carried cluster")
     """Log likelihood from arms since retired. It takes no memory until one is."""
     priors: Floats = array("cluster")
+    typical_centre: Floats = array("cluster")
+    """Each cluster's mean over the arms, weighted by their pulls."""
     groups: Ints = array("cluster", fill=-1)
     """The number that each cluster is reported as, or -1 if there is no such cluster."""
     rewards: Floats = array(1, shared="rewards")
@@ -57,7 +67,10 @@ class SoftKMeans(State):
     is_stale: bool
     """Whether a refresh was left out since. Meanwhile an arm is refreshed by its own rewards and at
     each epoch, and the cells of an unpulled one are worked out when they are read."""
-    log_rounds: float
+    next_fit: float
+    """Even so, the pulled arms are refreshed at this count of rewards."""
+    has_event: bool
+    """Whether any reward was above 0. The first sets the scale."""
     last_refitted: int
     refits_per_reward: float
     refits_owed: float
@@ -68,13 +81,16 @@ class SoftKMeans(State):
     def update(self, user: int, arm: int, reward: float, weight: float, mean: float) -> None:
         """Count a reward and refit its user, whose `mean` on the arm came from their clusters."""
         entry = self.users.entry(user, arm)
-        self.dispersion.note(mean, entry.pulls, entry.successes, reward, weight)
+        self.dispersion.note(mean, entry.pulls, entry.successes, reward, weight, self.noise())
+        self.centres.arms.scale.note(arm, reward, weight)
+        if reward > 0.0 and not self.has_event:
+            self.has_event, self.until_refresh, self.next_fit = True, 0, 0.0
         entry.pulls += weight
         entry.successes += weight * reward
         self.refit(user, arm)
         self.refits_owed += self.refits_per_reward
         if self.is_stale:
-            self.centres.add_to_totals(reward, weight)
+            self.centres.arms.add_to_totals(reward, weight)
 
     @kernel
     def next_to_refit(self, user_count: int) -> int:
@@ -97,15 +113,20 @@ class SoftKMeans(State):
         is_due = self.until_refresh <= 0
         if is_due:
             paid = SMALL_CATALOGUE + self._work() - self.work_at_refresh
-            was_stale, self.is_stale = self.is_stale, paid < self.menu.in_service_count
-            if not (was_stale and self.is_stale):
-                self.centres.total_up(self.sums, self.menu.in_use())
-            self._refresh_overall()
+            self.is_stale = paid < self.menu.in_service_count
             if not self.is_stale:
                 self.work_at_refresh = self._work()
-                self.refresh_arms(self.menu.in_use())
-        if self.is_stale or (not is_due and self.centres.arm_pulls[arm] < YOUNG_ARM_PULLS):
-            self.centres.refresh(self.sums, arm, self.dispersion.noise)
+            if self.is_stale and self.rewards[0] < self.next_fit:
+                self._refresh_overall()
+            else:
+                self.next_fit = 2.0 * self.rewards[0]
+                self.refresh()
+        if self.is_stale or (not is_due and self.centres.arms.pulls[arm] < YOUNG_ARM_PULLS):
+            self.centres.refresh(arm)
+
+    @kernel
+    def noise(self) -> float:
+        return self.centres.arms.scale.noise
 
     @kernel
     def _work(self) -> float:
@@ -118,12 +139,13 @@ class SoftKMeans(State):
     @kernel
     def mean_of(self, weights: Floats, arm: int) -> float:
         """Σ w·θ: the arm's mean for a user with this membership."""
-        centres, noise = self.centres, self.dispersion.noise
+        centres, typical, mean = self.centres, self.centres.arms.typical_mean, 0.0
         if not self.lacks_cells(arm):
             return centres.blend(weights, arm)
-        pooled, mean = centres.pool(self.sums, arm, noise)[0], 0.0
+        if not centres.arms.has_offsets:
+            return typical
         for cluster in range(centres.count):
-            mean += weights[cluster] * centres.cell(self.sums, arm, cluster, pooled, noise)[0]
+            mean += weights[cluster] * centres.expected(arm, cluster, typical)
         return mean
 
     @kernel
@@ -203,7 +225,7 @@ class SoftKMeans(State):
     def add_log_likelihood(self, totals: Floats, arm: int, pulls: float, successes: float) -> None:
         """Bernoulli, with a user's n correlated pulls counting as n(κ+1)/(κ+n)."""
         concentration = self.dispersion.concentration * _SHARPNESS
-        scale = (concentration + 1.0) / ((concentration + max(pulls, 1.0)) * self.dispersion.noise)
+        scale = (concentration + 1.0) / ((concentration + max(pulls, 1.0)) * self.noise())
         hits, misses = scale * successes, scale * (pulls - successes)
         log_hits, log_misses = self.centres.log_hits[arm], self.centres.log_misses[arm]
         for cluster in range(self.centres.count):
@@ -230,40 +252,44 @@ class SoftKMeans(State):
         concentration = self.dispersion.concentration
         hits = table_count(concentration * mean, entry.successes)
         misses = table_count(concentration * (1.0 - mean), entry.pulls - entry.successes)
+        noise = min(self.noise(), 1.0)
+        if noise < 1.0:  # Amounts are no counts, so they are discounted as the pulls are.
+            pulls, mean = table_count(concentration, entry.pulls), entry.successes / entry.pulls
+            hits = noise * hits + (1.0 - noise) * pulls * mean
+            misses = noise * misses + (1.0 - noise) * pulls * (1.0 - mean)
         entry.counted_pulls, entry.counted_successes = hits + misses, hits
 
+    @kernel
     def refresh(self) -> None:
         """Bring all that is derived from the sums up to date."""
-        arms = self.menu.in_use()
-        self.centres.total_up(self.sums, arms)
+        centres = self.centres
+        centres.arms.fit(self.menu.in_use(), centres.count)
         self._refresh_overall()
-        (self._refresh_pulled if self.is_stale else self.refresh_arms)(arms)
-
-    @kernel
-    def _refresh_pulled(self, arms: Ints) -> None:
-        for arm in arms:
-            is_pulled = not self.centres.is_unpulled(arm)
-            for cluster in range(self.centres.count):
-                is_pulled |= self.sums.pulls[arm, cluster] > 0.0  # By another partition.
-            if is_pulled:
-                self.centres.refresh(self.sums, arm, self.dispersion.noise)
+        for cluster in range(len(self.typical_centre)):
+            self.typical_centre[cluster] = centres.arms.typical_mean * (cluster < centres.count)
+        for arm in self.menu.in_use():
+            # Another partition may have pulled it.
+            if not self.lacks_cells(arm) or centres.arms.totals(arm, centres.count)[0]:
+                centres.refresh(arm)
+                add_scaled(self.typical_centre, centres.arms.pulls[arm], centres.means[arm])
+        shrink(self.typical_centre, 1.0 / (centres.arms.total_pulls + 1.0))
 
     @kernel
     def _refresh_overall(self) -> None:
         centres, arms = self.centres, self.menu.in_use()
         self.dispersion.refresh()
-        centres.follow_totals(self.sums, len(arms))
-        users, pulls = self._refresh_priors(), centres.total_pulls
-        self.log_rounds = math.log(pulls + 3.0)
+        centres.follow_sizes()
+        users, pulls = self._refresh_priors(), centres.arms.total_pulls
         # Refits matter while each user's evidence is thin, and the model moves quickly.
         wanted = _ROUNDS_PER_DOUBLING * users / (pulls + 1.0)
         self.refits_per_reward = min(max(wanted, _FEWEST_REFITS), _MOST_REFITS)
-        self.until_refresh = int(min(1.0 + pulls / 32.0, 32 + 4 * len(arms)))
+        longest = _REFRESH_REWARDS + _REFRESH_REWARDS_PER_ARM * len(arms)
+        self.until_refresh = int(min(1.0 + pulls / _REFRESH_REWARDS, longest))
 
     @kernel
     def refresh_arms(self, arms: Ints) -> None:
         for arm in arms:
-            self.centres.refresh(self.sums, arm, self.dispersion.noise)
+            self.centres.refresh(arm)
 
     @kernel
     def _refresh_priors(self) -> float:
@@ -291,7 +317,8 @@ class SoftKMeans(State):
     @kernel
     def decay_sums(self, factor: float) -> None:
         self.sums.decay(factor)
-        self.centres.total_pulls *= factor if self.is_stale else 1.0
+        self.centres.arms.total_pulls *= factor if self.is_stale else 1.0
+        shrink(self.centres.arms.scale.by_arm, factor)
         shrink(self.recent_sizes, factor)
 
     @kernel

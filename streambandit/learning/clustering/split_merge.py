@@ -9,17 +9,23 @@ from streambandit.learning.clustering.cluster_map import ClusterMap, Seed, Slot
 from streambandit.learning.setup import Setup
 from streambandit.learning.state import Floats, Ints
 
-_FIRST_EPOCH_REWARDS = 256
+_FIRST_EPOCH_REWARDS = 256.0
+"""Fewer could not tell one cluster from two."""
 _GROWTH = 0.4
 """An epoch ends when the evidence has grown by this share."""
-_MOST_CLUSTERS = 32
-_MOST_SPARES = 8
+_LONGEST_EPOCH_PER_USER, _LONGEST_EPOCH = 50.0, 1e5
+"""In rewards, added up. However much evidence there is, a new type is still found."""
+_MOST_CLUSTERS, _MOST_SPARES = 32, 8
+"""Each costs time at every reward."""
 _SEED_SHARE = 0.3
+"""Of its parent: enough to win members, and too little to take them all."""
+_TAKEN_PROMISE = 0.1
+"""An arm that is already a cluster's best is so much less likely to be seeded."""
 _PROMISING_GAIN = 8.0
 """The log likelihood that a cluster must add to be safe from merging."""
 _CLEAR_GAIN_PER_ARM = 0.25
 """Times ln(users), as in BIC: what it must add besides, to be reported on its own."""
-_SAME_BEST_ARM = 1 / 3
+_SAME_BEST_ARM = 0.33
 """A split that changes no choice must be that much clearer."""
 
 
@@ -35,7 +41,7 @@ class ClusterStatistics:
     total_pulls: float
     """Of all arms, which may be more than these."""
     rewards: float
-    correlation: float
+    spread: float
     """The variance of users' rates about their cluster's, as a share of θ(1−θ)."""
 
 
@@ -69,8 +75,12 @@ def split_and_merge(
         else Slot(0, successors[number if slot.birth else slot.successor], -1)
         for number, slot in enumerate(cluster_map.slots)
     ]
-    gap = min(_GROWTH * evidence.total_pulls, 50.0 * users + 1e5)
-    revised = ClusterMap(cluster_map.epoch + 1, evidence.rewards + max(gap, users / 2, 64.0), slots)
+    gap = min(_GROWTH * evidence.total_pulls, _LONGEST_EPOCH_PER_USER * users + _LONGEST_EPOCH)
+    revised = ClusterMap(
+        cluster_map.epoch + 1,
+        evidence.rewards + max(gap, users / 2, _GROWTH * _FIRST_EPOCH_REWARDS),
+        slots,
+    )
     room = (setup.clusters or _MOST_CLUSTERS) - len(revised.live())
     births = min(spares - (unproven - merged), room)
     for seed in _seeds(evidence, revised.live(), births, spares, random):
@@ -142,16 +152,16 @@ def _seeds(
     means, sizes = evidence.means[:, live], evidence.sizes[live]
     promise = evidence.pulls[:, live] + 1.0
     if len(live) > 1:
-        promise[means.argmax(axis=0)] *= 0.1
+        promise[means.argmax(axis=0)] *= _TAKEN_PROMISE
     seeds = []
     for _ in range(count):
         running = promise.cumsum()
         arm, column = divmod(int(running.searchsorted(random.random() * running[-1])), len(live))
-        promise[arm] *= 0.01
+        promise[arm] *= _TAKEN_PROMISE**2
         best = float(means[:, column].max())
-        lift = math.sqrt(best * (1.0 - best) * max(evidence.correlation, 0.01))
+        lift = math.sqrt(best * (1.0 - best) * evidence.spread)
         share = _SEED_SHARE * min(1.0, float(2.0 * sizes.sum() / spares / sizes[column]))
-        seeds.append(Seed(live[column], share, int(evidence.arm_keys[arm]), min(best + lift, 0.99)))
+        seeds.append(Seed(live[column], share, int(evidence.arm_keys[arm]), min(best + lift, 1.0)))
     return seeds
 
 

@@ -44,12 +44,12 @@ class DriftDetector(State):
         self._checks_since_warning = _QUIET_CHECKS
 
     @kernel
-    def note(self, cluster: int, predicted: float, reward: float) -> None:
+    def note(self, cluster: int, predicted: float, reward: float, size: float) -> None:
         if cluster >= len(self.rewards):
             self.watch(cluster)
         self.rewards[cluster] += 1.0
         self.errors[cluster] += reward - predicted
-        self.variances[cluster] += max(predicted * (1.0 - predicted), 0.01)
+        self.variances[cluster] += size * max(predicted * (1.0 - predicted), 0.01 * size)
         if self.rewards[cluster] >= _BLOCK_REWARDS and not self.is_full():
             self.queued_clusters[self.queued] = cluster
             self.queued_errors[self.queued] = self.errors[cluster] / math.sqrt(

@@ -13,52 +13,50 @@ from streambandit.learning.clustering.soft_kmeans import SoftKMeans
 from streambandit.learning.context import Context
 from streambandit.learning.evidence.arm_table import NO_ROW
 from streambandit.learning.evidence.decay import shrink
-from streambandit.learning.evidence.pending import Pending
-from streambandit.learning.evidence.sparse_counts import SparseCounts
-from streambandit.learning.jit.calls import virtual
+from streambandit.learning.evidence.schedule import MEMORY_REWARDS, refit_gap
+from streambandit.learning.jit.calls import callback, virtual
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.menu import Menu
 from streambandit.learning.parts.part import Part
+from streambandit.learning.parts.upper_bounds import bonus_for
 from streambandit.learning.policy import Policy
-from streambandit.learning.regression.blend import LEVELS, Blend
-from streambandit.learning.regression.category_effects import CategoryEffects
+from streambandit.learning.regression.category_effects import BUCKETS, ENOUGH_PULLS, CategoryEffects
 from streambandit.learning.regression.ridge import Ridge, dot
-from streambandit.learning.state import Floats, Ints, array, linked
+from streambandit.learning.state import Flags, Floats, Ints, array, linked, scratch
 
 FIRST_NUMBER = 1 + CENTRES
 """The terms are 1, the membership of each cluster of contexts, and the standardised numbers."""
-_FIRST_VARIANCES = (0.05, 0.1, 0.1)
-"""Of the intercept, of a cluster's weight, and of all the numbers' weights together."""
-_MEMORY_REWARDS = 50_000
+_FIRST_VARIANCE = 3.2
+"""Of the intercept, of a cluster's weight, and of all the numbers' weights together, in the unit of
+`ArmMeans.effect_variance`."""
 _BEYOND_RANGE_WEIGHT = 0.3
+"""A prediction beyond the range is no mistake, but says less than one that is right."""
+_VARIANCE_SHARE = 0.35
+"""Of the regression's variance that is explored. The variety of contexts explores the rest."""
 _MOST_EXCUSED = 0.3
-_REFIT_GROWTH = 0.2
-_OPTIMISM = 1.3
-_PRIOR_INFORMATION, _LEAST_TRUST, _MOST_TRUST = 5.0, 0.15, 2.0
+"""Of the noise. No more of an error is put down to weights that are not yet known."""
 _FREE_CELLS = 2_000_000
-"""Until the regressions have so many cells (32 MB), an arm gets one at its first reward."""
-_REWARDS_FOR_A_ROW = 32.0
-"""After that it needs this many, about one for each term. Meanwhile it has only an intercept."""
+"""Until the regressions have so many cells (32 MB), an arm gets one at its first reward. After that
+it needs `ENOUGH_PULLS`, and meanwhile has only an intercept."""
 
 
 class ContextEffects(Part):
     """A regression for each arm, of what is left of a reward once the user's history has spoken.
 
-    It corrects the prediction that an anonymous visitor would get. How far it is trusted is learned
-    for each level of history, since a context may only tell what a regular's history does.
+    It corrects the prediction that an anonymous visitor would get.
     """
 
     section = "context_effects"
 
     kmeans: SoftKMeans = linked()
     context: Context = linked()
-    users: SparseCounts = linked()
     menu: Menu = linked()
-    pending: Pending = linked()
     clusters: ContextKMeans
     ridge: Ridge
     categories: CategoryEffects
-    blend: Blend
+    input: int = scratch(2)
+    trial_events: float = scratch(math.inf)
+    """Its advice, once followed, leaves few errors to mend. So only its weight can silence it."""
     variances: Floats = array("term")
     """Of the weights' priors."""
     typical_mean: float = 0.5
@@ -66,7 +64,9 @@ class ContextEffects(Part):
     """What the arm's features add to its prior. It takes no memory until an arm has some."""
     intercepts: Floats = array("arm", 2, shared=True, decays=True)
     """Σ weight and Σ weight · (target − prior), of the rewards before the arm had a row."""
-    noise: float = 0.2
+    is_seen: Flags = array("bucket")
+    """Whether any reward has come with a category of this hash."""
+    noise: float = 1.0
     squared_errors: float
     recent_rewards: float
     rewards: float
@@ -75,15 +75,15 @@ class ContextEffects(Part):
     def widen_context(self) -> None:
         if not self.is_enabled:
             return
-        known, numbers = len(self.variances), len(self.context.raw)
+        numbers = len(self.context.raw)
         sizes = {"centre": CENTRES, "coordinate": HASHED_COORDINATES + numbers}
         for axis, length in (sizes | {"term": FIRST_NUMBER + numbers}).items():
             self.resize(axis, length)
         if self.offsets.shape[1]:
             self.resize("described term", len(self.variances))
         self.variances[:] = np.where(self.variances, self.variances, self._first_variances())
-        if not known:
-            self.categories.fit_priors(self.noise, self._scale())
+        self.resize("bucket", BUCKETS)
+        self._note_seen()
         self._solve(self.menu.in_use())
 
     def maintain(self) -> None:
@@ -93,6 +93,9 @@ class ContextEffects(Part):
     def refresh(self, arms: Ints) -> None:
         if len(self.variances) and self.ridge.rows_of_arms(arms).any():
             self.clusters.refresh()
+            self._note_seen()
+            if not self.rewards:  # All that it knows is from other partitions.
+                self.start()
             self._solve(arms)
 
     def alignment(self, numbers: Ints, sums: dict[str, Floats]) -> dict[str, Ints]:
@@ -114,27 +117,35 @@ class ContextEffects(Part):
         fitted, gaps = self._evidence(rows)
         return fitted, gaps + fitted * self.offsets[arms]
 
-    def shift_priors(self, arms: Ints, offsets: Floats | float, explained: float) -> None:
+    def shift_priors(self, arms: Ints, offsets: Floats | float) -> None:
         if np.any(offsets):
             self.resize("described term", len(self.variances))
         if self.offsets.shape[1]:
             self.offsets[arms] = offsets
+
+    def _note_seen(self) -> None:
+        self.is_seen[self.categories.owners[1 : self.categories.end] % BUCKETS] = True
+
+    @callback
+    def start(self) -> None:
+        """Now that the rewards' scale is known."""
+        self.typical_mean = self.kmeans.centres.arms.overall_mean
+        self._fit_priors()
+        self.categories.fit_priors_if_due(self.noise, self.kmeans.centres.arms.effect_variance())
 
     def _fit_priors(self) -> None:
         """MacKay's empirical Bayes, with one variance for all clusters and one for each number."""
         rows = np.arange(1, self.ridge.end)
         shares, gaps = self._evidence(rows)
         squares, fitted = (gaps**2).sum(axis=0), shares.sum(axis=0)
-        drift = gaps[:, 0].sum() + self.kmeans.centres.overall_mean - self.typical_mean
+        drift = gaps[:, 0].sum() + self.kmeans.centres.arms.overall_mean - self.typical_mean
         self.typical_mean += drift / (fitted[0] + 1.0)
         for sums in (squares, fitted):
             sums[1:FIRST_NUMBER] = sums[1:FIRST_NUMBER].sum()
         self.variances[:] = (squares + self._first_variances()) / (fitted + 1.0)
-        self.noise = (self.squared_errors + 1.0) / (self.recent_rewards + 5.0)
-        self.categories.fit_priors(self.noise, self._scale())
-        # However many rewards there have been, solving costs each no more than its own update.
-        longest = 4096 + len(rows) * len(self.variances)
-        self.next_fit = self.rewards + min(4.0 + _REFIT_GROWTH * self.rewards, longest)
+        first_noise = self.kmeans.centres.arms.reward_variance()
+        self.noise = (self.squared_errors + 2.0 * first_noise) / (self.recent_rewards + 2.0)
+        self.next_fit = self.rewards + refit_gap(self.rewards, 1.0 * len(rows) * len(squares))
         self._solve(self.menu.in_use())
 
     def _solve(self, arms: Ints) -> None:
@@ -150,22 +161,23 @@ class ContextEffects(Part):
 
     def _first_variances(self) -> Floats:
         numbers = len(self.variances) - FIRST_NUMBER
-        shared_out = np.divide(_FIRST_VARIANCES, (1, 1, max(numbers, 1)))
-        return np.asarray(self._scale() * np.repeat(shared_out, (1, CENTRES, numbers)))
-
-    def _scale(self) -> float:
-        """Rare rewards have small effects."""
-        return min(1.0, 4.0 * self.kmeans.centres.overall_mean) ** 2
+        shares = np.repeat([1.0, 1.0 / max(numbers, 1)], [FIRST_NUMBER, numbers])
+        return np.asarray(_FIRST_VARIANCE * self.kmeans.centres.arms.effect_variance() * shares)
 
     @kernel
     def score(self, user: int) -> None:
-        if self.context.is_given and self.is_enabled:
+        if self._applies() and self.ridge.end > 1:
             self._score(user)
 
     @kernel
     def learn(self) -> None:
-        if self.context.is_given and self.is_enabled:
+        if self._applies():
             self._learn()
+
+    @kernel
+    def _applies(self) -> bool:
+        has_scale = self.kmeans.centres.arms.scale.has_varied
+        return self.context.is_given and self.is_enabled and has_scale
 
     @kernel
     def decay_sums(self, factor: float) -> None:
@@ -175,13 +187,11 @@ class ContextEffects(Part):
     @virtual
     @kernel
     def _score(self, user: int) -> None:
-        trust = self._trust(self._level(user))
+        trust = self.combiner.weight(self.input, user)
         if not trust:
             return
         self._load()
-        estimates, arms, pending = self.estimates, self.menu.offered(), self.pending.by_arm
-        level = math.log(3.0 + self.kmeans.centres.pulls_per_arm)
-        optimism = _OPTIMISM * math.sqrt(self.noise * level / 5.0)
+        estimates, arms = self.estimates, self.menu.offered()
         prior = self._prior()
         for place in range(len(arms)):
             arm = arms[place]
@@ -191,26 +201,31 @@ class ContextEffects(Part):
             estimates.means[place] += trust * correction
             if estimates.with_bounds:
                 leverage += dense_leverage
-                leverage /= 1.0 + leverage * pending[arm] / CENTRES
-                correction += optimism * math.sqrt(leverage)
-                estimates.bounds[place] += trust * correction
+                leverage /= 1.0 + leverage * estimates.waiting[place] / CENTRES
+                # Not one root with the rest, or an arm that is behind could starve in a context.
+                variance = _VARIANCE_SHARE * self.noise * leverage
+                bonus = bonus_for(variance, estimates.horizons[place] / self.noise)
+                estimates.least_bonuses[place] += trust * bonus
 
     @virtual
     @kernel
     def _learn(self) -> None:
         seen = self.observation
         arm, reward, weight, expected = seen.arm, seen.reward, seen.weight, seen.predicted
+        if not self.rewards:
+            self.start()
+        for code in self.context.categories[: self.context.category_count]:
+            self.is_seen[code % BUCKETS] = True
         self._load()
-        level, row = self._level(seen.user), self._row_to_learn_in(arm)
+        row = self._row_to_learn_in(arm)
+        self.categories.fit_priors_if_due(self.noise, self.kmeans.centres.arms.effect_variance())
         dense, dense_leverage = self._predict(arm, row, (0.0, 0.0) if row else self._prior(), True)
         sparse, sparse_leverage = self.categories.predict(arm)
         correction = dense + sparse - self._baseline(arm)
-        predicted = min(max(expected + self._trust(level) * correction, 0.0), 1.0)
-        typical = (predicted + self.kmeans.centres.overall_mean) / 2.0
         within_range = min(max(correction, -expected), 1.0 - expected)
-        self.blend.note(level, within_range, reward - expected, weight, typical, 1.0)
+        self.propose(within_range)
         error, leverage = reward - expected - correction, dense_leverage + sparse_leverage
-        keep = 1.0 - 1.0 / _MEMORY_REWARDS
+        keep = 1.0 - 1.0 / MEMORY_REWARDS
         squared = error * error / (1.0 + min(leverage, _MOST_EXCUSED))
         self.squared_errors = keep * self.squared_errors + weight * squared
         self.recent_rewards = keep * self.recent_rewards + weight
@@ -227,7 +242,6 @@ class ContextEffects(Part):
             self.ridge.learn(row, dense + error, precision)
         self.clusters.learn()
         self.rewards += 1.0
-        seen.predicted = predicted
         seen.needs_maintenance |= self.rewards >= self.next_fit
 
     @virtual
@@ -264,7 +278,7 @@ class ContextEffects(Part):
     def _row_to_learn_in(self, arm: int) -> int:
         ridge, row = self.ridge, self.ridge.find(arm, 0)
         is_free = ridge.end * len(ridge.terms) ** 2 < _FREE_CELLS
-        if row == NO_ROW and (is_free or self.kmeans.centres.arm_pulls[arm] >= _REWARDS_FOR_A_ROW):
+        if row == NO_ROW and (is_free or self.kmeans.centres.arms.pulls[arm] >= ENOUGH_PULLS):
             row = ridge.add(arm, 0)
             self._solve_row(row)
         return row
@@ -287,26 +301,14 @@ class ContextEffects(Part):
     def _load(self) -> None:
         context, terms = self.context, self.ridge.terms
         terms[0] = 1.0
-        self.clusters.locate(context, terms[1:FIRST_NUMBER])
+        self.clusters.locate(context, self.is_seen, terms[1:FIRST_NUMBER])
         for slot in range(len(context.scores)):
             terms[FIRST_NUMBER + slot] = context.scores[slot]
-        self.categories.load(context)
+        self.categories.count = 0
+        for cue in range(context.cue_count):
+            self.categories.append(context.cues[cue, 0], context.cues[cue, 1], 1.0)
 
     @kernel
     def _baseline(self, arm: int) -> float:
         """What an anonymous visitor's clusters predict."""
         return self.kmeans.mean_of(self.kmeans.priors, arm)
-
-    @kernel
-    def _trust(self, level: int) -> float:
-        """At 0 the context is not scored, though it is still learned from."""
-        slope = self.blend.slope(level, _PRIOR_INFORMATION)
-        return min(slope, _MOST_TRUST) if slope > _LEAST_TRUST else 0.0
-
-    @kernel
-    def _level(self, user: int) -> int:
-        """0 for a first visit, and one more for each time that the user's visits go up fourfold."""
-        visits = 0.0
-        for entry in self.users.of(user):
-            visits += entry.pulls
-        return min(int(1.0 + math.log2(visits) / 2.0), LEVELS - 1) if visits >= 1.0 else 0

@@ -1,7 +1,5 @@
 """Tastes by degree: factor analysis of users' sparse counts."""
 
-import math
-
 import numpy as np
 
 from streambandit.learning.clustering.soft_kmeans import SMALL_CATALOGUE, SoftKMeans
@@ -13,25 +11,26 @@ from streambandit.learning.jit.calls import virtual
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.menu import Menu
 from streambandit.learning.parts.part import Part
-from streambandit.learning.regression.blend import Blend
-from streambandit.learning.regression.loadings import FACTORS, PAIRS, TERMS, Loadings, add_products
+from streambandit.learning.regression.loadings import (
+    FACTORS,
+    OWN_NOISE_SHARE,
+    PAIRS,
+    TERMS,
+    Loadings,
+    add_products,
+)
 from streambandit.learning.regression.ridge import dot, invert, multiply
-from streambandit.learning.state import Floats, Ints, array, linked
+from streambandit.learning.state import Floats, Ints, array, linked, scratch
 
-_MEAN, _VARIANCE, _SPREAD, _NOISE, _WAITING = range(5)
+_MEAN, _VARIANCE, _NOISE = range(3)
 _SWEEP_ENTRIES = 8.0
-"""For each reward."""
+"""For each reward. More would earn a little more, and take longer."""
+_VARIANCE_SHARE = 0.5
+"""Of the loadings' variance that is explored. The variety of users explores the rest."""
 _DAMPING = 0.3
-_OWN_NOISE_SHARE = 0.7
-_OPTIMISM, _USER_OPTIMISM, _HALVING_VISITS = 1.6, 0.2, 10.0
-_TRIAL_REWARDS, _PATIENCE_REWARDS = 40.0, 500.0
-"""For each arm: until the model must earn its share, and until it starts to skip rewards if it
-does not. These and `_LEAST_GAIN` count rewards as noisy as a fair coin's."""
-_CHANCE_GAIN, _LEAST_GAIN = 8.0, 0.001
-"""The log likelihood that it must add: in all, and for each reward."""
-_MEMORY_REWARDS, _MOST_SKIPPED, _PRIOR_INFORMATION = 20_000, 15, 20.0
-_MOST_SHARE = 0.9
-"""The rest keeps the clusters' bonus, which lets no arm starve."""
+"""The share of the last sweep's sums that is kept, so that the factors do not swing."""
+_PATIENCE_EVENTS, _MOST_SKIPPED = 125.0, 15.0
+"""While it has no weight, it skips one reward more for so many events on each arm."""
 
 
 class FactorModel(Part):
@@ -53,18 +52,19 @@ class FactorModel(Part):
     arms: Loadings
     is_started: bool
     """Only with more arms than factors: with fewer, a user's own counts say as much."""
-    blend: Blend
-    share: float
-    """Its weight beside the clusters. At 0 it is not scored, and learns ever less often."""
+    input: int = scratch(0)
+    """The next is its too. See `_level`."""
+    trial_events: float = scratch(10.0)
     rewards_to_skip: int
     next_user: int
+    level: float = scratch()
     entries_owed: float
     factors: Floats = array(TERMS, scratch=True)
     covariance: Floats = array(TERMS, TERMS, scratch=True)
     """The posterior of one user's (1, z)."""
     products: Floats = array(PAIRS, scratch=True)
     rows: Ints = array("arm", scratch=True)
-    offered: Floats = array(5, "arm", scratch=True)
+    offered: Floats = array(3, "arm", scratch=True)
     """Both are by place among the arms on offer."""
     vector: Floats = array(TERMS, scratch=True)
 
@@ -80,19 +80,19 @@ class FactorModel(Part):
     def arm_evidence(self, arms: Ints) -> tuple[Floats, Floats] | None:
         return self.arms.evidence(arms) if self.is_started else None
 
-    def shift_priors(self, arms: Ints, offsets: Floats | float, explained: float) -> None:
+    def shift_priors(self, arms: Ints, offsets: Floats | float) -> None:
         self.arms.offsets[arms] = offsets
         self.arms.has_offsets |= bool(np.any(offsets))
 
     @kernel
     def score(self, user: int) -> None:
-        if self.share:
+        if self.is_started and not self.combiner.is_off[self.input]:
             self._score(user)
 
     @kernel
     def learn(self) -> None:
         is_useful = self.is_started or (self.is_enabled and self.menu.in_service_count > FACTORS)
-        if is_useful and self.observation.user_count:
+        if is_useful and self.observation.user_count and self.kmeans.centres.arms.scale.has_varied:
             self.rewards_to_skip -= 1
             if self.rewards_to_skip < 0:
                 self._observe_reward()
@@ -105,70 +105,55 @@ class FactorModel(Part):
     @virtual
     @kernel
     def _score(self, user: int) -> None:
-        """The bonus is for the loadings' variance, zᵀΣz, and for that of the user's factors."""
-        visits, estimates, offered = (
-            self._find_posterior(user, True),
-            self.estimates,
-            self.menu.offered(),
-        )
+        """Its variance is that of the loadings, zᵀΣz."""
+        weight, estimates = self.combiner.weight(self.input, user), self.estimates
+        self._find_posterior(user, True)
+        offered, found, share = self.menu.offered(), self.offered, min(weight, 1.0)
+        level = (self.combiner.weight(self.input + 1, user) - weight) * self._level()
         self._predict_offered(offered)
-        optimism = _OPTIMISM * math.sqrt(math.log(3.0 + self.kmeans.centres.pulls_per_arm) / 5.0)
-        user_optimism, share = _USER_OPTIMISM / (1.0 + visits / _HALVING_VISITS), self.share
-        means, variances, spreads = (
-            self.offered[_MEAN],
-            self.offered[_VARIANCE],
-            self.offered[_SPREAD],
-        )
-        waiting, noises = self.offered[_WAITING], self.offered[_NOISE]
-        bonuses, blended, estimates.rival_share = estimates.rival_bonuses, estimates.means, share
-        for place in range(len(offered)):  # A pass of its own takes several roots at a time.
-            variance = max(variances[place], 0.0)
-            variance /= 1.0 + variance * waiting[place] / (TERMS * noises[place] + 1e-12)
-            bonuses[place] = optimism * math.sqrt(variance) + user_optimism * math.sqrt(
-                spreads[place]
-            )
+        means, variances, waiting = estimates.means, estimates.variances, estimates.waiting
         for place in range(len(offered)):
-            blended[place] += share * (means[place] - blended[place])
+            variance = max(found[_VARIANCE, place], 0.0)
+            variance /= 1.0 + variance * waiting[place] / (TERMS * found[_NOISE, place])
+            variances[place] += share * (_VARIANCE_SHARE * variance - variances[place])
+            means[place] += weight * (found[_MEAN, place] - means[place]) + level
+
+    @kernel
+    def _level(self) -> float:
+        """What the factors add to the clusters' mean on the typical arm. It is easily predicted and
+        changes no choice, so the combiner weighs it apart from the differences between arms."""
+        kmeans = self.kmeans
+        by_clusters = dot(kmeans.typical_centre[: kmeans.centres.count], kmeans.weights)
+        return dot(self.arms.typical, self.factors) - by_clusters
 
     @kernel
     def _predict_offered(self, offered: Ints) -> None:
-        arms, factors, products, covariance, pair = (
-            self.arms,
-            self.factors,
-            self.products,
-            self.covariance,
-            0,
-        )
+        arms, factors, products, pair = self.arms, self.factors, self.products, 0
         for term in range(TERMS):
             for other in range(term, TERMS):
                 twice = 1.0 if other == term else 2.0
                 products[pair], pair = twice * factors[term] * factors[other], pair + 1
         arms.find_offered(offered, self.rows)
-        rows, found, waiting = self.rows, self.offered, self.pending.by_arm
+        rows, found = self.rows, self.offered
         loadings, covariances, noises = arms.loadings, arms.covariances, arms.noises
-        mean = spread = variance = noise = 0.0
+        mean = variance = noise = 0.0
         has_prior = False
         for place in range(len(offered)):
             row = np.uint64(rows[place])
             if row != NO_ROW or not has_prior:  # Arms with no rewards and no features are alike.
                 if row == NO_ROW:
                     arms.load_prior(offered[place], False)
-                mean, spread, has_prior = 0.0, 0.0, row == NO_ROW and not arms.has_offsets
+                mean, has_prior = 0.0, row == NO_ROW and not arms.has_offsets
                 for term in range(TERMS):
                     mean += loadings[row, term] * factors[term]
-                    spread += loadings[row, term] ** 2 * covariance[term, term]
                 first = second = third = 0.0  # Three sums run side by side.
                 for pair in range(PAIRS // 3):
                     first += covariances[row, 3 * pair] * products[3 * pair]
                     second += covariances[row, 3 * pair + 1] * products[3 * pair + 1]
                     third += covariances[row, 3 * pair + 2] * products[3 * pair + 2]
                 variance, noise = first + second + third, noises[row]
-            found[_MEAN, place], found[_VARIANCE, place], found[_SPREAD, place] = (
-                mean,
-                variance,
-                spread,
-            )
-            found[_NOISE, place], found[_WAITING, place] = noise, waiting[np.uint64(offered[place])]
+            found[_MEAN, place], found[_VARIANCE, place] = mean, variance
+            found[_NOISE, place] = noise
         arms.clear_prior()
 
     @virtual
@@ -182,29 +167,27 @@ class FactorModel(Part):
             self._count_all(seen.user_count)
         own, mean = self.users.entries[self.users.find(seen.user, seen.arm)], seen.predicted
         pulls, concentration = float(own.pulls), dispersion.concentration
-        expected = dispersion.predict(mean, own.pulls, own.successes)
         count = self._effective_sample_size(pulls + seen.weight) - self._effective_sample_size(
             pulls
         )
         by_factors = min(max(self._learn(seen.user, seen.arm, seen.reward, count), 0.0), 1.0)
         self.arms.clear_prior()
-        seen.predicted += self.share * (by_factors - mean)
-        correction = (by_factors - mean) * concentration / (concentration + pulls)
-        typical = (expected + self.kmeans.centres.overall_mean) / 2.0
-        keep = 1.0 - 1.0 / _MEMORY_REWARDS
-        self.blend.note(0, correction, seen.reward - expected, seen.weight, typical, keep)
-        coins, blend = 4.0 * self.arms.reward_variance(), self.blend
-        per_arm = coins * self.kmeans.rewards[0] / min(self.menu.in_service_count, SMALL_CATALOGUE)
-        earns = blend.gain(0) > _CHANCE_GAIN + _LEAST_GAIN * coins * blend.counts[0]
-        self.share, self.rewards_to_skip = min(blend.slope(0, _PRIOR_INFORMATION), _MOST_SHARE), 0
-        if not earns and per_arm > _TRIAL_REWARDS:
-            self.share = 0.0
-            self.rewards_to_skip = int(min(per_arm / _PATIENCE_REWARDS, _MOST_SKIPPED))
+        # `OwnRewards` comes next, and leaves only this share of a change to the mean.
+        share, combiner = concentration / (concentration + pulls), self.combiner
+        for more, change in enumerate((by_factors - mean - self.level, self.level)):
+            weighted = combiner.propose(
+                self.input + more, seen.user, share * change, self.trial_events
+            )
+            seen.predicted += weighted / share
+        skipped = min(combiner.trials[self.input] / _PATIENCE_EVENTS, _MOST_SKIPPED)
+        self.rewards_to_skip = int(skipped * combiner.is_off[self.input])
 
     @kernel
     def _learn(self, user: int, arm: int, reward: float, count: float) -> float:
         """Returns what it predicted."""
         self._find_posterior(user, False)
+        self.arms.follow_typical()
+        self.level = self._level()
         arms, row = self.arms, self.arms.row_to_learn_in(arm)
         predicted = dot(arms.loadings[row], self.factors)
         weight = count / self._noise(row, predicted, self._score_variance(row))
@@ -232,12 +215,10 @@ class FactorModel(Part):
     def _sweep(self) -> None:
         while self.entries_owed > 0.0:
             if self.next_user < self.observation.user_count:
-                self.entries_owed -= 3.0 + self._count_user(self.next_user)
+                self.entries_owed -= 2.0 + self._count_user(self.next_user)
                 self.next_user += 1
             else:
-                # Rows beyond the CPU's cache cost several times as much.
-                rows = self.arms.end - 1 + 7 * max(self.arms.end - SMALL_CATALOGUE, 0)
-                self.entries_owed, self.next_user = self.entries_owed - 100.0 - 4.0 * rows, 0
+                self.entries_owed, self.next_user = self.entries_owed - self.arms.solving_cost(), 0
                 self.arms.end_sweep(_DAMPING)
 
     @kernel
@@ -260,20 +241,18 @@ class FactorModel(Part):
         return entries
 
     @kernel
-    def _find_posterior(self, user: int, with_early_rewards: bool) -> float:
-        """Fill `factors` and `covariance`. Returns the user's visits."""
+    def _find_posterior(self, user: int, with_early_rewards: bool) -> None:
+        """Fill `factors` and `covariance`."""
         precision, totals, left = self.covariance, self.vector, self._pending_decay(user)
         for term in range(TERMS):
             totals[term] = 0.0
             for other in range(TERMS):
                 precision[term, other] = term == other
-        visits = 0.0
         if self.arms.end > SMALL_CATALOGUE:
             for entry in self.users.of(user):
                 self.arms.prefetch_row(self.arms.find(entry.arm, 0))
         for entry in self.users.of(user):
             self._condition_on(entry.arm, left * entry.pulls, entry.successes / entry.pulls)
-            visits += left * entry.pulls
         if with_early_rewards:
             for entry in self.pending.by_user.of(user):
                 pulls = float(entry.counted_pulls)
@@ -284,7 +263,6 @@ class FactorModel(Part):
         invert(precision)
         multiply(precision, totals, self.factors)
         self.factors[0], self.covariance[0, 0] = 1.0, 0.0
-        return visits
 
     @kernel
     def _condition_on(self, arm: int, pulls: float, mean: float) -> None:
@@ -308,9 +286,9 @@ class FactorModel(Part):
     @kernel
     def _noise(self, row: int, predicted: float, variance: float) -> float:
         """A reward is less noisy where it is predicted near an end of its range."""
-        own = self.kmeans.dispersion.noise * max(predicted * (1.0 - predicted), 0.0)
+        own = self.kmeans.noise() * max(predicted * (1.0 - predicted), 0.0)
         typical = float(self.arms.noises[row]) + variance
-        return (1.0 - _OWN_NOISE_SHARE) * typical + _OWN_NOISE_SHARE * own
+        return (1.0 - OWN_NOISE_SHARE) * typical + OWN_NOISE_SHARE * own
 
     @kernel
     def _effective_sample_size(self, pulls: float) -> float:

@@ -1,6 +1,4 @@
-"""What the user has earned on each arm themselves, and the upper confidence bounds."""
-
-import math
+"""What the user has earned on each arm themselves."""
 
 import numpy as np
 
@@ -12,21 +10,9 @@ from streambandit.learning.menu import Menu
 from streambandit.learning.parts.part import Part
 from streambandit.learning.state import Floats, Ints, array, linked
 
-_CLUSTER_OPTIMISM = 0.35
-_USER_OPTIMISM = 1.6
-_HALVING_PULLS = 30.0
-"""A user's own bonus has halved after so many visits: exploring pays best early."""
-_HEADROOM_SHARE, _HEADROOM_PULLS = 0.5, 4.0
-"""Near 1 the worse arm has the larger variance, and would win by the user's bonus. So that bonus
-goes only half of the way to 1, unless κ is so small that the cluster says little of the user."""
-
 
 class OwnRewards(Part):
-    """The Beta posterior p = (κθ + s)/(κ + n), from the mean θ so far and the user's s out of n.
-
-    The bound is p plus two bonuses. One is for what is unknown of θ, whose variance is v:
-    √(c·p(1−p)·ln t·v). The other is for what is unknown of the user: √(p(1−p)/(κ + n)).
-    """
+    """The Beta posterior p = (κθ + s)/(κ + n), from the mean θ so far and the user's s out of n."""
 
     section = "own_rewards"
 
@@ -42,28 +28,16 @@ class OwnRewards(Part):
 
     @kernel
     def score(self, user: int) -> None:
-        visits, estimates = self._load_counts(user), self.estimates
-        user_optimism = _USER_OPTIMISM * _HALVING_PULLS / (_HALVING_PULLS + visits)
-        user_optimism *= user != ANONYMOUS
-        concentration, noise = self.kmeans.dispersion.concentration, self.kmeans.dispersion.noise
-        cluster_optimism, share = (
-            _CLUSTER_OPTIMISM * self.kmeans.log_rounds * noise,
-            estimates.rival_share,
-        )
-        means, variances, bounds = estimates.means, estimates.variances, estimates.bounds
-        least_bonuses, rival_bonuses = estimates.least_bonuses, estimates.rival_bonuses
-        pulls, successes = self.pulls, self.successes
+        estimates, concentration = self.estimates, self.kmeans.dispersion.concentration
+        estimates.visits, is_known = self._load_counts(user), 1.0 * (user != ANONYMOUS)
+        means, variances, bonuses = estimates.means, estimates.variances, estimates.least_bonuses
+        pulls, successes, own_weights = self.pulls, self.successes, estimates.own_weights
         for place in range(len(self.menu.offered())):
             own_weight = 1.0 / (concentration + pulls[place])
-            surprise = successes[place] - pulls[place] * means[place]
-            mean = means[place] = means[place] + surprise * own_weight
-            bonus = math.sqrt(cluster_optimism * _bernoulli_variance(mean) * variances[place])
-            bonus = (1.0 - share) * max(bonus, least_bonuses[place]) + share * rival_bonuses[place]
-            upper = mean + concentration * own_weight * bonus
-            # At `mean`, this would magnify the leader's lead and drown the bonuses above.
-            user_bonus = user_optimism * math.sqrt(noise * _bernoulli_variance(upper) * own_weight)
-            headroom = max(1.0 - upper, 0.0) * (_HEADROOM_SHARE + _HEADROOM_PULLS * own_weight)
-            bounds[place] = upper + min(user_bonus, headroom)
+            means[place] += (successes[place] - pulls[place] * means[place]) * own_weight
+            variances[place] *= (concentration * own_weight) ** 2
+            bonuses[place] *= concentration * own_weight
+            own_weights[place] = is_known * own_weight
 
     @kernel
     def learn(self) -> None:
@@ -88,8 +62,3 @@ class OwnRewards(Part):
                 pulls[place] += entry.counted_pulls
                 successes[place] += entry.counted_successes
         return visits
-
-
-@kernel
-def _bernoulli_variance(mean: float) -> float:
-    return max(mean * (1.0 - mean), 0.0)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import reduce
 
 from streambandit.learning.jit.compiled import kernel
+from streambandit.learning.parts.combiner import Combiner
 from streambandit.learning.regression.arm_priors import FeatureEffects
 from streambandit.learning.state import Dispatching, Floats, Ints, State, array, linked, scratch
 
@@ -16,11 +17,15 @@ class Estimates(State):
     means: Floats = array("arm", scratch=True)
     """Expected rewards."""
     variances: Floats = array("arm", scratch=True)
-    """Of those means, in units of p(1−p). For a plain average of n rewards, that is 1/n."""
+    """Of those means."""
+    waiting: Floats = array("arm", scratch=True)
+    """The decisions whose rewards are still to come."""
+    horizons: Floats = array("arm", scratch=True)
     least_bonuses: Floats = array("arm", scratch=True)
-    rival_bonuses: Floats = array("arm", scratch=True)
-    rival_share: float = scratch()
-    """A part with a posterior of its own gives its bonuses, and their weight beside the others."""
+    """As in `ArmMeans`."""
+    own_weights: Floats = array("arm", scratch=True)
+    """1/(κ + n), for a user who has pulled the arm n times. 0 for an anonymous visitor."""
+    visits: float = scratch()
     bounds: Floats = array("arm", scratch=True)
     """Upper confidence bounds. The highest is chosen."""
     cluster: int = scratch()
@@ -47,13 +52,19 @@ class Part(Dispatching):
     """One source of evidence about rewards. It overrides what it needs.
 
     Each field that it declares `linked` is given to it by name: any of the policy's `users`,
-    `sums`, `menu`, `context`, `decay`, `pending` and `kmeans`. Its other fields are saved in its
-    own `section`. They grow, are cleared for a retired arm or a forgotten user, and are shared
-    between partitions, as their axes and options say.
+    `sums`, `menu`, `offers`, `unanswered`, `context`, `decay`, `pending` and `kmeans`. Its other
+    fields are saved in its own `section`. They grow, are cleared for a retired arm or a forgotten
+    user, and are shared between partitions, as their axes and options say.
     """
 
     estimates: Estimates = linked()
     observation: Observation = linked()
+    combiner: Combiner = linked()
+    input: int = scratch()
+    """Its number in the `combiner`, if it proposes corrections. No two parts have the same."""
+    trial_events: float = scratch()
+    """For so many events on each arm it is trusted before it has earned that, which suits a part
+    that must explore to learn. With none, it starts with no weight."""
     is_enabled: bool = scratch(True)
     """An option of the policy may switch it off."""
     features: FeatureEffects
@@ -69,6 +80,18 @@ class Part(Dispatching):
     @kernel
     def decay_sums(self, factor: float) -> None:
         """Shrink the arrays that decay."""
+
+    @kernel
+    def decay_user(self, user: int, factor: float) -> None:
+        """Shrink what it keeps of one user."""
+
+    @kernel
+    def propose(self, correction: float) -> None:
+        """Add this to the `observation`'s prediction, as far as the combiner trusts the part."""
+        seen = self.observation
+        seen.predicted += self.combiner.propose(
+            self.input, seen.user, correction, self.trial_events
+        )
 
     def maintain(self) -> None:
         """Do what a kernel cannot. It may be called needlessly."""
@@ -90,7 +113,7 @@ class Part(Dispatching):
         """The `weights` and `totals` of `ArmPriors.fit`. None if arm features are no use to it."""
         return None
 
-    def shift_priors(self, arms: Ints, offsets: Floats | float, explained: float) -> None:
+    def shift_priors(self, arms: Ints, offsets: Floats | float) -> None:
         """Take what `ArmPriors.fit` made of that evidence. `refresh` follows."""
 
 
@@ -114,6 +137,11 @@ class Chain(State):
     def decay_sums(self, factor: float) -> None:
         self.first.decay_sums(factor)
         self.rest.decay_sums(factor)
+
+    @kernel
+    def decay_user(self, user: int, factor: float) -> None:
+        self.first.decay_user(user, factor)
+        self.rest.decay_user(user, factor)
 
 
 def chain_of(parts: Sequence[type[Part]]) -> type[State]:

@@ -9,8 +9,11 @@ import numpy as np
 from streambandit.learning.clustering.self_sizing import SelfSizing
 from streambandit.learning.clustering.soft_kmeans import YOUNG_ARM_PULLS, SoftKMeans
 from streambandit.learning.clustering.split_merge import first_map
+from streambandit.learning.evidence.schedule import refit_gap
 from streambandit.learning.jit.compiled import kernel
+from streambandit.learning.parts.combiner import Combiner
 from streambandit.learning.parts.part import Chain, Estimates, Observation, Part, chain_of
+from streambandit.learning.parts.upper_bounds import fill_bounds
 from streambandit.learning.policy import Policy
 from streambandit.learning.regression.arm_priors import ArmFeatures, ArmPriors
 from streambandit.learning.setup import Setup
@@ -18,12 +21,18 @@ from streambandit.learning.state import Flags, Floats, Ints
 
 _FITTED_ARMS = 4096
 """Features' effects are fitted to this many of the most pulled arms, and predicted for others."""
+_FIT_REWARDS = 64.0
+"""A fit takes as long as so many rewards do, for each arm."""
+_FIT_SHARE = 0.125
+"""A new arm is fitted after so many rewards for each arm in service."""
 
 PARTS = (
     "cluster_means.ClusterMeans",
     "factor_model.FactorModel",
     "own_rewards.OwnRewards",
     "context_effects.ContextEffects",
+    "usual_contexts.UsualContexts",
+    "habits.Habits",
 )
 """In `learning/parts/`, and in the order in which they score."""
 
@@ -46,23 +55,33 @@ class SoftKMeansUCB(Policy):
     sizing: SelfSizing
     arm_priors: ArmPriors
     chain: Parts
+    combiner: Combiner
     estimates: Estimates
     observation: Observation
 
     def __init__(
-        self, setup: Setup, tastes: bool = True, context: bool = True, arm_features: bool = True
+        self,
+        setup: Setup,
+        tastes: bool = True,
+        context: bool = True,
+        arm_features: bool = True,
+        habits: bool = True,
+        usual_contexts: bool = True,
     ) -> None:
         super().__init__(setup)
         self.by_section = {
             each.section: each for _, each in self.chain.parts() if isinstance(each, Part)
         }
         self._parts, self._reads_arm_features = list(self.by_section.values()), arm_features
-        self.by_section["tastes"].is_enabled = tastes
-        self.by_section["context_effects"].is_enabled = context
-        readable = "users sums menu context decay pending kmeans estimates observation"
+        wanted = {"tastes": tastes, "context_effects": context}
+        wanted |= {"habits": context and habits, "usual_contexts": context and usual_contexts}
+        for part in self._parts:
+            part.is_enabled = wanted.get(part.section, True)
+        readable = "users sums menu offers unanswered context decay pending kmeans"
+        readable += " estimates observation combiner"
         inputs = {name: getattr(self, name) for name in readable.split()}
         inputs["cluster_features"] = self.by_section["cluster_means"].features
-        for reader in (self.kmeans, self.sizing, *self._parts):
+        for reader in (self.kmeans, self.sizing, self.combiner, *self._parts):
             reader.connect(inputs)
         self.sizing.install(first_map(), self)
 
@@ -79,9 +98,14 @@ class SoftKMeansUCB(Policy):
     @kernel
     def _score(self, user: int, with_bounds: bool) -> None:
         estimates, arms, scores = self.estimates, self.menu.offered(), self.menu.scores
-        estimates.with_bounds = with_bounds
+        estimates.with_bounds, self.reward_size = with_bounds, self.kmeans.centres.arms.scale.size
+        self.combiner.known_level = -1
         self.chain.score(user)
-        found = estimates.bounds if with_bounds else estimates.means
+        found = (
+            fill_bounds(estimates, len(arms), self.kmeans.centres.arms)
+            if with_bounds
+            else estimates.means
+        )
         for place in range(len(arms)):
             scores[np.uint64(arms[place])] = found[place]
 
@@ -98,15 +122,20 @@ class SoftKMeansUCB(Policy):
         """The reward counts as `weight` pulls."""
         kmeans, seen = self.kmeans, self.observation
         if kmeans.lacks_cells(arm):
-            kmeans.centres.refresh(self.sums, arm, kmeans.dispersion.noise)
+            kmeans.centres.refresh(arm)
         self.predicted_cluster = kmeans.load_weights(user)
         mean = kmeans.centres.blend(kmeans.weights, arm)
-        seen.user, seen.arm, seen.reward, seen.weight = user, arm, reward, weight
+        seen.user, seen.arm, seen.weight = user, arm, weight
+        seen.reward = kmeans.centres.arms.scale.tamed(arm, reward)
         seen.user_count, seen.predicted, seen.needs_maintenance = self.user_count, mean, False
+        self.combiner.known_level = -1
         self.chain.learn()
+        if self.combiner.has_corrections:
+            self.combiner.learn(user, seen.reward, seen.predicted, weight)
         # A young arm was chosen for its luck, so falling short is no drift.
-        is_young = kmeans.centres.arm_pulls[arm] < YOUNG_ARM_PULLS
-        self.predicted = np.nan if is_young else seen.predicted
+        is_young = kmeans.centres.arms.pulls[arm] < YOUNG_ARM_PULLS
+        self.predicted = np.nan if is_young else min(max(seen.predicted, 0.0), 1.0)
+        self.reward_size = kmeans.centres.arms.scale.size
         kmeans.update(user, arm, reward, weight, mean)
         other = kmeans.next_to_refit(self.user_count)
         while other >= 0:
@@ -134,6 +163,7 @@ class SoftKMeansUCB(Policy):
     @kernel
     def decay_user(self, user: int, factor: float) -> None:
         self.kmeans.decay_user(user, factor)
+        self.chain.decay_user(user, factor)
 
     def retire(self, is_retired: Flags) -> None:
         if not self.kmeans.carried.shape[1]:
@@ -165,10 +195,12 @@ class SoftKMeansUCB(Policy):
         priors.describe(arm, features)
         if self.sums.pulls[arm].any():  # It has something to teach the others, too.
             for part in self._parts:
-                part.shift_priors(arms, 0.0, 0.0)
+                part.shift_priors(arms, 0.0)
             priors.next_fit, self.needs_maintenance = 0.0, True
             return
-        priors.next_fit = min(priors.next_fit, rewards + 1.0 + self.menu.in_service_count / 8.0)
+        priors.next_fit = min(
+            priors.next_fit, rewards + 1.0 + _FIT_SHARE * self.menu.in_service_count
+        )
         if fitted := [part for part in self._parts if len(part.features.codes)]:
             for part in fitted:
                 self._predict_priors(part, arms)
@@ -184,18 +216,22 @@ class SoftKMeansUCB(Policy):
             return
         order = np.argsort(-self.sums.pulls[arms].sum(axis=1), kind="stable")
         fitted, others = arms[np.sort(order[:_FITTED_ARMS])], arms[order[_FITTED_ARMS:]]
+        priors.fit_scales(fitted)
         for part in self._parts:
             if evidence := part.arm_evidence(fitted):
                 offsets = priors.fit(fitted, *evidence, part.features)
-                part.shift_priors(fitted, offsets, part.features.explained)
+                part.shift_priors(fitted, offsets)
                 self._predict_priors(part, others)
-        priors.next_fit = rewards + len(arms) + min(64.0 + rewards / 4.0, 4096 + 100 * len(arms))
+        priors.next_fit = (
+            rewards + _FIT_REWARDS + len(arms) + refit_gap(float(rewards), _FIT_REWARDS * len(arms))
+        )
         self._refresh_arms(arms)
 
     def _predict_priors(self, part: Part, arms: Ints) -> None:
         if len(arms) and (evidence := part.arm_evidence(arms[:0])):
-            offsets = part.features.predict(self.arm_priors.features[arms], evidence[0].shape[1])
-            part.shift_priors(arms, offsets, part.features.explained)
+            features = self.arm_priors.scored(self.arm_priors.features[arms])
+            offsets = part.features.predict(features, evidence[0].shape[1])
+            part.shift_priors(arms, offsets)
 
     def widen_context(self) -> None:
         for part in self._parts:

@@ -1,13 +1,17 @@
 """Priors for arms, from what arms with the same features have earned."""
 
+import math
+
 import numpy as np
 
+from streambandit.learning.jit.compiled import kernel
+from streambandit.learning.regression.normal_scores import BINS, LINE, lines_for, normal_score
+from streambandit.learning.regression.random_effects import PRIOR_GROUPS
 from streambandit.learning.state import Floats, Ints, State, array
+from streambandit.limits import MAX_FEATURE_VALUES
 
 _MOST_RETIRED = 512
-_PRIOR_ARMS = 3.0
-"""Arms' worth of evidence that features say nothing."""
-_MOST_EXPLAINED = 0.9
+"""Each takes time at every fit."""
 
 
 ArmFeatures = Floats
@@ -22,10 +26,9 @@ class FeatureEffects(State):
     totals: Floats = array("retired arm", "parameter")
     """The evidence of retired arms."""
     centre: Floats = array("parameter")
-    codes: Floats = array("fitted code", 3)
-    """In order: each feature's hash, and for a number its mean and standard deviation."""
+    codes: Floats = array("fitted code")
+    """The features' hashes, in order."""
     effects: Floats = array("fitted code", "parameter")
-    explained: float
 
     def keep(self, weights: Floats, totals: Floats) -> None:
         self.resize("parameter", weights.shape[1])
@@ -33,15 +36,13 @@ class FeatureEffects(State):
         self.totals = np.vstack([self.totals, totals])[-_MOST_RETIRED:]
 
     def predict(self, features: Floats, parameters: int) -> Floats:
-        """The offsets of arms that were not in the last fit."""
+        """The offsets of arms that were not in the last fit, from `ArmPriors.scored`."""
         offsets = np.zeros((len(features), max(parameters, len(self.centre))))
         fitted = offsets[:, : len(self.centre)]
         fitted += self.centre
-        for _, codes, numbers in features.transpose(1, 2, 0) if len(self.codes) else ():
-            places = np.minimum(self.codes[:, 0].searchsorted(codes), len(self.codes) - 1)
-            known, means, spreads = self.codes[places].T
-            values = np.where(known == codes, _values(numbers, means, spreads), 0.0)
-            fitted += values[:, None] * self.effects[places]
+        for _, codes, values in features.transpose(1, 2, 0) if len(self.codes) else ():
+            places = np.minimum(self.codes.searchsorted(codes), len(self.codes) - 1)
+            fitted += (values * (self.codes[places] == codes))[:, None] * self.effects[places]
         return offsets[:, :parameters]
 
 
@@ -59,6 +60,25 @@ class ArmPriors(State):
     features: Floats = array("arm", "arm feature", 3)
     """`ArmFeatures`, padded with zeros."""
     retired: Floats = array("retired arm", "arm feature", 3)
+    number_codes: Floats = array("arm number")
+    """The hashes of the keys that hold numbers, in order."""
+    lines: Floats = array("arm number", BINS, LINE)
+
+    def fit_scales(self, arms: Ints) -> None:
+        keys, codes, numbers = np.vstack([self.features[arms], self.retired]).reshape(-1, 3).T
+        is_number = (keys > 0) & ~np.isnan(numbers)
+        found, counts = np.unique(codes[is_number], return_counts=True)
+        self.number_codes = np.sort(found[np.argsort(-counts, kind="stable")[:MAX_FEATURE_VALUES]])
+        lines = [lines_for(numbers[is_number & (codes == code)]) for code in self.number_codes]
+        self.lines = np.reshape(lines, (-1, BINS, LINE))
+
+    def scored(self, features: Floats) -> Floats:
+        """With 1 as a category's value, and a number's score as its own."""
+        scored = features.copy()
+        _score(
+            scored.reshape(-1, 3), self.number_codes.searchsorted(features[..., 1].ravel()), self
+        )
+        return scored
 
     def describe(self, arm: int, features: ArmFeatures) -> None:
         self.resize("arm feature", max(len(features), self.features.shape[1]))
@@ -81,11 +101,13 @@ class ArmPriors(State):
         past.resize("parameter", weights.shape[1])
         weights, totals = np.vstack([weights, past.weights]), np.vstack([totals, past.totals])
         retired = self.retired[len(self.retired) - len(past.weights) :]
-        rows, keys, codes, values, past.codes = _entries(np.vstack([self.features[arms], retired]))
+        rows, keys, codes, values, past.codes = _entries(
+            self.scored(np.vstack([self.features[arms], retired]))
+        )
         centre = totals.sum(axis=0) / (weights.sum(axis=0) + 1.0)
         totals -= weights * centre
         spread = float((totals**2 / np.maximum(weights, 1e-3)).sum()) + 1e-12
-        caution = _PRIOR_ARMS * spread / len(weights)
+        caution = PRIOR_GROUPS * spread / len(weights)
 
         own_totals, own_weights = values * totals[rows], values**2 * weights[rows]
         code_totals, code_weights = _grouped(own_totals, codes), _grouped(own_weights, codes) + 1.0
@@ -98,7 +120,7 @@ class ArmPriors(State):
         guess = _grouped(guesses, rows)
         fit = max(float((totals * guess).sum()), 0.0)
         slope = min(fit / (float((weights * guess**2).sum()) + 1e-12), 1.0)
-        past.centre, past.explained = centre, min(slope * fit / spread, _MOST_EXPLAINED)
+        past.centre = centre
         past.effects = np.zeros_like(code_totals)
         past.effects[codes] = slope * gains * (code_totals / code_weights)[codes]
         return np.asarray(centre + slope * guess[: len(arms)])
@@ -107,19 +129,21 @@ class ArmPriors(State):
 def _entries(features: Floats) -> tuple[Ints, Ints, Ints, Floats, Floats]:
     """Each entry's arm, key and code, numbered from 0; a column of their values; and the codes."""
     is_used = features[:, :, 0] > 0
-    hashed_keys, hashed_codes, numbers = features[is_used].T
+    hashed_keys, hashed_codes, values = features[is_used].T
     keys = np.unique(hashed_keys, return_inverse=True)[1]
-    hashes, codes, counts = np.unique(hashed_codes, return_inverse=True, return_counts=True)
-    means = _grouped(numbers, codes) / counts
-    spreads = np.sqrt(_grouped((numbers - means[codes]) ** 2, codes) / counts + 1e-300)
-    values = _values(numbers, means[codes], spreads[codes])[:, None]
-    return np.nonzero(is_used)[0], keys, codes, values, np.column_stack([hashes, means, spreads])
+    hashes, codes = np.unique(hashed_codes, return_inverse=True)
+    return np.nonzero(is_used)[0], keys, codes, values[:, None], hashes
 
 
-def _values(numbers: Floats, means: Floats, spreads: Floats) -> Floats:
-    """1 for a category, and a number's standard score."""
-    with np.errstate(over="ignore"):
-        return np.where(np.isnan(numbers), 1.0, ((numbers - means) / spreads).clip(-4.0, 4.0))
+@kernel
+def _score(features: Floats, places: Ints, priors: ArmPriors) -> None:
+    for row, place in enumerate(places):
+        if math.isnan(features[row, 2]):
+            features[row, 2] = 1.0
+        elif place < len(priors.lines) and priors.number_codes[place] == features[row, 1]:
+            features[row, 2] = normal_score(priors.lines[place], features[row, 2])
+        else:
+            features[row, 2] = 0.0
 
 
 def _grouped(values: Floats, groups: Ints) -> Floats:

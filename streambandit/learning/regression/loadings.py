@@ -10,19 +10,24 @@ from streambandit.learning.evidence.arm_table import KEY_BITS, NO_ROW, ArmTable
 from streambandit.learning.evidence.decay import shrink
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.jit.raw import prefetch
-from streambandit.learning.regression.ridge import invert, multiply
+from streambandit.learning.regression.ridge import add_scaled, invert, multiply
 from streambandit.learning.state import Floats, Ints, array, linked
 
 FACTORS = 8
+"""Scoring an arm costs the square of this."""
 TERMS = 1 + FACTORS
 """The first is the arm's mean."""
+_CELLS_PER_LINE = 8
 PAIRS = TERMS * (TERMS + 1) // 2
-_MEAN_VARIANCE, _LOADING_VARIANCE = 0.25, 0.125
-"""Of the priors, in squared variances of a reward, so that they suit rare clicks too."""
+_LOADING_VARIANCE = 0.125
+"""Of the priors, in the unit of `ArmMeans.effect_variance`. That of the mean is twice this."""
 _PRIOR_ARMS = 30.0
+"""Those variances count as so many arms, lest a factor shrink away before it is found."""
 _USER_BIAS_LOADING = 0.5
 """The first factor starts as a bias: how much a user likes everything."""
-_JITTER = 0.35
+OWN_NOISE_SHARE = 0.7
+"""A reward's variance follows its own predicted mean so far, and the rest is a typical one's."""
+JITTER = 0.35
 """It breaks the factors' symmetry, by a hash of the arm's name, and so alike in all partitions."""
 
 
@@ -45,6 +50,9 @@ class Loadings(ArmTable):
     offsets: Floats = array("arm", TERMS)
     """What the arm's features add to its prior."""
     has_offsets: bool
+    typical: Floats = array(TERMS)
+    """The mean loadings, weighted by the arms' pulls."""
+    until_typical: int
     vector: Floats = array(TERMS, scratch=True)
     matrix: Floats = array(TERMS, TERMS, scratch=True)
 
@@ -60,12 +68,28 @@ class Loadings(ArmTable):
 
     @kernel
     def start(self) -> None:
-        self.prior_means[0] = self.kmeans.centres.overall_mean
-        self.prior_means[1] = _USER_BIAS_LOADING * self.reward_variance()
+        self.prior_means[0] = self.kmeans.centres.arms.overall_mean
+        self.prior_means[1] = _USER_BIAS_LOADING * math.sqrt(
+            self.kmeans.centres.arms.effect_variance()
+        )
         for term in range(TERMS):
             self.prior_variances[term] = self._first_variance(term)
         for row in range(1, self.end):
             self.solve(row)
+
+    @kernel
+    def follow_typical(self) -> None:
+        """Call it for each reward. It makes one pass over the rows for as many rewards."""
+        self.until_typical -= 1
+        if self.until_typical < 0:
+            self.until_typical, total = self.end, 1.0
+            for term in range(TERMS):
+                self.typical[term] = self.prior_means[term]
+            for row in range(1, self.end):
+                pulls = self.kmeans.centres.arms.pulls[self.arm_of(row)]
+                add_scaled(self.typical, pulls, self.loadings[row])
+                total += pulls
+            shrink(self.typical, 1.0 / total)
 
     @kernel
     def load_prior(self, arm: int, with_jitter: bool) -> None:
@@ -88,7 +112,7 @@ class Loadings(ArmTable):
         for place in range(len(arms)):
             row = rows[place] = self.find(arms[place], 0)
             if is_large and row != NO_ROW:
-                for pair in range(0, PAIRS + 7, 8):
+                for pair in range(0, PAIRS + _CELLS_PER_LINE - 1, _CELLS_PER_LINE):
                     prefetch(self.covariances[row], min(pair, PAIRS - 1))
                 self.prefetch_row(row)
 
@@ -163,15 +187,15 @@ class Loadings(ArmTable):
         self._set_noise(row)
 
     @kernel
-    def reward_variance(self) -> float:
-        mean = self.kmeans.centres.overall_mean
-        return mean * (1.0 - mean)
+    def solving_cost(self) -> float:
+        """Of `end_sweep`, in users' entries. Rows beyond the CPU's cache cost far more."""
+        return (self.end + FACTORS * max(self.end - SMALL_CATALOGUE, 0)) * FACTORS / 2.0
 
     @kernel
     def _set_noise(self, row: int) -> None:
-        mean = 0.8 * self.loadings[row, 0] + 0.2 * self.prior_means[0]
-        variance = max(mean * (1.0 - mean), 0.2 * self.reward_variance())
-        self.noises[row] = self.kmeans.dispersion.noise * variance
+        mean, typical = self.loadings[row, 0], self.kmeans.centres.arms.reward_variance()
+        own = self.kmeans.noise() * max(mean * (1.0 - mean), 0.0)
+        self.noises[row] = OWN_NOISE_SHARE * own + (1.0 - OWN_NOISE_SHARE) * typical
 
     @kernel
     def _fit_priors(self) -> None:
@@ -183,7 +207,7 @@ class Loadings(ArmTable):
                 gap = self.loadings[row, term] - self._prior(self.arm_of(row), term)
                 total, squares = total + gap, squares + gap * gap
                 fitted += max(1.0 - self.covariances[row, pair] / self.prior_variances[term], 0.0)
-            anchor = 0.0 if term else self.kmeans.centres.overall_mean
+            anchor = 0.0 if term else self.kmeans.centres.arms.overall_mean
             self.prior_means[term] += (total + anchor - self.prior_means[term]) / (fitted + 1.0)
             squares += _PRIOR_ARMS * self._first_variance(term)
             self.prior_variances[term] = squares / (fitted + _PRIOR_ARMS)
@@ -199,12 +223,12 @@ class Loadings(ArmTable):
     @kernel
     def _prior(self, arm: int, term: int) -> float:
         draw = mixed(self.kmeans.arm_keys[arm], term) / 2**31 - 0.5 if term else 0.0
-        jitter = _JITTER * draw * math.sqrt(self.prior_variances[term])
+        jitter = JITTER * draw * math.sqrt(self.prior_variances[term])
         return float(self.prior_means[term] + self.offsets[arm, term] + jitter)
 
     @kernel
     def _first_variance(self, term: int) -> float:
-        return (_LOADING_VARIANCE if term else _MEAN_VARIANCE) * self.reward_variance() ** 2
+        return (1 if term else 2) * _LOADING_VARIANCE * self.kmeans.centres.arms.effect_variance()
 
 
 @kernel

@@ -187,7 +187,8 @@ class ContextStore(Dispatching):
     def restore(self, number_keys: list[str], saved: SavedKeys) -> None:
         for index, keys in [(self.keys, number_keys), (self.category_keys, saved.categories)]:
             index.unpack(msgspec.Raw(msgspec.msgpack.encode(keys)))
-        self.resize("number", len(number_keys))
+        for part in (self, self.policy.context):  # An older state lacks some of its arrays.
+            part.resize("number", len(number_keys))
         self.uses[:], self._waiting = saved.uses, saved.waiting
         self.add_labels(saved.labels)
 

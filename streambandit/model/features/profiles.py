@@ -4,12 +4,13 @@ import math
 
 import numpy as np
 
-from streambandit.learning.context import SCORE_CLIP, Context
+from streambandit.learning.context import Context
 from streambandit.learning.evidence.arm_table import ArmTable
 from streambandit.learning.evidence.decay import shrink
 from streambandit.learning.evidence.pending import ANONYMOUS
 from streambandit.learning.jit.calls import callback
 from streambandit.learning.jit.compiled import kernel
+from streambandit.learning.regression.normal_scores import SCORE_CLIP
 from streambandit.learning.regression.ridge import add_scaled
 from streambandit.learning.state import Bytes, Floats, Ints, State, array, linked
 from streambandit.model.features.reading import features_in
@@ -88,8 +89,9 @@ class Profiles(State):
                 key, category = self.names[trait - 1]
                 found.append(Trait(key, category, *pair))
             else:
-                mean, spread = self.context.scale_of(slot := trait - 1 - _NAMED)
-                found.append(Trait(keys[slot], None, *(mean + spread * each for each in pair)))
+                slot = trait - 1 - _NAMED
+                values = (self.context.value_at(slot, score) for score in pair)
+                found.append(Trait(keys[slot], None, *values))
         return found
 
     @kernel

@@ -1,6 +1,7 @@
 """From the sections of an older state to those of this version."""
 
 import math
+from collections.abc import Callable
 from operator import itemgetter
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from msgspec.msgpack import decode, encode
 
 from streambandit.learning.evidence.arm_table import KEY_BITS
+from streambandit.learning.parts.combiner import INPUTS, LEVELS
 from streambandit.learning.state import Floats, Ints
 
 Sections = dict[str, bytes | memoryview]
@@ -62,8 +64,13 @@ DENSE_IN_VERSION_2 = (
     *(f"{owner}ridge.{name}" for owner in ("", "context_effects.") for name in ("gram", "moments")),
 )
 """The same, among the shared sums."""
+_ARM_MEANS_FIELDS = ("total_pulls", "pulls_per_arm", "overall_mean", "offsets")
 _DEFAULT_POLICY_MOVED_SINCE_2 = {
     "policy.sizing.arm_keys": "kmeans.arm_keys",
+    **{f"policy.kmeans.centres.{name}": f"arm_means.{name}" for name in _ARM_MEANS_FIELDS},
+    "policy.kmeans.centres.arm_pulls": "arm_means.pulls",
+    "policy.kmeans.centres.bonus_successes": "arm_means.bonus_totals",
+    "policy.kmeans.dispersion.noise": "arm_means.scale.noise",
     "policy.next_prior_fit": "arm_priors.next_fit",
     "policy.has_tastes": "tastes.is_started",
     **{f"policy.tastes.{name}": f"tastes.arms.{name}" for name in _LOADINGS_FIELDS},
@@ -135,8 +142,32 @@ def _tables_from_version_2(old: Sections, model: dict[str, Any]) -> Sections:
         arrays["kmeans.centres.by_cluster"] = np.stack(list(map(read, names)))
     if "context_effects.offsets" in shapes:
         arrays["context_effects.intercepts"] = np.zeros((shapes["context_effects.offsets"][0], 2))
+    if "tastes.share" in numbers:
+        arrays |= _learner_from_version_2(read, numbers)
     shapes |= {name: list(values.shape) for name, values in arrays.items()}
     return {f"array:{name}": values.tobytes() for name, values in arrays.items()}
+
+
+def _learner_from_version_2(
+    read: Callable[[str], Floats], numbers: dict[str, Any]
+) -> dict[str, Any]:
+    """The parts' own weights become the combiner's, and the arms' bonuses start as they were."""
+    total, pulls = numbers["arm_means.total_pulls"], read("arm_means.pulls")
+    numbers["arm_means.typical_mean"] = numbers["arm_means.overall_mean"]
+    numbers["arm_means.scale.has_varied"] = numbers["kmeans.has_event"] = total > 0.0
+    numbers["context_effects.categories.rewards"] = numbers["context_effects.rewards"]
+    slopes, information = np.ones((2, LEVELS, INPUTS))
+    slopes[:, :2] = numbers["tastes.share"] if numbers["tastes.is_started"] else 1.0
+    information[:, :2] = read("tastes.blend.information")[0] / LEVELS
+    information[:, 2] = read("context_effects.blend.information")
+    slopes[:, 2] = (read("context_effects.blend.evidence") + 5.0) / (information[:, 2] + 5.0)
+    return {
+        "arm_means.precisions": pulls + 1.0,
+        "arm_means.horizons": np.full_like(pulls, total),
+        "combiner.slopes": slopes.clip(0.0, 2.0),
+        "combiner.moments": slopes * information,
+        "combiner.gram": information[:, None] * np.eye(INPUTS),
+    }
 
 
 def sparse_rows(dense: list[Floats], name: str) -> tuple[Ints, list[Floats]]:

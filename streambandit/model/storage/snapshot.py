@@ -122,7 +122,9 @@ def restore_snapshot(sections: Sections, driver: Driver, sharing: Sharing) -> No
     driver.contexts.restore(model.number_keys, model.context_keys)
     driver.contexts.profiles.names = model.traits
     sharing.sources = dict(model.sources)
-    if not is_whole:
+    if not is_whole and driver.policy.context.is_used:
+        driver.policy.widen_context()
+    if model.is_migrated:
         driver.policy.refresh()
 
 
@@ -142,7 +144,7 @@ def _restore_fields(sections: Sections, model: _Model, driver: Driver) -> bool:
             new_parts.append(prefix)
     saved = [name for name in driver.fields() if not (name in blanks and blanks[name][0].scratch)]
     absent = [name for name in saved if name not in fields]
-    optional = ("",) if model.is_migrated else ("position_bias.", *new_parts)
+    optional = ("",) if model.is_migrated else ("position_bias.", "policy.context.", *new_parts)
     driver.assign({n: fields[n] for n in saved if n in fields or not n.startswith(optional)})
     lengths = {
         axis: length
