@@ -220,7 +220,8 @@ def test_partitions_share_what_they_learn_though_they_met_the_keys_in_other_orde
         x, y = random.normal(size=2)
         return {"x": 10 * x, "y": y, "z": "z"}, [0.8, 0.2, 0.1] if x > 0 else [0.2, 0.8, 0.1]
 
-    teacher, pupil = Bandit(ARMS, policy), Bandit(ARMS[::-1], policy)
+    # With one cluster, the teacher's map brings no seeded spares, which would be passed on.
+    teacher, pupil = Bandit(ARMS, policy, clusters=1), Bandit(ARMS[::-1], policy)
     serve(teacher, draw, 1500)
     pupil.learn(None, "a", 0, {"w": 1, "y": 0.3, "x": -2})
     own = pupil.export_sums()

@@ -69,7 +69,7 @@ class Arms:
         self.means = (self.successes + prior * typical) / (self.pulls + prior)
         self.precisions = self.pulls + prior + 1
         self.cluster_prior = (
-            min(1 + (model.sums.sizes.sum() / 50) ** 2, 20) * self.pulls_per_event**0.3
+            min(1 + model.sums.sizes.sum() * self.pulls.sum() / 1e5, 20) * self.pulls_per_event**0.3
         )
 
 

@@ -7,8 +7,8 @@ from streambandit.learning.evidence.cluster_sums import ClusterSums
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.state import Floats, Ints, State, array, linked
 
-_MOST_PRIOR_PULLS, _FEW_USERS = 20.0, 50.0
-"""A firm prior stops clusters from forming on luck, but would flatten those of a few users."""
+_MOST_PRIOR_PULLS, _FEW_USERS_BY_PULLS = 20.0, 100_000.0
+"""A firm prior stops clusters from forming on luck, but would flatten those with little data."""
 _RARITY_EXPONENT = 0.3
 """The prior is firmer where events are rare, though not in full proportion."""
 
@@ -40,8 +40,8 @@ class Centres(State):
 
     @kernel
     def follow_sizes(self) -> None:
-        users = max(self.sums.total_size(), 0.0)
-        self.prior_pulls = min(1.0 + (users / _FEW_USERS) ** 2, _MOST_PRIOR_PULLS)
+        evidence = max(self.sums.total_size(), 0.0) * self.arms.total_pulls / _FEW_USERS_BY_PULLS
+        self.prior_pulls = min(1.0 + evidence, _MOST_PRIOR_PULLS)
         self.prior_pulls *= self.arms.pulls_per_event() ** _RARITY_EXPONENT
 
     @kernel

@@ -29,7 +29,7 @@ _VARIANCE_SHARE = 0.5
 """Of the loadings' variance that is explored. The variety of users explores the rest."""
 _DAMPING = 0.3
 """The share of the last sweep's sums that is kept, so that the factors do not swing."""
-_PATIENCE_EVENTS, _MOST_SKIPPED = 125.0, 15.0
+_PATIENCE_EVENTS, _MOST_SKIPPED = 50.0, 15.0
 """While it has no weight, it skips one reward more for so many events on each arm."""
 
 

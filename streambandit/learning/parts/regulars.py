@@ -9,9 +9,6 @@ from streambandit.learning.parts.part import Part
 from streambandit.learning.regression.category_effects import ENOUGH_PULLS, CategoryEffects
 from streambandit.learning.state import linked
 
-_PILOT_STRIDE = 4
-"""While a part is off, it saves time by following only one user in so many."""
-
 
 class RegularsPart(Part):
     """A regression for each arm on terms that are made of a user's past and the present context.
@@ -27,9 +24,7 @@ class RegularsPart(Part):
     @kernel
     def applies_to(self, user: int) -> bool:
         has_scale = self.kmeans.centres.arms.scale.has_varied
-        if not (self.context.is_given and user != ANONYMOUS and self.is_enabled and has_scale):
-            return False
-        return user % _PILOT_STRIDE == 0 or not self.combiner.is_off[self.input]
+        return self.context.is_given and user != ANONYMOUS and self.is_enabled and has_scale
 
     @kernel
     def decay_sums(self, factor: float) -> None:
