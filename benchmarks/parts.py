@@ -12,10 +12,10 @@ from joblib import Parallel, delayed
 
 from benchmarks.markdown import print_header, print_row
 from benchmarks.real_data import Ours, trial
-from benchmarks.real_data_sets import CATALOGUES, CONTEXTS, data_set, read
+from benchmarks.real_data_sets import CATALOGUES, CONTEXTS, data_set, joke_chances
 from streambandit import Bandit
 from streambandit.settings import DEFAULT_POLICY, Settings
-from streambandit.simulation.catalogue import JESTER_FILE, named_scenario
+from streambandit.simulation.catalogue import named_scenario
 from streambandit.simulation.runner import play
 from streambandit.simulation.world import Floats, draw_world
 
@@ -50,14 +50,9 @@ def set_regret(name: str, policy: str, seed: int) -> float:
     return best - trial(name, partial(Ours, policy=policy), seed)[0]
 
 
-@cache
-def _joke_chances() -> Floats:
-    return (read(JESTER_FILE).to_numpy()[:4000] + 10) / 20
-
-
 def jokes_regret(first: str | int, policy: str, seed: int) -> float:
     """4,000 of Jester's people come 40 times each, and may see any of 30 jokes again."""
-    chances = _joke_chances()[:, int(first) : int(first) + 30]
+    chances = joke_chances()[:, int(first) : int(first) + 30]
     random, bandit = np.random.default_rng(seed), Bandit(range(30), policy, seed=seed)
     users, shown = random.permutation(np.repeat(np.arange(len(chances)), 40)), []
     for user, luck in zip(users.tolist(), random.random(len(users)).tolist(), strict=True):

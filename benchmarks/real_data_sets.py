@@ -50,6 +50,17 @@ def read(name: str, **options: object) -> pd.DataFrame:
     return pd.read_csv(Path(os.environ["STREAMBANDIT_DATA"], name), **options)
 
 
+@cache
+def spends() -> list[np.ndarray]:
+    """Of Hillstrom's customers, for each e-mail that they were sent."""
+    return [rows.to_numpy() for _, rows in read("hillstrom/emails.csv.gz").groupby("segment").spend]
+
+
+@cache
+def joke_chances() -> np.ndarray:
+    return (read("jester/ratings-matrix.csv.gz").to_numpy()[:4000] + 10) / 20
+
+
 def jester(users: slice, visits: int) -> Catalogue:
     return Catalogue(
         (read("jester/ratings-matrix.csv.gz").to_numpy()[users, 1:] >= 5) * 1.0, visits

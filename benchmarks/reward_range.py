@@ -4,22 +4,15 @@ Set STREAMBANDIT_DATA, and run `python -m benchmarks.reward_range`.
 """
 
 import argparse
-from functools import cache
 
 import numpy as np
 from joblib import Parallel, delayed
 
 from benchmarks.markdown import print_header, print_row
-from benchmarks.real_data_sets import read
+from benchmarks.real_data_sets import spends
 from streambandit import Bandit
-from streambandit.simulation.world import Floats
 
 RANGES = (500, 100_000)
-
-
-@cache
-def spends() -> list[Floats]:
-    return [rows.to_numpy() for _, rows in read("hillstrom/emails.csv.gz").groupby("segment").spend]
 
 
 def earned(highest: float, seed: int, visits: int = 64_000) -> float:
