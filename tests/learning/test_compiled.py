@@ -122,7 +122,10 @@ def test_a_state_that_is_defined_again_gets_its_own_code():
         assert last_of(state) == 7
 
 
-def test_constants_and_short_integers_add_no_signature():
+def test_constants_and_short_integers_add_no_signature(monkeypatch):
+    # From the cache, a second run would compile nothing.
+    monkeypatch.setattr("streambandit.learning.jit.cache._folder", lambda: "")
+
     @kernel
     def twice(number):
         return 2 * number

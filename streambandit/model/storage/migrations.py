@@ -142,6 +142,9 @@ def _tables_from_version_2(old: Sections, model: dict[str, Any]) -> Sections:
         arrays["kmeans.centres.by_cluster"] = np.stack(list(map(read, names)))
     if "context_effects.offsets" in shapes:
         arrays["context_effects.intercepts"] = np.zeros((shapes["context_effects.offsets"][0], 2))
+    if "arm_means.total_pulls" in numbers:
+        has_scale = numbers["arm_means.total_pulls"] > 0.0
+        numbers["arm_means.scale.has_varied"] = numbers["kmeans.has_event"] = has_scale
     if "tastes.share" in numbers:
         arrays |= _learner_from_version_2(read, numbers)
     shapes |= {name: list(values.shape) for name, values in arrays.items()}
@@ -154,7 +157,6 @@ def _learner_from_version_2(
     """The parts' own weights become the combiner's, and the arms' bonuses start as they were."""
     total, pulls = numbers["arm_means.total_pulls"], read("arm_means.pulls")
     numbers["arm_means.typical_mean"] = numbers["arm_means.overall_mean"]
-    numbers["arm_means.scale.has_varied"] = numbers["kmeans.has_event"] = total > 0.0
     numbers["context_effects.categories.rewards"] = numbers["context_effects.rewards"]
     slopes, information = np.ones((2, LEVELS, INPUTS))
     slopes[:, :2] = numbers["tastes.share"] if numbers["tastes.is_started"] else 1.0
