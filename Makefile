@@ -22,10 +22,14 @@ $(ENV): pyproject.toml
 compile: $(ENV) ## Compile the default policy for every command, on every core
 	$(BIN)/streambandit compile
 
-demo: $(ENV) ## Replay the simulated shop's log, and estimate what its context is worth
+demo: $(ENV) ## Replay the simulated shop's log, and estimate what its context and history are worth
 	$(BIN)/streambandit replay replay_data/shop-table.csv --context all
 	$(BIN)/streambandit evaluate replay_data/shop-table.csv --context all --estimator replay \
 		--policy soft-kmeans-ucb --policy soft-kmeans-ucb:context=false
+	@mkdir -p build && rm -f build/history.state
+	$(BIN)/streambandit fit replay_data/shop-history.csv --state build/history.state
+	$(BIN)/streambandit evaluate replay_data/shop-table.csv --state build/history.state \
+		--policy fixed:clearance
 
 API_PORT ?= 8080
 SHOP_STATE ?= build/shop.state

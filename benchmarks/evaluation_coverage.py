@@ -89,6 +89,8 @@ def read_one_log(
         context=texts_of(world.contexts(range(len(world)))).take(visits),
         position=places + 1 if world.count else None,
     )
+    if others := world.others(world.phases[0], range(len(world))):
+        batch.with_columns(others=others.take(visits))
     lines = np.arange(len(visits))
     log.add(Chunk(origin=Origin("log"), lines=lines, row_bytes=0, batch=batch, times=None))
     trial = Evaluator([], list(ESTIMATORS), settings, arms=world.arms).trial(log)
@@ -141,6 +143,7 @@ def main() -> None:
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies the users in a log")
     parser.add_argument("--policy", default=DEFAULT_POLICY)
     parser.add_argument("--anonymous", action="store_true", help="leave users out of the logs")
+    parser.add_argument("--score-noise", type=float, help="offer candidates, with such scores")
     arguments = parser.parse_args()
     print(
         "| Scenario | Logger | Estimator | Visits per user | Truth | Bias | RMS error | Covers "
@@ -149,6 +152,7 @@ def main() -> None:
     print("|---|---|---|" + "--:|" * 8)
     for name in arguments.scenarios:
         scenario = replace(load_scenario(name), users=round(USERS[name] * arguments.scale))
+        scenario = replace(scenario, score_noise=arguments.score_noise)
         readings: dict[Logger, list[list[Reading]]] = {uniform: [], skewed: []}
         live = []
         for seed in range(arguments.logs):

@@ -38,6 +38,8 @@ from streambandit.model.decisions import Decision as Decision
 from streambandit.model.decisions import Decisions as Decisions
 from streambandit.model.driver import Driver
 from streambandit.model.features.checks import checked_arm_features, packed_context
+from streambandit.model.features.history import History
+from streambandit.model.features.vectors import with_lengths
 from streambandit.model.locking import synchronized
 from streambandit.model.questions import asking
 from streambandit.model.sharing import Sharing
@@ -53,7 +55,7 @@ from streambandit.model.storage.state_file import (
 from streambandit.model.summarising import summarise_model, summarise_user
 from streambandit.model.visits import UNCHECKED, Column
 from streambandit.settings import DEFAULT_POLICY, UNIT_RANGE, Settings, scaled, unscaled
-from streambandit.summary import ModelSummary, UserSummary
+from streambandit.summary import HistorySummary, ModelSummary, UserSummary
 
 _pack = msgspec.msgpack.Encoder().encode
 
@@ -61,6 +63,7 @@ Name = str | int
 """A user or an arm: text, or a whole number that stands for its digits."""
 Names = Iterable[Name] | None
 Context = Mapping[str, Any] | None
+Candidates = Mapping[Any, Mapping[str, Any] | None] | None
 
 
 class Bandit:
@@ -170,7 +173,12 @@ class Bandit:
         return cls(arms, **msgspec.structs.asdict(settings), truth=truth)
 
     def choose(
-        self, user: Name | None, arms: Names = None, context: Context = None, exclude: Names = None
+        self,
+        user: Name | None,
+        arms: Names = None,
+        context: Context = None,
+        exclude: Names = None,
+        candidates: Candidates = None,
     ) -> Decision:
         """Pick an arm for a user.
 
@@ -182,9 +190,14 @@ class Bandit:
             The arms on offer, by default all. One that is new or retired is put in service.
         context
             What is known of this visit, as {"device": "phone", "hour": 21}. Text, booleans and the
-            items of a list of text are categories. Numbers need no scaling. NaN is missing.
+            items of a list of text are categories. Numbers need no scaling. NaN is missing. A list
+            of numbers is a vector, which is compared with the arms' vectors under the same key.
         exclude
             Arms that must not be chosen.
+        candidates
+            The arms on offer, unless `arms` is given, each with its features for this visit, as
+            {"sku-1": {"score": 3.2, "in_stock": 4}}. `score` is your own opinion, higher being
+            better, and gives the order until rewards say otherwise.
 
         Examples
         --------
@@ -193,11 +206,14 @@ class Bandit:
         """
         seen = b"" if context is None else packed_context(context)
         barred = b"" if exclude is None else _packed_exclusion(exclude)
+        others = b""
+        if candidates is not None:
+            arms, others = visits.with_candidates(arms, candidates)
         self.lock.acquire()  # `with` is slower.
         try:
             # The kernel does the usual checks itself, and says if they are not enough.
             packed, decide = b"" if arms is None else _packed_if_plain(arms), self._decide
-            arm, probability, cluster = decide(user, packed, barred, seen, user is None)
+            arm, probability, cluster = decide(user, packed, barred, seen, others, user is None)
             if arm == UNCHECKED:
                 user, offered = checked_user(user), None if arms is None else checked_offer(arms)
                 packed = _pack(offered) if offered else b""
@@ -205,7 +221,7 @@ class Bandit:
                     self.driver.arms.check_any_left(bytes_of(packed), bytes_of(barred))
                 self.driver.arms.add(offered or ())
                 self.driver.arms.refuse_if_none()
-                arm, probability, cluster = self._decide(user, packed, barred, seen, True)
+                arm, probability, cluster = self._decide(user, packed, barred, seen, others, True)
             return Decision(self._arm_names[arm], probability, cluster)
         finally:
             self.lock.release()
@@ -218,6 +234,7 @@ class Bandit:
         arms: Names = None,
         context: Context = None,
         exclude: Names = None,
+        candidates: Candidates = None,
     ) -> list[Decision]:
         """Pick an arm for each of several positions, best first, and no arm twice.
 
@@ -228,7 +245,7 @@ class Bandit:
         ----------
         count
             How many positions to fill, up to 100. With fewer arms on offer, the list is shorter.
-        user, arms, context, exclude
+        user, arms, context, exclude, candidates
             As for `choose`.
 
         Examples
@@ -239,14 +256,17 @@ class Bandit:
         ('b', 0.5)
         >>> bandit.learn("u7", second.arm, 1.0, position=2)
         """
+        arms, others = visits.with_candidates(arms, candidates)
         batch = Batch.of_columns(
             1,
+            others=texts_of([msgspec.Raw(others)]) if others else None,
             user=texts_of([checked_user(user)]),
             arms=texts_of([offered := None if arms is None else checked_offer(arms)]),
             exclude=texts_of([barred := checked_exclusion(exclude)]),
             context=visits.context_column([context], 1),
             count=checked_position("count", count),
         )
+        self.driver.offers.check_batch(batch)
         if barred:
             visits.exclusions_by_row(barred, [offered], self.driver.arms)
         self.driver.arms.add(offered or ())
@@ -262,6 +282,7 @@ class Bandit:
         reward: float,
         context: Context = None,
         position: int | None = None,
+        candidates: Candidates = None,
     ) -> None:
         """Learn from a reward that is final. For late or missing ones, use an `Engine`.
 
@@ -278,6 +299,8 @@ class Bandit:
         position
             Where it stood in a ranking, from 1. The less a position is seen, the less its silence
             counts against an arm.
+        candidates
+            All that the arm was chosen from, as `choose` had them.
 
         Examples
         --------
@@ -287,7 +310,7 @@ class Bandit:
         {'sale': 0.25}
         """
         if position is not None:
-            return self.learn_many([user], [arm], [reward], [context], [position])
+            return self.learn_many([user], [arm], [reward], [context], [position], [candidates])
         try:
             is_scaled = self._has_unit_range and 0.0 <= reward <= 1.0
         except (TypeError, ValueError, ArithmeticError):
@@ -296,11 +319,12 @@ class Bandit:
             ends = self.settings.reward_range
             reward = scaled(checked_reward(reward, ends), ends)
         seen = b"" if context is None else packed_context(context)
+        others = b"" if candidates is None else visits.with_candidates((), candidates)[1]
         self.lock.acquire()
         try:
             learn = self._learn  # Python looks this up faster than it would for a call.
-            if learn(user, arm, reward, seen, user is None) == UNCHECKED:
-                self._learn(checked_user(user), checked_name("arm", arm), reward, seen, 2)
+            if learn(user, arm, reward, seen, others, user is None) == UNCHECKED:
+                self._learn(checked_user(user), checked_name("arm", arm), reward, seen, others, 2)
         finally:
             self.lock.release()
         return None
@@ -312,6 +336,7 @@ class Bandit:
         arms: Column | None = None,
         context: Any = None,
         exclude: Column | None = None,
+        candidates: Any = None,
     ) -> Decisions:
         """What `choose` would give for each user in turn, faster.
 
@@ -325,6 +350,8 @@ class Bandit:
             A dict for each visit, or a pandas, polars or Arrow table.
         exclude : shape (arms,), or a list for each visit
             Arms that must not be chosen.
+        candidates : a dict, or one for each visit
+            As for `choose`.
 
         Examples
         --------
@@ -334,6 +361,12 @@ class Bandit:
         listed, store = as_list("users", users), self.driver.arms
         batch = Batch.of_columns(len(listed), user=visits.name_column("user", listed))
         batch.with_columns(context=visits.context_column(context, len(batch)))
+        if candidates is not None:
+            by_row = visits.candidates_by_row(candidates, len(batch))
+            batch.with_columns(others=visits.others_column(by_row))
+            if arms is None and any(by_row):
+                arms = [each and list(each) for each in by_row]
+        self.driver.offers.check_batch(batch)
         offers = visits.offers_by_row(arms, len(batch))
         if exclude is not None:
             every = offers if len(offers) > 1 else offers * len(batch)
@@ -362,6 +395,7 @@ class Bandit:
         rewards: Column,
         context: Any = None,
         positions: Column | None = None,
+        candidates: Any = None,
     ) -> None:
         """`learn` from each visit in turn, faster.
 
@@ -371,6 +405,8 @@ class Bandit:
             Each is a list, an array, a generator, or a pandas, polars or Arrow column.
         context : shape (visits, keys)
             A dict for each visit, or a pandas, polars or Arrow table.
+        candidates : a dict, or one for each visit
+            As for `learn`.
 
         Raises
         ------
@@ -394,7 +430,59 @@ class Bandit:
         seen = visits.context_column(context, len(shares))
         batch = Batch.of_columns(len(shares), user=names, arm=shown, reward=shares, context=seen)
         batch.with_columns(position=visits.position_column(positions, len(batch)))
+        if candidates is not None:
+            by_row = visits.candidates_by_row(candidates, len(batch))
+            batch.with_columns(others=visits.others_column(by_row))
+        self.driver.offers.check_batch(batch)
         self.driver.run(visits.Learning(), batch)
+
+    def learn_history(
+        self, users: Column, arms: Column, times: Column | None = None
+    ) -> HistorySummary:
+        """Learn who has bought or clicked what, with no record of what was shown.
+
+        The rows are added to any that it has, and all are fitted afresh. What rewards have taught
+        is kept. The arms are put in service, unless retired. Other calls wait meanwhile.
+
+        Parameters
+        ----------
+        users, arms : shape (rows,) or (rows, 1)
+            Each is a list, an array, a generator, or a pandas, polars or Arrow column. A pair may
+            repeat. A row with no user is counted and skipped.
+        times : shape (rows,) or (rows, 1)
+            Epoch seconds or datetimes. Later rows count for more.
+
+        Returns
+        -------
+        HistorySummary
+            The counts, and how the fit compares with the most popular arms on a hold-out.
+
+        Examples
+        --------
+        >>> bandit = Bandit(["tea", "mug", "saw"], show_once=True)
+        >>> bandit.learn_history(["u1", "u1", "u2", "u3"], ["tea", "mug", "tea", "saw"]).pairs
+        4
+        >>> bandit.choose("u2").arm
+        'mug'
+        """
+        history = History()
+        history.add(users, arms, times)
+        with self.lock:
+            return history.teach(self.driver, lambda share: None)
+
+    @synchronized
+    def note_interaction(self, user: Name, arm: Name) -> None:
+        """One more row of the history. Once one has been fitted, it moves this user at once.
+
+        Examples
+        --------
+        >>> bandit = Bandit()
+        >>> bandit.note_interaction("u7", "sku-1")
+        >>> bandit.describe_user("u7").history
+        ['sku-1']
+        """
+        user, arm = checked_name("user", user), checked_name("arm", arm)
+        self.driver.note_interaction(bytes_of(user.encode()), bytes_of(arm.encode()), math.nan)
 
     @synchronized
     def probabilities(
@@ -404,12 +492,13 @@ class Bandit:
         context: Context = None,
         exclude: Names = None,
         position: int = 1,
+        candidates: Candidates = None,
     ) -> dict[str, float]:
         """Each arm's probability in the user's next decision. It changes nothing.
 
         Parameters
         ----------
-        user, arms, context, exclude
+        user, arms, context, exclude, candidates
             As for `choose`, but no user or arm is added.
         position
             In a ranking.
@@ -420,8 +509,9 @@ class Bandit:
         {'a': 0.5, 'b': 0.5}
         """
         menu, position = self.policy.menu, checked_position("position", position)
+        arms, others = visits.with_candidates(arms, candidates)
         offered, barred = None if arms is None else checked_offer(arms), checked_exclusion(exclude)
-        with self._asking(user, offered, context, barred) as slot:
+        with self._asking(user, offered, context, barred, others) as slot:
             if self.settings.show_once:
                 self.driver.arms.exclude_shown(slot)
             packed = (bytes_of(_pack(each) if each else b"") for each in (offered, barred))
@@ -433,13 +523,17 @@ class Bandit:
 
     @synchronized
     def predict(
-        self, user: Name | None, arms: Names = None, context: Context = None
+        self,
+        user: Name | None,
+        arms: Names = None,
+        context: Context = None,
+        candidates: Candidates = None,
     ) -> dict[str, float]:
         """Each arm's expected reward for the user, with no bonus. It changes nothing.
 
         Parameters
         ----------
-        user, arms, context
+        user, arms, context, candidates
             As for `choose`, but no user or arm is added.
 
         Examples
@@ -447,8 +541,8 @@ class Bandit:
         >>> Bandit(["a"], reward_range=(0, 10)).predict("u7")
         {'a': 5.0}
         """
-        menu = self.policy.menu
-        with self._asking(user, arms, context, None) as slot:
+        menu, (arms, others) = self.policy.menu, visits.with_candidates(arms, candidates)
+        with self._asking(user, arms, context, None, others) as slot:
             self.policy.run_predict(slot)
             rewards = unscaled(menu.scores.clip(0.0, 1.0), self.settings.reward_range).tolist()
             return {self._arm_names[arm]: rewards[arm] for arm in menu.offered()}
@@ -502,7 +596,9 @@ class Bandit:
     @synchronized
     def describe_arms(self, by_arm: Mapping[Any, Mapping[str, Any]]) -> None:
         """@private `set_arm_features` for each."""
-        self.driver.arms.describe(checked_arm_features(by_arm) or {})
+        checked = checked_arm_features(by_arm) or {}
+        with_lengths(dict(self.driver.offers.lengths), checked.values())
+        self.driver.arms.describe(checked)
 
     @synchronized
     def add_labels(self, keys: Iterable[str]) -> None:
@@ -529,7 +625,7 @@ class Bandit:
 
     @synchronized
     def forget(self, user: Name) -> bool:
-        """Remove a user, their evidence, and their open windows in any `Engine`.
+        """Remove a user, their evidence and history, and their open windows in any `Engine`.
 
         Save afterwards to remove them from the file.
 
@@ -728,11 +824,11 @@ class Bandit:
         self.driver.drift.is_logged = False
 
     def _asking(
-        self, user: Name | None, arms: Names, context: Context, exclude: Names
+        self, user: Name | None, arms: Names, context: Context, exclude: Names, others: bytes
     ) -> AbstractContextManager[int]:
         offered = None if arms is None else checked_offer(arms)
         seen, barred = packed_context(context), _packed_exclusion(exclude)
-        return asking(self.driver, checked_user(user), offered, seen, barred)
+        return asking(self.driver, checked_user(user), offered, seen, barred, others)
 
     def _compile_decide(self, *arguments: Any) -> Any:
         context = {"key": 1} if arguments[3] else None
@@ -740,11 +836,11 @@ class Bandit:
             f"from streambandit import Bandit; Bandit(['a'], {self.settings.policy!r})"
             f".learn('user', 'a', 1.0, {context!r})"
         )
-        self._decide = direct_call(visits.decide_one, self.driver, "", b"", b"", b"", False)
+        self._decide = direct_call(visits.decide_one, self.driver, "", b"", b"", b"", b"", False)
         return self._decide(*arguments)
 
     def _compile_learn(self, *arguments: Any) -> Any:
-        self._learn = direct_call(visits.learn_one, self.driver, "", "", 0.0, b"", 0)
+        self._learn = direct_call(visits.learn_one, self.driver, "", "", 0.0, b"", b"", 0)
         return self._learn(*arguments)
 
 

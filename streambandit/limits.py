@@ -15,6 +15,11 @@ MAX_FEATURE_VALUES = 256
 """Numbers and categories in one context, or in one arm's features."""
 MAX_NUMBER_KEYS = 128
 """The keys that hold numbers, in one context or at one time. Categories are hashed."""
+MAX_CANDIDATES = 1000
+MAX_VECTOR_NUMBERS = 4096
+MAX_VECTOR_KEYS = 8
+MAX_HISTORY_ROWS = 20_000_000
+"""In one fit."""
 MAX_DESCRIBED_ARMS = 2 * MAX_ARMS
 MAX_BODY_BYTES = 128 * 1024
 MAX_RECORD_BYTES = 900_000

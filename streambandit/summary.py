@@ -43,6 +43,8 @@ class ClusterSummary(msgspec.Struct, frozen=True):
     best_arms: list[str]
     """Up to three arms, best first. An arm with little evidence is marked down."""
     traits: list[Trait] = []
+    bought: dict[str, float] = {}
+    """After a history's fit: the arms that most set it apart, with its share that had each."""
 
 
 class ModelSummary(msgspec.Struct, frozen=True):
@@ -65,3 +67,32 @@ class UserSummary(msgspec.Struct, frozen=True):
     membership: dict[int, float]
     pulls: dict[str, float]
     successes: dict[str, float]
+    history: list[str] = []
+    """The arms that they have had, the latest first."""
+
+
+class HoldOut(msgspec.Struct, frozen=True):
+    """Some of a history was hidden, and a list of arms was made for each of its users."""
+
+    users: int
+    listed: int
+    """The length of each list."""
+    hidden: int
+    """How many pairs of a user and an arm."""
+    hits: int
+    popular_hits: int
+    """Those of them that our lists had, and that lists of the most popular arms had."""
+
+
+class HistorySummary(msgspec.Struct, frozen=True):
+    """What `Bandit.learn_history` was given, and what it was worth."""
+
+    rows: int
+    anonymous_rows: int
+    """These were skipped."""
+    users: int
+    arms: int
+    pairs: int
+    """The distinct pairs of a user and an arm that the bandit now holds."""
+    hold_out: HoldOut | None
+    """None if the history is too small, or the policy has no use for one."""

@@ -4,6 +4,7 @@ import msgspec
 import numpy as np
 
 from streambandit.bandit import Bandit
+from streambandit.learning.policies.soft_kmeans_ucb import SoftKMeansUCB
 from streambandit.learning.state import Dispatching
 from streambandit.settings import ALL_KEYS, Settings
 from streambandit.stream.bulk_decoding import decode_records
@@ -11,7 +12,7 @@ from streambandit.stream.columns import batch_of
 from streambandit.stream.decoding import decode_event
 from streambandit.stream.encoding import json_lines, result_columns
 from streambandit.stream.engine import Engine
-from streambandit.stream.events import EXTRAS, Arrival, Forget, Outcome, Reward
+from streambandit.stream.events import EXTRAS, Arrival, Forget, Interaction, Outcome, Reward
 from streambandit.stream.sharding import merge_engines, split_engine
 
 ARMS = [f"arm-{number}" for number in range(20)]
@@ -33,7 +34,7 @@ def sample_events(reward: float) -> bytes:
         events.append(Arrival(visit, user, arms=arms, context=context, exclude=ARMS[:1], count=2))
         if number % 2:
             events.append(Reward(id=visit, user=user, reward=reward))
-    return msgspec.json.Encoder().encode_lines([*events, Forget("u1")])
+    return msgspec.json.Encoder().encode_lines([*events, Interaction("u2", ARMS[0]), Forget("u1")])
 
 
 def link_kernels(bandit: Bandit) -> None:
@@ -44,7 +45,7 @@ def link_kernels(bandit: Bandit) -> None:
 
 
 def warm_up(settings: Settings) -> None:
-    """Whatever a service's flags are, its requests may have contexts and counts."""
+    """Whatever a service's flags are, its requests may have contexts, counts and candidates."""
     engine = Engine(Bandit.from_settings(settings, ARMS[:2]))
     engine.bandit.add_arms(ARMS)
     engine.list_finished()
@@ -52,8 +53,11 @@ def warm_up(settings: Settings) -> None:
     data = sample_events(top := settings.reward_range[1])
     ends = np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n"))
     engine.process(decode_records(data, ends, decode_event, context=[ALL_KEYS]).batch)
-    engine.process(batch_of([Arrival("last", "u0"), Reward(id="last", reward=top)]))
+    last = Arrival("last", "u0", candidates={arm: {"score": 1} for arm in ARMS})
+    engine.process(batch_of([last, Reward(id="last", reward=top)]))
     link_kernels(engine.bandit)
+    if isinstance(engine.bandit.policy, SoftKMeansUCB):  # For the status of a fitted model.
+        engine.bandit.policy.joint.find_groups(*np.zeros((2, 0), np.int64))
     engine.decision("0")
     engine.has_met("none")
     engine.bandit.set_arm_features(ARMS[0], context_of(0))

@@ -32,7 +32,8 @@ def saved():
 @pytest.mark.parametrize(
     ("policy", "version"),
     [(each, 1) for each in RELEASED_POLICIES]
-    + [(each, version) for each in STATE_POLICIES for version in (2, 3)],
+    + [(each, 2) for each in (*RELEASED_POLICIES, "linucb")]
+    + [(each, 3) for each in STATE_POLICIES],
 )
 def test_a_state_of_any_version_opens_whole_and_goes_on(policy, version):
     engine = Engine.load(SAMPLES / f"v{version}" / f"{policy.partition(':')[0]}.state")

@@ -13,7 +13,7 @@ _OPTIONS = {
     "pilot-uniform": ":pilots=3,recluster=50",
 }
 EVERY_POLICY = [name + _OPTIONS.get(name, "") for name in POLICIES]
-RELEASED_POLICIES = [each for each in EVERY_POLICY if each != "linucb"]
+RELEASED_POLICIES = [each for each in EVERY_POLICY if each not in ("linucb", "highest-score")]
 """Those of release 0.1."""
 CLUSTERING_POLICIES = ["soft-kmeans-ucb", "kmeans-ucb:threshold=3,clusters=3"]
 

@@ -83,6 +83,9 @@ def _call_from_python(settings: Settings, folder: Path) -> None:
     bandit.predict("u0")
     bandit.advance(1.0)
     bandit.describe_user(users[-1])
+    bandit.learn_history(users, shown)
+    bandit.note_interaction("u0", ARMS[0])
+    bandit.predict("u0", candidates={ARMS[0]: {"score": 1}})
     bandit.forget("u0")
     Bandit.from_bytes(bandit.to_bytes()).summary()
 

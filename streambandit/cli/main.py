@@ -19,6 +19,7 @@ from streambandit.learning.jit.memory_limit import limits_in_force, load_blas_wi
 
 # NAME is the function NAME of the module cli/commands/NAME.py. Its docstring is its help.
 COMMANDS: list[str] = [
+    "fit",
     "replay",
     "evaluate",
     "simulate",

@@ -26,12 +26,15 @@ def show_clusters(summary: "ModelSummary", reward_range: Range) -> None:
             f"{_short(arm)} ({_reward(cluster.means[position[arm]], reward_range)})"
             for arm in cluster.best_arms
         ]
+        best = [f"{_short(arm)} ({share:.0%})" for arm, share in cluster.bought.items()] or best
         name = str(cluster.number) if len(summary.clusters) > 1 else "all"
         rows.append([name, f"{cluster.size:,.0f}", ", ".join(best)])
-    _show_some(
-        ["Cluster", "Users", "Best arms (weighted mean reward)"], rows, _MOST_CLUSTERS, (0, 2)
+    is_fitted = any(cluster.bought for cluster in summary.clusters)
+    label = (
+        "Typically buys (share of its users)" if is_fitted else "Best arms (weighted mean reward)"
     )
-    for note in [*descriptions(summary), *cluster_notes(summary)]:
+    _show_some(["Cluster", "Users", label], rows, _MOST_CLUSTERS, (0, 2))
+    for note in [*descriptions(summary, with_purchases=False), *cluster_notes(summary)]:
         printing.show_paragraph(note)
 
 
@@ -52,6 +55,11 @@ def show_user(user: "UserSummary", summary: "ModelSummary", reward_range: Range)
     if listed and len(summary.clusters) == 1:
         listed = ["in the only cluster"]
     printing.show(f"\nUser {printable(user.user)}: {', '.join(listed) or 'in no cluster'}.")
+    if user.history:
+        more = f" and {more:,} more" if (more := len(user.history[_MOST_ARMS:])) else ""
+        printing.show_paragraph(
+            f"History: {', '.join(map(_short, user.history[:_MOST_ARMS]))}{more}"
+        )
     totals = [(arm, pulls, user.successes[arm]) for arm, pulls in user.pulls.items()]
     _show_evidence("Pulls", totals, reward_range, OWN_PULLS)
 

@@ -65,6 +65,9 @@ Positions = Annotated[
     int | None,
     text_option("--positions", "N", "Rankings of N arms: the default and the limit of `count`."),
 ]
+Candidates = Annotated[
+    bool, Option("--candidates", help="Read each arrival's candidates, with their features.")
+]
 RewardRange = Annotated[
     str | None,
     text_option("--reward-range", "LOW:HIGH", "The lowest and highest reward.  [default: 0:1]"),
@@ -210,6 +213,7 @@ class Reading:
         ),
     ] = None
     positions: Positions = None
+    candidates: Candidates = False
     categories: Categories = None
     sets: Sets = None
     arm_features: ArmFeatures = None
@@ -255,6 +259,7 @@ class Reading:
             categories=parse_names("--categories", self.categories),
             sets=parse_names("--sets", self.sets),
             positions=self.positions,
+            candidates=self.candidates,
             reward_range=reward_range,
         )
 

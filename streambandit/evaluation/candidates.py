@@ -29,7 +29,7 @@ class Learner:
         Bandit.from_settings(settings, arms)  # A mistyped option should not wait for a long log.
         name, options = split_policy(settings.policy)
         self._fixed_arm = options["arm"] if name == "fixed" else None
-        self.learns = name not in ("fixed", "uniform")
+        self.learns = name not in ("fixed", "uniform", "highest-score")
 
     def new_bandit(self, log: CodedLog) -> Bandit:
         bandit = Bandit.from_settings(self._settings, self._arms)

@@ -19,7 +19,7 @@ from streambandit.evaluation.results import Evaluation, ProbabilitySource
 from streambandit.evaluation.trial import Trial
 from streambandit.logs.options import ReadOptions
 from streambandit.logs.reading import Log, open_log
-from streambandit.settings import JoinRules, Settings
+from streambandit.settings import DEFAULT_POLICY, JoinRules, Settings
 
 _SPOOL_MEMORY_BYTES = 16 * 1024 * 1024
 _SCAN_SHARE = 0.3
@@ -48,7 +48,8 @@ def evaluate(
         A path; a pandas, polars or Arrow table; or an iterable of dicts. A row has a user, an arm,
         a reward, and the probability with which that arm was shown.
     policies
-        Names, each with any options. With no `state`, by default the default policy.
+        Names, each with any options. With no `state`, by default the default policy; and with
+        `candidates=True`, "highest-score" too.
     estimator
         One or more of "snips", "ips", "dr", "replay" and "dr-ns". The first gives the verdict.
     arms
@@ -77,13 +78,13 @@ def evaluate(
     (1.0, 0.5, 'better')
     """
     reading = {field.name for field in dataclasses.fields(ReadOptions)}
-    reading -= {"samples_others", "is_catalogue"}
+    reading -= {"samples_others", "is_catalogue", "is_history"}
     learning = set(Settings.__struct_fields__) - {"policy"}
     for name in options.keys() - reading - learning:
         known = {*reading, *learning, "policies", "estimator"}
         raise InputError(f"evaluate has no option {quoted(name)}.", suggestion(name, known))
     evaluator = Evaluator(
-        _as_list(policies),
+        _as_list(policies) or default_policies(options.get("candidates", False), state),
         _as_list(estimator),
         Settings(**{name: options[name] for name in options.keys() & learning}),
         arms=arms,
@@ -96,6 +97,11 @@ def evaluate(
     read = {name: options[name] for name in options.keys() & reading}
     with open_log(log, evaluator.reading(ReadOptions(**read))) as opened:
         return evaluator.run(opened)
+
+
+def default_policies(has_candidates: bool, state: object) -> list[str]:
+    """With candidates, the caller's own order is scored too."""
+    return [DEFAULT_POLICY] * (state is None) + ["highest-score"] * has_candidates
 
 
 def probability_source(assume_uniform: bool, estimate: bool) -> ProbabilitySource:

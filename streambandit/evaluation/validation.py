@@ -38,8 +38,8 @@ class Progressive(Handler):
     def learn(self, driver: Driver, text: Bytes) -> None:
         for at in range(self.learn_from[driver.row], driver.row + 1):
             row = self.rows[at]
-            user, context = text_at(text, row.user), text_at(text, row.context)
-            driver.learn(user, text_at(text, row.arm), self.rewards[at], context, int(row.position))
+            request, arm = request_in(row, text), text_at(text, row.arm)
+            driver.learn(request, arm, self.rewards[at], int(row.position))
 
 
 class Steps(Progressive):
@@ -63,6 +63,7 @@ class Steps(Progressive):
     @kernel
     def handle(self, driver: Driver, row: Row, text: Bytes) -> None:
         at, request = driver.row, request_in(row, text)
+        driver.offers.check(request.context, request.others, text_at(text, row.arm_features))
         if self.learns and not math.isnan(row.time):
             driver.observe_time(row.time, self.longest_step)
         driver.admit_features(row, text)

@@ -88,9 +88,10 @@ class Menu(State):
     @kernel
     def draw(self) -> int:
         remaining, self.offers = self.rng.uniform(), self.offers + len(self.offered())
-        chosen = self.offered()[0]
+        chosen, probabilities = self.offered()[0], self.probabilities
+        kept, uniform = 1.0 - self.explore, self.with_exploration(0.0)
         for arm in self.offered():
-            probability = self.probability_of(arm)
+            probability = kept * probabilities[arm] + uniform
             if probability > 0.0:
                 chosen = arm
                 remaining -= probability

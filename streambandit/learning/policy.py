@@ -13,13 +13,16 @@ from streambandit.learning.evidence.offer_counts import OfferCounts
 from streambandit.learning.evidence.pending import ANONYMOUS, Pending
 from streambandit.learning.evidence.sparse_counts import SparseCounts
 from streambandit.learning.evidence.unanswered import Unanswered
+from streambandit.learning.history.interactions import Interactions, Pairs
 from streambandit.learning.jit.calls import virtual
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.jit.raw import clear_slot, prefetch_slot
 from streambandit.learning.menu import Menu
 from streambandit.learning.regression.arm_priors import ArmFeatures
 from streambandit.learning.setup import Setup
+from streambandit.learning.signals import Signals
 from streambandit.learning.state import Dispatching, Flags, Floats, Ints, linked, scratch
+from streambandit.summary import HoldOut
 
 
 class Policy(Dispatching):
@@ -40,6 +43,10 @@ class Policy(Dispatching):
         The arms on offer, with the scores and probabilities that `weigh` fills.
     context
         The visit's context, for `weigh`, `predict` and `update`.
+    signals
+        What the visit's candidates and vectors say of each arm, likewise.
+    history
+        What each user has bought or clicked, apart from what they were shown.
     users
         Each user's pulls and successes, for the arms that they have seen.
     sums
@@ -68,6 +75,8 @@ class Policy(Dispatching):
     offers: OfferCounts
     unanswered: Unanswered
     context: Context
+    signals: Signals
+    history: Interactions
     decay: Decay
     pending: Pending = linked()
     user_count: int
@@ -167,6 +176,24 @@ class Policy(Dispatching):
 
     def widen_context(self) -> None:
         """Called at the first context, and whenever `context` has gained slots for numbers."""
+
+    def widen_signals(self) -> None:
+        """Called before `signals` are used, and when another partition has used some."""
+
+    @property
+    def uses_signals(self) -> bool:
+        """Whether that has made room for anything."""
+        return False
+
+    def fit_history(
+        self, pairs: Pairs, allows_repeats: bool, on_progress: Callable[[float], None]
+    ) -> HoldOut | None:
+        """Called with all that `history` is about to hold."""
+        return None
+
+    def bought(self, cluster: int) -> tuple[Ints, Floats]:
+        """The arms of the history that most set a cluster apart, and its share that had each."""
+        return np.zeros(0, np.int64), np.zeros(0)
 
     def alignment(self, numbers: Ints, sums: dict[str, Floats]) -> dict[str, Ints]:
         """Where the cells of another partition's `sums` belong in ours, for each axis on which the
@@ -273,6 +300,7 @@ class Policy(Dispatching):
     def _retire_from_all(self, is_retired: Flags) -> None:
         for user in range(self.user_count):
             self.retire_from(user, is_retired)
+            self.history.remove_arms(user, is_retired)
 
     # For subclasses.
 

@@ -25,6 +25,7 @@ POLICIES = {
     "linucb": "policies.linucb.LinUCB",
     "uniform": "policies.baselines.Uniform",
     "fixed": "policies.baselines.Fixed",
+    "highest-score": "policies.baselines.HighestScore",
 }
 """Those that work in every command."""
 

@@ -12,16 +12,19 @@ from streambandit.logs.options import ReadOptions
 from streambandit.logs.reading import open_log
 from streambandit.model.batch import unpacked
 from streambandit.model.features.checks import Features, checked_features
+from streambandit.model.features.vectors import is_vector, with_lengths
 
 
 def read_arm_features(path: str | os.PathLike[str], options: ReadOptions) -> dict[str, Features]:
     """`options` are those of the log. Further rows for an arm add categories."""
     by_arm: dict[str, Features] = {}
+    lengths: dict[str, int] = {}
     with open_log(path, options.for_catalogue()) as log:
         for chunk in log.tables():
             arms, rows = chunk.batch.texts("arm").to_list(), unpacked(chunk.batch.texts("context"))
             for row, (arm, features) in enumerate(zip(map(str, arms), rows, strict=True)):
                 try:
+                    with_lengths(lengths, [features])
                     _add(by_arm, arm, features or {})
                 except InputError as error:
                     raise error.at(chunk.place(row)) from None
@@ -62,9 +65,9 @@ def _add(by_arm: dict[str, Features], arm: str, later: Features) -> None:
     for key in earlier.keys() & later.keys():
         pair = earlier[key], later[key]
         if pair[0] != pair[1]:
-            if not any(isinstance(value, str | list) for value in pair):
+            if any(map(is_vector, pair)) or not any(isinstance(each, str | list) for each in pair):
                 raise InputError(
-                    f"the arm {quoted(arm)} has a second number for {quoted(key)}.",
+                    f"the arm {quoted(arm)} has a second number or vector for {quoted(key)}.",
                     "Keep one or, if they are labels, name the column with --categories.",
                 )
             lists = (value if isinstance(value, list) else [str(value)] for value in pair)

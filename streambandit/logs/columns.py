@@ -18,6 +18,7 @@ CONTEXT, OTHER = "context:", "other:"
 NO_USERS = "If the log has no users, --columns user=none makes every row anonymous. "
 
 _REQUIRED = ("user", "arm", "reward")
+_OF_HISTORY = (*_REQUIRED, "time")
 _JOINABLE = ("user", "arm", "id", "time")
 _OTHER_NAMES = {"time": ["timestamp"], "probability": ["propensity", "propensity_score"]}
 _OPEN_BANDIT = {
@@ -31,7 +32,18 @@ _OUR_MARKS = ("version", "fallback", "partition", "exclude")
 # Only ever offered in a message: a wrong guess must not pass unseen.
 _LIKELY_WORDS = {
     "user": ["user", "visitor", "customer", "voter", "member", "person", "uid", "session"],
-    "arm": ["arm", "action", "item", "variant", "banner", "comment", "product", "article"],
+    "arm": [
+        "arm",
+        "action",
+        "item",
+        "variant",
+        "banner",
+        "comment",
+        "product",
+        "article",
+        "sku",
+        "stock",
+    ],
     "reward": ["reward", "click", "vote", "rating", "conver", "score", "outcome", "value"],
 }
 
@@ -51,19 +63,21 @@ def find_layout(header: Sequence[str], options: ReadOptions) -> Layout:
     named, is_ours = columns, set(keys) >= _OUR_COLUMNS and bool({"arms", "cluster"} & set(keys))
     if not (options.positions or is_ours):
         columns = {**columns, "position": "none"}
+    if not (options.candidates or is_ours):
+        columns = {**columns, "candidates": "none"}
     layout: Layout = {}
-    missing = []
-    for field in FIELDS:
-        if columns.get(field) == "none" and field not in ("arm", "reward"):
+    missing, required = [], _REQUIRED[:2] if options.is_history else _REQUIRED
+    for field in _OF_HISTORY if options.is_history else FIELDS:
+        if columns.get(field) == "none" and field not in required[1:]:
             continue
         names = [columns[field]] if field in columns else [field, *_OTHER_NAMES.get(field, [])]
         found = next(filter(None, (_positions(name, header, keys) for name in names)), None)
         if found:
             layout[field] = found
-        elif field in columns or field in _REQUIRED:
+        elif field in columns or field in required:
             missing.append(field)
     if missing:
-        raise InputError(_explain_missing(missing, header, named))
+        raise InputError(_explain_missing(missing, header, named, options.is_history))
     if is_ours:
         layout |= {name: [keys.index(name)] for name in _OUR_MARKS if name in keys}
     layout = _without_clashes(layout, columns)
@@ -153,13 +167,15 @@ def _without_clashes(layout: Layout, columns: Mapping[str, str]) -> Layout:
     }
 
 
-def _explain_missing(missing: list[str], header: Sequence[str], columns: Mapping[str, str]) -> str:
+def _explain_missing(
+    missing: list[str], header: Sequence[str], columns: Mapping[str, str], is_history: bool
+) -> str:
     wanted = ", ".join(quoted(columns.get(field, field)) for field in missing)
     guesses = {field: _guess(field, columns.get(field, field), header) for field in missing}
     to_type = ",".join(f"{field}={name}" for field, name in {**columns, **guesses}.items())
     return (
         f"there is no column {wanted}. The columns are {listed(header)}. "
-        f"{NO_USERS if 'user' in missing else ''}"
+        f"{NO_USERS if 'user' in missing and not is_history else ''}"
         f"Say which to use, for example: --columns {shlex.quote(to_type)}"
     )
 

@@ -35,12 +35,15 @@ class ReadOptions:
     """Those whose cells each hold several categories, such as `Drama|Comedy`."""
     positions: int | None = None
     """The length of a ranking: the default and the limit of `count`, and of `position`."""
+    candidates: bool = False
     reward_range: tuple[float, float] | None = None
     """A table row whose reward lies outside this is bad. None allows any finite reward."""
     samples_others: bool = False
     """Whether to keep a sample of the columns that are not otherwise read."""
     is_catalogue: bool = False
     """Whether a row is no visit, but an arm and its features. They are read as its context."""
+    is_history: bool = False
+    """Whether a row is only a user and an arm, and perhaps a time and a reward."""
 
     def __post_init__(self) -> None:
         # In Python, a column's position is naturally given as a number.
@@ -55,6 +58,8 @@ class ReadOptions:
             checked_position("--positions", self.positions)
         elif self.columns.get("position", "none") != "none":
             raise InputError("--columns names a position.", "Give their number too: --positions N.")
+        if not self.candidates and self.columns.get("candidates", "none") != "none":
+            raise InputError("--columns names the candidates.", "Give --candidates too.")
         for name in self.columns:
             _check_choice("--columns field", name, FIELDS)
         _check_choice("--format", self.format, FORMATS)

@@ -100,6 +100,8 @@ class Log:
                 "Make one with: streambandit replay LOG --outcomes outcomes.csv",
             )
         chunks = read_tables(self._counted_cells(), self._origin, self._options, self._refuse)
+        if self._options.is_history:  # Its order does not matter.
+            return chunks
         return self._checked_for_gaps(in_time_order(chunks, self.unfinished.without_tail))
 
     def _events(self, blocks: Iterable[Block]) -> Iterator[Chunk]:
@@ -132,13 +134,17 @@ class Log:
         lacks_users, has_rows = self._options.anonymous and not self._options.has_no_users, False
         lacks_context = bool(self._options.context) and not self._options.is_catalogue
         lacks_positions = self.is_table and (self._options.positions or 0) > 1
+        lacks_candidates = self._options.candidates
         for chunk in chunks:
+            lacks_candidates = lacks_candidates and not chunk.batch.rows["others"].any()
             lacks_positions = lacks_positions and not chunk.batch.rows["position"].any()
             lacks_context = lacks_context and not chunk.batch.rows["context"].any()
             lacks_users, has_rows = lacks_users and not chunk.batch.rows["user"].any(), True
             yield chunk
         if lacks_context and has_rows:
             self._warn("has no context that --context selects. Check the names, and their case.")
+        if lacks_candidates and has_rows:
+            self._warn("has no candidates. If it has them, say where: --columns candidates=NAME.")
         if lacks_positions and has_rows:
             self._warn(
                 "has no positions, so every row is taken for a first. If it has them, say where "
@@ -205,7 +211,7 @@ class Log:
         elif kind == "dsjson":
             runs = vowpal.read_dsjson(blocks, origin, options)
         elif not options.is_catalogue and json_lines.holds_events(
-            json_lines.sample_records(first), options.columns
+            json_lines.sample_records(first), options.columns, options.is_history
         ):
             self._event_blocks = blocks
             return
@@ -214,7 +220,8 @@ class Log:
         if kind != "jsonl":  # Vowpal Wabbit's readers have found the fields among the features.
             anonymous, context = options.anonymous or options.has_no_users, ["context"]
             wanted = context if options.context else ()
-            options = ReadOptions(anonymous=anonymous, context=wanted, positions=options.positions)
+            kept = {name: getattr(options, name) for name in ("positions", "candidates")}
+            options = ReadOptions(anonymous=anonymous, context=wanted, **kept)
         self._cells = record_cells(runs, origin, options)
 
 

@@ -95,7 +95,7 @@ class Replay:
         names: dict[str | None, None] = {}
         for event in events:
             if isinstance(event, Arrival):
-                names |= dict.fromkeys([event.shown, *(event.arms or ())])
+                names |= dict.fromkeys([event.shown, *(event.arms or event.candidates or ())])
             elif not isinstance(event, Forget):
                 names[event.arm] = None
         arms = [name for name in names if name is not None]

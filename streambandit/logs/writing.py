@@ -1,6 +1,7 @@
 """Write records as JSON Lines, CSV or TSV, by the file's name: whole, or not at all."""
 
 import gzip
+import logging
 import os
 import stat
 import sys
@@ -44,6 +45,8 @@ class Writer:
         """The fields that only some rows have."""
         if self._delimiter:  # Its columns are settled, so a fallback only loses its probability.
             self.extras = (*extras, *(each.name for each in OTHERS_IN_OUTCOME if not each.flag))
+        is_table = kind is Outcome and bool(self._delimiter)
+        self._drops_candidates = is_table and "candidates" not in extras
         self._file = self._stream = file
         self._is_draft = not is_stream_path(path)
         self._waiting: list[msgspec.Struct] = []
@@ -64,6 +67,12 @@ class Writer:
         from streambandit.stream.encoding import extras_by_row, result_columns
 
         self._put_waiting()
+        if self._drops_candidates and results.rows["others"].any():
+            self._drops_candidates = False  # One warning will do.
+            logging.getLogger("streambandit").warning(
+                f"{self._path} has no column for the candidates, which `evaluate` needs. Write the "
+                "outcomes to a .jsonl file, or give `replay` --candidates."
+            )
         needed = extras_by_row(results, self._kind) if self._optional else {}
         marks = {
             name: needed[name] for name in self._optional if name in needed and needed[name].any()

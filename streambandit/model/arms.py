@@ -27,6 +27,7 @@ from streambandit.learning.state import (
 from streambandit.limits import MAX_ARMS, MAX_DESCRIBED_ARMS, MAX_RETIRED_ARMS
 from streambandit.model.clock import Clock
 from streambandit.model.features.checks import Features
+from streambandit.model.features.offers import OfferStore
 from streambandit.model.features.profiles import Profiles
 from streambandit.model.features.reading import hashed
 from streambandit.model.text.id_index import ABSENT, IdIndex
@@ -59,9 +60,12 @@ class ArmStore(Dispatching):
     ordered: Ints = array(_COUNTED_ARMS, scratch=True)
     changes: int = scratch(1)
 
-    def __init__(self, policy: Policy, clock: Clock, profiles: Profiles) -> None:
+    def __init__(
+        self, policy: Policy, clock: Clock, profiles: Profiles, offers: OfferStore
+    ) -> None:
         super().__init__(policy=policy, clock=clock, ids=IdIndex(), listing=TextBuffer())
-        self._profiles = profiles
+        self._profiles, self._offers = profiles, offers
+        offers.slot_of = lambda name: self.slots.get(name, ABSENT)
         self.names: list[str | None] = []
         """By slot. It is only ever changed in place, so a hot path may keep hold of it."""
         self.slots: dict[str, int] = {}
@@ -177,6 +181,8 @@ class ArmStore(Dispatching):
         """Take the arms that the user has had off the menu, unless that would leave none."""
         self.mark += 1
         for entry in self.policy.pending.shown.of(user):
+            self.marks[entry.arm] = self.mark
+        for entry in self.policy.history.of(user):
             self.marks[entry.arm] = self.mark
         self._drop_marked()
 
@@ -340,7 +346,7 @@ class ArmStore(Dispatching):
         self.policy.name_arms({slot: name for name, slot in slots.items()})
         for name, slot in slots.items():
             if name in self.features:
-                self.policy.describe_arm(slot, hashed(self.features[name]))
+                self._describe_slot(slot, self.features[name])
 
     @contextmanager
     def lending(self, names: list[str]) -> Iterator[None]:
@@ -362,17 +368,24 @@ class ArmStore(Dispatching):
     def _free(self, slots: Ints) -> None:
         for part in self.parts_by_arm():
             part.clear("arm", slots)
+        for slot in slots.tolist() if self._offers.has_vectors else ():
+            self._offers.describe_arm(slot, {})
         self.ids.remove_all(slots)
+
+    def _describe_slot(self, slot: int, features: Features) -> None:
+        self.policy.describe_arm(slot, hashed(features))
+        self._offers.describe_arm(slot, features)
 
     def describe(self, by_arm: Mapping[str, Features]) -> None:
         """Give arms these checked features in place of any they had. It puts none in service."""
         self._last_described = b""
+        self._offers.note_lengths(by_arm.values())
         for name, features in by_arm.items():
             if features != self.features.get(name, {}):
                 self.features[name] = features
                 self.features.move_to_end(name)
                 if name in self.slots:
-                    self.policy.describe_arm(self.slots[name], hashed(features))
+                    self._describe_slot(self.slots[name], features)
         while len(self.features) > MAX_DESCRIBED_ARMS:
             name, features = self.features.popitem(last=False)
             if name in self.slots:

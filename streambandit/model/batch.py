@@ -78,6 +78,8 @@ class Request(NamedTuple):
     """Those on offer, as a list in MessagePack. Empty allows all."""
     exclude: Bytes
     context: Bytes
+    others: Bytes
+    """The fields that have no column, with any candidates among them."""
     positions: int
     """0 for one arm and no ranking."""
 
@@ -86,7 +88,13 @@ class Request(NamedTuple):
 def request_in(row: Row, text: Bytes) -> Request:
     user, arms = text_at(text, row.user), text_at(text, row.arms)
     exclude, context = text_at(text, row.exclude), text_at(text, row.context)
-    return Request(user, arms, exclude, context, int(row.count))
+    return Request(user, arms, exclude, context, text_at(text, row.others), int(row.count))
+
+
+@kernel
+def visit_of(user: Bytes, context: Bytes, others: Bytes) -> Request:
+    """As much of a request as learning needs."""
+    return Request(user, user[:0], user[:0], context, others, 0)
 
 
 class Batch:

@@ -25,6 +25,7 @@ from streambandit.model.arms import ArmStore
 from streambandit.model.batch import Batch, Request, Row
 from streambandit.model.clock import Clock
 from streambandit.model.features.contexts import ContextStore
+from streambandit.model.features.offers import ON_OFFER, OfferStore
 from streambandit.model.ranker import Ranker
 from streambandit.model.text.id_index import ABSENT
 from streambandit.model.text.packing import read_item
@@ -58,6 +59,7 @@ class Driver(State):
     users: UserStore
     arms: ArmStore
     contexts: ContextStore
+    offers: OfferStore
     ranker: Ranker
     position_bias: PositionBias
     shows_once: bool = scratch()
@@ -68,8 +70,8 @@ class Driver(State):
     row: int = scratch()
 
     def __init__(self, policy: Policy, settings: Settings) -> None:
-        clock, contexts = Clock(), ContextStore(policy)
-        arms = ArmStore(policy, clock, contexts.profiles)
+        clock, contexts, offers = Clock(), ContextStore(policy), OfferStore(policy)
+        arms = ArmStore(policy, clock, contexts.profiles, offers)
         super().__init__(
             policy=policy,
             pending=policy.pending,
@@ -77,6 +79,7 @@ class Driver(State):
             users=UserStore(policy, clock, settings.user_limit),
             arms=arms,
             contexts=contexts,
+            offers=offers,
             ranker=Ranker(policy=policy, store=arms, packed=TextBuffer()),
             position_bias=PositionBias(policy=policy),
         )
@@ -127,7 +130,7 @@ class Driver(State):
         if len(request.exclude):
             self.arms.exclude(request.exclude)
         user, menu = self.users.admit(request.user), self.policy.menu
-        self.prepare(user, request.context)
+        self.prepare(user, request)
         self.policy.offers.note(menu)
         self.users.touch(user)
         if request.positions:
@@ -138,13 +141,25 @@ class Driver(State):
         return arm, menu.probability_of(arm), cluster
 
     @kernel
-    def prepare(self, user: int, context: Bytes) -> None:
+    def prepare(self, user: int, request: Request) -> None:
         """Get the policy ready to score the arms on offer."""
         if self.policy.needs_maintenance:  # An arm has new features.
             self.maintain()
+        self.load(request.context, request.others, ON_OFFER)
         if self.shows_once:
             self.arms.exclude_shown(user)
+
+    @kernel
+    def load(self, context: Bytes, others: Bytes, arm: int) -> None:
+        """Give the policy a visit's features, for one arm or those ON_OFFER."""
         self.contexts.load(context)
+        self.offers.load(context, others, arm)
+
+    @kernel
+    def admit(self, context: Bytes, others: Bytes) -> None:
+        """Take in a visit's new keys."""
+        self.contexts.admit(context)
+        self.offers.admit(context if self.contexts.has_vector else context[:0], others)
 
     @kernel
     def weigh(
@@ -157,7 +172,7 @@ class Driver(State):
         if len(menu.offered()):
             if len(request.exclude):
                 self.arms.exclude(request.exclude)
-            self.prepare(user, request.context)
+            self.prepare(user, request)
             if position <= 1:
                 self.policy.offers.note(menu)
                 self.policy.run_weigh(user)
@@ -172,7 +187,7 @@ class Driver(State):
         """The expected reward of every arm in service, by slot."""
         self.arms.offer(request.arms[:0])
         user = self.users.find(request.user)
-        self.contexts.load(request.context)
+        self.load(request.context, request.others, ON_OFFER)
         self.policy.run_predict(user)
         return self.policy.menu.scores
 
@@ -196,7 +211,7 @@ class Driver(State):
     @kernel
     def admit_features(self, row: Row, text: Bytes) -> None:
         """Take in a row's new keys and its arms' features. Call it before deciding or learning."""
-        self.contexts.admit(text_at(text, row.context))
+        self.admit(text_at(text, row.context), text_at(text, row.others))
         if row.arm_features:
             self.arms.describe_packed(text_at(text, row.arm_features))
 
@@ -262,26 +277,32 @@ class Driver(State):
     # Learning. A reward is from 0 to 1. A position is from 1, or 0 outside a ranking.
 
     @kernel
-    def learn(
-        self, user_name: Bytes, arm_name: Bytes, reward: float, context: Bytes, position: int
-    ) -> bool:
+    def learn(self, request: Request, arm_name: Bytes, reward: float, position: int) -> bool:
         """Count a visit, and learn from its reward unless NaN. False if the arm is retired."""
         arm = self.arms.admit_shown(arm_name)
-        return self.learn_in_slot(user_name, arm, reward, context, position)
+        return self.learn_in_slot(request, arm, reward, position)
 
     @kernel
-    def learn_in_slot(
-        self, user_name: Bytes, arm: int, reward: float, context: Bytes, position: int
-    ) -> bool:
-        user = self.users.admit(user_name)
+    def learn_in_slot(self, request: Request, arm: int, reward: float, position: int) -> bool:
+        user = self.users.admit(request.user)
         if arm != ABSENT and not math.isnan(reward):
-            self._update(user, arm, reward, context, position)
+            self._update(user, arm, reward, request, position)
         if position <= 1:  # A ranking is one visit.
             if arm != ABSENT:
                 self.policy.unanswered.note_reward(arm)
             self.clock.tick()
         self._follow_clock()
         return arm != ABSENT
+
+    @kernel
+    def note_interaction(self, user_name: Bytes, arm_name: Bytes, time: float) -> None:
+        """The user bought or clicked the arm, whatever they were shown. `time` may be NaN."""
+        self.check_arms(arm_name[:0], arm_name)
+        arm = self.arms.admit_shown(arm_name)
+        if arm != ABSENT:
+            user = self.users.admit(user_name)
+            self.policy.history.note(user, arm, self.clock.watermark if math.isnan(time) else time)
+            self.users.touch(user)
 
     @kernel
     def expect(self, user_name: Bytes, arm_name: Bytes) -> None:
@@ -302,32 +323,26 @@ class Driver(State):
 
     @kernel
     def settle(
-        self,
-        user_name: Bytes,
-        arm_name: Bytes,
-        previewed: float,
-        reward: float,
-        context: Bytes,
-        position: int,
+        self, request: Request, arm_name: Bytes, previewed: float, reward: float, position: int
     ) -> bool:
         """Stop expecting a reward, and learn from it unless NaN. False if the arm is retired."""
-        arm = self.arms.ids.find(arm_name)
+        arm, user_name = self.arms.ids.find(arm_name), request.user
         if arm == ABSENT:
             self.arms.count_retired_pending(arm_name, -1)
             return False
         user = self.users.find(user_name) if math.isnan(reward) else self.users.admit(user_name)
         self.pending.remove(user, arm, previewed)
         if not math.isnan(reward):
-            self._update(user, arm, reward, context, position)
+            self._update(user, arm, reward, request, position)
             self._maintain_if_due()
         return True
 
     @kernel
-    def _update(self, user: int, arm: int, reward: float, context: Bytes, position: int) -> None:
-        policy = self.policy
+    def _update(self, user: int, arm: int, reward: float, request: Request, position: int) -> None:
+        policy, context = self.policy, request.context
         if policy.needs_maintenance:  # As in `prepare`, so that a question may do it early.
             self.maintain()
-        self.contexts.load(context)
+        self.load(context, request.others, arm)
         has_history = policy.context.is_given and policy.users.first[user] > 0
         if position > 1:
             seen = self.position_bias.note(user, arm, reward, position)

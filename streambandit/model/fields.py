@@ -16,10 +16,12 @@ from streambandit.model.arguments import (
     checked_text,
     checked_time,
 )
+from streambandit.model.features.candidates import checked_candidates
 from streambandit.model.features.checks import checked_arm_features, checked_features
 
-VISIT, ARRIVAL, REWARD, FORGET = range(4)
+VISIT, ARRIVAL, REWARD, FORGET, INTERACTION = range(5)
 """A visit is a row of a table: an arrival together with its reward."""
+KINDS = (ARRIVAL, REWARD, FORGET, INTERACTION)
 Name = Annotated[str, Meta(min_length=1, max_length=MAX_ID_CHARACTERS)] | int
 Position = Annotated[int, Meta(ge=1, le=MAX_POSITIONS)]
 
@@ -35,7 +37,7 @@ class Field(NamedTuple):
     form: Literal["number", "small", "text", "packed"] | None = None
     """That of its column in a batch, if kernels read it for each event. The fields that have none
     travel in one MessagePack map, the column `others`, which an arrival's window keeps."""
-    flag: Literal["context", "positions", "api"] | None = None
+    flag: Literal["context", "positions", "candidates", "api"] | None = None
     """Files and topics are read for it only with this option; with "api", never."""
     http: Mapping[int, str] = {}
     """The kinds of event whose HTTP body has it, each with its description."""
@@ -77,13 +79,12 @@ def _checked_arms(arms: Any) -> list[str]:
 FIELDS = (
     Field("id", Name, (ARRIVAL, REWARD), partial(checked_text, "id"), "text", in_outcome=True,
           http={ARRIVAL: "The same id gets the same decision.", REWARD: "The decision's."}),
-    Field("user", Name, (ARRIVAL, REWARD, FORGET), partial(checked_text, "user"), "text",
-          http={ARRIVAL: "Leave it out for an anonymous visitor.", REWARD: "", FORGET: ""},
-          in_outcome=True),
-    Field("time", float, (ARRIVAL, REWARD, FORGET), checked_time, "number", in_outcome=True),
+    Field("user", Name, KINDS, partial(checked_text, "user"), "text", in_outcome=True,
+          http=dict.fromkeys(KINDS, "") | {ARRIVAL: "Leave it out for an anonymous visitor."}),
+    Field("time", float, KINDS, checked_time, "number", in_outcome=True),
     Field("reward", float | bool, (REWARD,), _checked_reward, "number", http={REWARD: ""}),
-    Field("arm", Name, (REWARD,), partial(checked_text, "arm"), "text",
-          http={REWARD: "On a ranking, the arm that was clicked."}),
+    Field("arm", Name, (REWARD, INTERACTION), partial(checked_text, "arm"), "text",
+          http={REWARD: "On a ranking, the arm that was clicked.", INTERACTION: ""}),
     Field("reward_id", Name, (REWARD,), partial(checked_text, "reward_id"), "text", "api",
           http={REWARD: "Sent again, it counts once."}),
     Field("arms", list[Name], (ARRIVAL,), _checked_arms, "packed", in_outcome=True,
@@ -99,11 +100,11 @@ FIELDS = (
           http={ARRIVAL: "Positions to fill."}),
     Field("position", Position, (ARRIVAL,), partial(checked_position, "position"), "small",
           "positions", in_outcome=True),
+    Field("candidates", dict[str, dict[str, Any] | None], (ARRIVAL,), checked_candidates,
+          flag="candidates", in_outcome=True,
+          http={ARRIVAL: "The offer, with features for this visit. `score` is your own opinion."}),
 )
 # fmt: on
-FIELDS_OF = {
-    kind: tuple(field for field in FIELDS if kind in field.events)
-    for kind in (ARRIVAL, REWARD, FORGET)
-}
+FIELDS_OF = {kind: tuple(field for field in FIELDS if kind in field.events) for kind in KINDS}
 OTHERS = tuple(field for field in FIELDS if not field.form)
 OTHERS_IN_OUTCOME = tuple(field for field in OTHERS if field.in_outcome)

@@ -9,24 +9,33 @@ from streambandit.learning.evidence.pending import ANONYMOUS
 from streambandit.learning.jit.calls import bytes_of
 from streambandit.learning.policy import Policy
 from streambandit.model.driver import Driver
+from streambandit.model.features.offers import ON_OFFER
 
 
 @contextmanager
 def asking(
-    driver: Driver, user: str | None, arms: list[str] | None, context: bytes, exclude: bytes
+    driver: Driver,
+    user: str | None,
+    arms: list[str] | None,
+    context: bytes,
+    exclude: bytes,
+    others: bytes,
 ) -> Iterator[int]:
     """Gives the user's slot, with `arms` on offer. A stranger looks like an anonymous visitor."""
     slot, decay = driver.users.find(bytes_of((user or "").encode())), driver.policy.decay
     with ExitStack() as undo:
         unknown = driver.arms.unknown(arms or ())
         driver.policy.fit_pending_features()
+        driver.offers.check(bytes_of(context), bytes_of(others), bytes_of(b""))
+        if unknown or ((others or driver.offers.has_vectors) and not driver.policy.uses_signals):
+            undo.enter_context(_put_back(driver))
         if unknown:
-            undo.enter_context(_on_loan(driver, unknown))
+            undo.enter_context(driver.arms.lending(unknown))
         driver.arms.refuse_if_none()
         driver.arms.offer_known(bytes_of(msgspec.msgpack.encode(arms) if arms else b""))
         if exclude:
             driver.arms.exclude(bytes_of(exclude))
-        driver.contexts.load(bytes_of(context))
+        driver.load(bytes_of(context), bytes_of(others), ON_OFFER)
         # Decay in two steps would round differently than in one.
         if slot != ANONYMOUS and decay.user_steps[slot] != decay.steps:
             undo.enter_context(_user_put_back(driver.policy, slot))
@@ -34,16 +43,15 @@ def asking(
 
 
 @contextmanager
-def _on_loan(driver: Driver, arms: list[str]) -> Iterator[None]:
-    """They get spare slots, which are then cleared again."""
+def _put_back(driver: Driver) -> Iterator[None]:
+    """Its numbers, and any array that grew for a lent arm or for the first candidates."""
     numbers, lengths = driver.numbers(), _axis_lengths(driver)
     try:
-        with driver.arms.lending(arms):
-            yield
+        yield
     finally:
         driver.assign(numbers)
         for axis, length in _axis_lengths(driver).items():
-            if length != lengths[axis]:  # An arm had more features than any before.
+            if length != lengths[axis]:
                 driver.resize(axis, lengths[axis])
 
 

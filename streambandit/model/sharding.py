@@ -17,6 +17,7 @@ def forget_everyone(driver: Driver) -> None:
     driver.policy.user_count = 0
     driver.users.set_rows(1)
     driver.policy.users.empty()
+    driver.policy.history.empty()
     driver.pending.shown.empty()
     driver.pending.empty()
 
@@ -50,6 +51,7 @@ def copy_users(source: Driver, target: Driver, is_wanted: Callable[[str], bool])
     arms = np.array([target.arms.slots.get(name or "", 0) for name in source.arms.names], np.int64)
     for theirs, ours in [
         (source.policy.users, target.policy.users),
+        (source.policy.history, target.policy.history),
         (source.pending.by_user, target.pending.by_user),
         (source.pending.shown, target.pending.shown),
     ]:

@@ -54,6 +54,7 @@ class Sums(msgspec.Struct):
     number_keys: list[str] | None = None
     """Those of the contexts' numbers, by slot. None if it has met no context."""
     arm_features: dict[str, Features] = {}
+    has_signals: bool = False
 
     def __post_init__(self) -> None:
         if self.version < VERSION:
@@ -104,6 +105,7 @@ class Sharing:
         origin = (self._policy_name, time, self._reward_range)
         sums = Sums(VERSION, names, arrays, self._policy.cluster_map(), *origin)
         sums.number_keys = self._contexts.names() if self._policy.context.is_used else None
+        sums.has_signals = self._policy.uses_signals
         features = self._arms.features
         sums.arm_features = {name: features[name] for name in names if name in features}
         return msgspec.msgpack.encode(sums)
@@ -129,6 +131,8 @@ class Sharing:
         numbers = self._policy.adopt_cluster_map(source.sums.cluster_map)
         self._widen(source.sums.arrays["sums.sizes"].shape[0])
         self._renumber(source.sums, numbers)
+        if source.sums.has_signals:
+            self._policy.widen_signals()
         if source.sums.number_keys is not None:
             self._rearrange(source.sums, self._contexts.slots_for(source.sums.number_keys))
         theirs, ours = source.sums.arm_features, self._arms.features

@@ -11,7 +11,7 @@ from streambandit.learning.state import Floats, Ints
 from streambandit.model.driver import Driver
 from streambandit.summary import ClusterSummary, ModelSummary, UserSummary
 
-_BEST_ARMS = 3
+_BEST_ARMS, _BOUGHT_ARMS = 3, 5
 _SAMPLED_USERS = 10_000
 
 
@@ -32,9 +32,12 @@ def summarise_model(driver: Driver, policy_name: str) -> ModelSummary:
         known = [mean if n else None for mean, n in zip(means.tolist(), pulls, strict=True)]
         profile = profiles.by_cluster[number : number + 1].ravel()
         traits = profiles.traits(profile, keys, users_by_cluster.get(number, math.inf), rivals)
-        clusters.append(
-            ClusterSummary(number, size, pulls.tolist(), known, best[:_BEST_ARMS], traits)
-        )
+        favourites, shares = (each[:_BOUGHT_ARMS].tolist() for each in policy.bought(number))
+        bought = {
+            str(driver.arms.names[a]): each for a, each in zip(favourites, shares, strict=True)
+        }
+        best = (best or list(bought))[:_BEST_ARMS]
+        clusters.append(ClusterSummary(number, size, pulls.tolist(), known, best, traits, bought))
     clusters.sort(key=lambda cluster: -cluster.size)
     arm_traits = {
         arm: traits
@@ -98,4 +101,6 @@ def summarise_user(driver: Driver, user: str) -> UserSummary:
         arm = str(driver.arms.names[entry["arm"]])
         pulls[arm], successes[arm] = left * float(entry["pulls"]), left * float(entry["successes"])
     membership = {int(cluster): float(shares[cluster]) for cluster in np.flatnonzero(shares)}
-    return UserSummary(user, membership, pulls, successes)
+    had = policy.history.entries["arm"][policy.history.indices_of(slot)].tolist()
+    history = [str(driver.arms.names[arm]) for arm in had]
+    return UserSummary(user, membership, pulls, successes, history)

@@ -114,6 +114,7 @@ class UserStore(State):
             self.policy.pending.by_user.remove_users(slots)
             self.policy.pending.shown.remove_users(slots)
             self.policy.users.remove_users(slots)
+            self.policy.history.remove_users(slots)
             self.ids.remove_all(slots)
             for part in (self, self.policy):
                 part.clear("user", slots)

@@ -1,6 +1,6 @@
 """The compiled side of `Bandit`'s calls: single visits, and batches of them."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from functools import lru_cache, partial
 from itertools import chain
@@ -24,8 +24,9 @@ from streambandit.model.arguments import (
     checked_user,
 )
 from streambandit.model.arms import ArmStore, none_left
-from streambandit.model.batch import Request, Row, request_in, texts_of
+from streambandit.model.batch import Request, Row, request_in, texts_of, visit_of
 from streambandit.model.driver import Driver, Handler
+from streambandit.model.features.candidates import Candidates, checked_candidates
 from streambandit.model.features.checks import context_rows, packed_context
 from streambandit.model.text.id_index import ABSENT
 from streambandit.model.text.spans import Texts, text_at
@@ -39,9 +40,17 @@ UNCHECKED = -1
 
 @kernel
 def decide_one(
-    driver: Driver, user: object, arms: bytes, exclude: bytes, context: bytes, is_checked: bool
+    driver: Driver,
+    user: object,
+    arms: bytes,
+    exclude: bytes,
+    context: bytes,
+    others: bytes,
+    is_checked: bool,
 ) -> tuple[int, float, int]:
-    request = Request(utf8_of(user), bytes_of(arms), bytes_of(exclude), bytes_of(context), 0)
+    seen, more = bytes_of(context), bytes_of(others)
+    request = Request(utf8_of(user), bytes_of(arms), bytes_of(exclude), seen, more, 0)
+    driver.offers.check(seen, more, seen[:0])
     if not (is_checked or 0 < len(request.user) <= MAX_ID_CHARACTERS):
         return UNCHECKED, 0.0, 0
     if not (driver.arms.ids.count and driver.arms.offer_known(request.arms)):
@@ -49,7 +58,7 @@ def decide_one(
     if len(request.exclude):
         driver.check_request(request, request.arms[:0])
         driver.arms.offer_known(request.arms)
-    driver.contexts.admit(request.context)
+    driver.admit(seen, more)
     driver.arms.touch_offered()
     decision = driver.decide_as_offered(request)
     driver.note_shown(request.user, decision[0])
@@ -59,7 +68,13 @@ def decide_one(
 
 @kernel
 def learn_one(
-    driver: Driver, user: object, arm: object, reward: float, context: bytes, checked: int
+    driver: Driver,
+    user: object,
+    arm: object,
+    reward: float,
+    context: bytes,
+    others: bytes,
+    checked: int,
 ) -> int:
     """`checked` counts the arguments that Python has checked: the user, and then the arm."""
     name, slot = utf8_of(user), driver.arms.ids.find(utf8_of(arm))
@@ -67,9 +82,11 @@ def learn_one(
         return UNCHECKED
     if slot == ABSENT:
         driver.check_arms(name[:0], utf8_of(arm))
-    driver.contexts.admit(bytes_of(context))
+    visit = visit_of(name, bytes_of(context), bytes_of(others))
+    driver.offers.check(visit.context, visit.others, name[:0])
+    driver.admit(visit.context, visit.others)
     slot = driver.arms.admit_shown(utf8_of(arm)) if slot == ABSENT else slot
-    driver.learn_in_slot(name, slot, reward, bytes_of(context), 0)
+    driver.learn_in_slot(visit, slot, reward, 0)
     return 0
 
 
@@ -92,11 +109,8 @@ class Choosing(Handler):
 class Learning(Handler):
     @kernel
     def handle(self, driver: Driver, row: Row, text: Bytes) -> None:
-        request = request_in(row, text)
         driver.admit_features(row, text)
-        driver.learn(
-            request.user, text_at(text, row.arm), row.reward, request.context, int(row.position)
-        )
+        driver.learn(request_in(row, text), text_at(text, row.arm), row.reward, int(row.position))
 
 
 def name_column(kind: str, names: list[Any]) -> Texts:
@@ -143,6 +157,26 @@ def context_column(contexts: Any, visits: int) -> Texts | None:
     packed = each_checked(packed_context, context_rows(contexts))
     check_lengths(users=visits, contexts=len(packed))
     return texts_of([msgspec.Raw(each) if each else None for each in packed])
+
+
+def candidates_by_row(candidates: Any, visits: int) -> list[Candidates | None]:
+    """One map for all visits, or one for each."""
+    if isinstance(candidates, Mapping):
+        return [checked_candidates(candidates)] * visits
+    checked = each_checked(checked_candidates, as_list("candidates", candidates))
+    check_lengths(users=visits, maps_of_candidates=len(checked))
+    return checked
+
+
+def others_column(by_row: list[Candidates | None]) -> Texts:
+    return texts_of([each and {"candidates": each} for each in by_row])
+
+
+def with_candidates(arms: Any, candidates: Any) -> tuple[Any, bytes]:
+    """The arms on offer, which are the candidates unless given, and a request's `others`."""
+    if (checked := checked_candidates(candidates)) is None:
+        return arms, b""
+    return list(checked) if arms is None else arms, msgspec.msgpack.encode({"candidates": checked})
 
 
 def exclusions_by_row(exclude: Column, offers: list[list[str] | None], store: ArmStore) -> Texts:

@@ -25,10 +25,13 @@ OWN_PULLS = "A user's own pulls count in full, unless a half-life has decayed th
 _NAMED_ARMS, _DESCRIBED = 2, 12
 
 
-def descriptions(summary: "ModelSummary") -> Iterator[str]:
+def descriptions(summary: "ModelSummary", *, with_purchases: bool = True) -> Iterator[str]:
     """What sets each of the largest clusters apart, where arms earn, and what is seen."""
     for cluster in summary.clusters[:_DESCRIBED] if len(summary.clusters) > 1 else ():
         parts = list(_preferences(cluster, summary))
+        if cluster.bought and with_purchases:
+            arms = " and ".join(map(quoted, list(cluster.bought)[:_NAMED_ARMS]))
+            parts.insert(0, f"buys {arms} more than others do")
         if cluster.traits:
             parts.append(f"comes with {_listed(cluster.traits)}")
         if parts:

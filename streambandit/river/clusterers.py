@@ -13,6 +13,7 @@ from streambandit.errors import InputError, quoted
 from streambandit.learning.clustering import online_kmeans
 from streambandit.learning.jit.calls import bytes_of
 from streambandit.learning.policies.soft_kmeans_ucb import SoftKMeansUCB
+from streambandit.model.batch import visit_of
 from streambandit.model.locking import synchronized
 
 Point = Mapping[Hashable, Any]
@@ -37,8 +38,9 @@ class _Clusterer(base.Clusterer):
         self._bandit.add_arms(values)
         self._points += 1
         user = bytes_of(str(self._points).encode())
+        visit = visit_of(user, user[:0], user[:0])
         for name, value in values.items():  # Not `Bandit.learn`: these need not lie in a range.
-            self._bandit.driver.learn(user, bytes_of(name.encode()), value, user[:0], 0)
+            self._bandit.driver.learn(visit, bytes_of(name.encode()), value, 0)
 
     def _on_known_arms(self, x: Point) -> dict[int, float]:
         slots = self._bandit.driver.arms.slots

@@ -78,6 +78,7 @@ class LiveUsers:
             context=context,
             arm_features=features,
             count=world.count,
+            candidates=world.candidates(world.phases[self._phase], visit),
         )
 
     def _answer(self, records: list[Record]) -> Iterator[Reward]:

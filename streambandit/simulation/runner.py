@@ -57,6 +57,8 @@ def play(world: World, settings: Settings) -> Run:
     run = Run(bandit, np.zeros_like(world.luck, np.int64), np.zeros_like(world.luck))
     for arm, features in world.arm_features().items():
         bandit.set_arm_features(arm, features)
+    if world.history and split_policy(settings.policy)[0] not in INFORMED_POLICIES:
+        bandit.learn_history(*world.history)
     bandit.mute_drift_warnings()  # The run counts its alarms instead.
     if world.scenario.feedback is None:
         _play_at_once(world, run)
@@ -141,7 +143,7 @@ class _Visitors(Handler):
         for place, arm in enumerate(shown):
             rate = self.rates[self.visitors[visit], arm]
             reward = _reward_of(rate, self.luck[visit, place], self.is_fractional)
-            driver.learn(request.user, self.arms.text_of(arm), reward, request.context, place + 1)
+            driver.learn(request, self.arms.text_of(arm), reward, place + 1)
         if driver.drift_alarms() > alarms:
             self.note_alarms(visit + 1)
 
@@ -157,9 +159,13 @@ def _play_at_once(world: World, run: Run) -> None:
         for handler.first in range(phase.start, phase.stop, _BATCH_VISITS):
             visits = range(handler.first, min(handler.first + _BATCH_VISITS, phase.stop))
             users = names.take(world.visitors[visits.start : visits.stop])
-            contexts = texts_of(_contexts(world, run, visits)) if world.scenario.context else None
+            contexts = (
+                texts_of(_contexts(world, run, visits)) if world.scenario.has_context else None
+            )
             batch = Batch.of_columns(len(visits), user=users, arms=offered, context=contexts)
-            run.bandit.driver.run(handler, batch.with_columns(count=world.count))
+            run.bandit.driver.run(
+                handler, batch.with_columns(count=world.count, others=world.others(phase, visits))
+            )
 
 
 def _play_through_engine(world: World, run: Run, window_seconds: float) -> None:
@@ -177,7 +183,7 @@ def _play_through_engine(world: World, run: Run, window_seconds: float) -> None:
                 engine.handle(heapq.heappop(on_the_way)[-1])
             user = world.visitors[visit]
             arrival = Arrival(str(visit), world.user_names[user], float(visit), offered)
-            arrival.count = world.count
+            arrival.count, arrival.candidates = world.count, world.candidates(phase, visit)
             [arrival.context] = _contexts(world, run, range(visit, visit + 1))
             decision = next(out for out in engine.handle(arrival) if isinstance(out, DecisionEvent))
             for place, ranked in enumerate(decision.ranked()):

@@ -8,11 +8,14 @@ import msgspec
 
 from streambandit.errors import InputError, quoted
 from streambandit.limits import (
+    MAX_CANDIDATES,
     MAX_CLUSTERS,
+    MAX_HISTORY_ROWS,
     MAX_ID_CHARACTERS,
     MAX_LISTED_ARMS,
     MAX_NUMBER_KEYS,
     MAX_POSITIONS,
+    MAX_VECTOR_NUMBERS,
 )
 from streambandit.model.features.checks import checked_features
 
@@ -132,6 +135,12 @@ class Scenario(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
     """Only so many arms are on offer at once; at even intervals the next replaces the oldest."""
     positions: list[float] | None = None
     """Each visit is shown a ranking, whose positions are seen with these chances."""
+    history: int | None = None
+    """Each user was once shown so many random arms, and their clicks are the policy's history."""
+    score_noise: float | None = None
+    """Arms come as candidates, whose score is the user's log-odds plus noise of this spread."""
+    coordinates: int | None = None
+    """Users and arms have vectors, whose product is the best fit of this rank to the chances."""
     runs: int = 10
 
     def __post_init__(self) -> None:
@@ -166,6 +175,13 @@ class Scenario(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
             _check("users × visits × noise", users * self.visits * self.context.noise, 0, MAX_CELLS)
         if self.topics is not None:
             _check("topics", self.topics, 2, arms)
+        if self.history is not None:
+            _check("history", self.history, 1, MAX_HISTORY_ROWS // users)
+        if self.score_noise is not None:
+            _check("score_noise", self.score_noise, 0, 100)
+            _check("the number of candidates", self.live_arms or arms, 1, MAX_CANDIDATES)
+        if self.coordinates is not None:
+            _check("coordinates", self.coordinates, 1, min(users, arms, MAX_VECTOR_NUMBERS))
         if self.live_arms is not None:
             _check("live_arms", self.live_arms, 1, arms)
         if self.positions is not None:
@@ -181,6 +197,10 @@ class Scenario(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
                 _check("a position's chance, at most that of the one above,", chance, 1e-30, above)
         if self.change is not None and self.change.shift % arms == 0:
             raise InputError(f"A shift of {self.change.shift} moves none of {arms} arms.", "Use 1.")
+
+    @property
+    def has_context(self) -> bool:
+        return bool(self.context or self.coordinates)
 
     def _check_types(self) -> None:
         if self.users is None:

@@ -33,6 +33,7 @@ def outcome_tables(world: World, run: Run) -> Iterator[Batch]:
             time=START_TIME + np.array(visits),
             arms=texts_of([world.offered(phase)]),
             context=texts_of(world.contexts(visits)),
+            others=world.others(phase, visits),
         )
         yield by_visit.take(np.arange(len(visits)).repeat(positions)).with_columns(
             arm=arms.take(shown[rows].ravel()),
@@ -57,7 +58,9 @@ def events(world: World, run: Run) -> Iterator[Arrival | Reward]:
                 position = world.count and place + 1
                 name, earned = id_at(f"e{visit}", position), float(rewards[visit, place])
                 choice = world.arms[arm], float(probabilities[visit, place])
-                yield Arrival(name, user, now, offered, *choice, context, position=position)
+                arrival = Arrival(name, user, now, offered, *choice, context, position=position)
+                arrival.candidates = world.candidates(phase, visit)
+                yield arrival
                 if earned > 0 or world.scenario.feedback is None:
                     time = round(now + world.delay(visit, arm), 3)
                     reward = Reward(id=name, user=user, time=time, reward=earned)

@@ -8,6 +8,8 @@ import numpy as np
 
 from streambandit.learning.state import Floats, Ints
 from streambandit.model.features.checks import Features
+from streambandit.model.text.spans import Texts
+from streambandit.model.visits import others_column
 from streambandit.simulation.matrix import read_matrix
 from streambandit.simulation.scenario import RandomTypes, Scenario
 
@@ -50,6 +52,12 @@ class World:
     """The type that each visit's context names."""
     noise: Floats | None = None
     """Visits × the numbers that mean nothing."""
+    history: tuple[list[str], list[str]] | None = None
+    """Its users and its arms."""
+    scores: Floats | None = None
+    """Users × arms."""
+    vectors: tuple[Floats, Floats] | None = None
+    """The users' and the arms'."""
 
     def __len__(self) -> int:
         return len(self.visitors)
@@ -71,17 +79,35 @@ class World:
             columns[spec.key] = [spec.clues[k] if spec.clues else f"type-{k}" for k in clues]
         if self.noise is not None:
             columns |= {f"noise-{n}": each for n, each in enumerate(self.noise[rows].T.tolist())}
+        if self.vectors is not None:
+            columns["taste"] = self.vectors[0][self.visitors[rows]].tolist()
         cells = zip(*columns.values(), strict=True)
         return [dict(zip(columns, row, strict=True)) for row in cells] or [None] * len(visits)
 
+    def candidates(self, phase: Phase, visit: int) -> dict[str, Features] | None:
+        if self.scores is None:
+            return None
+        scores = self.scores[self.visitors[visit]].tolist()
+        return {self.arms[arm]: {"score": scores[arm]} for arm in phase.live}
+
+    def others(self, phase: Phase, visits: range) -> Texts | None:
+        """The candidates, as a batch's column."""
+        if self.scores is None:
+            return None
+        return others_column([self.candidates(phase, visit) for visit in visits])
+
     def arm_features(self) -> dict[str, Features]:
         """Topics are Ward's clusters of the arms, by each type's chance on them."""
-        if self.scenario.topics is None or self.parameters is None:
-            return {}
-        from scipy.cluster.hierarchy import fcluster, ward
+        columns: dict[str, list[Any]] = {}
+        if self.scenario.topics is not None and self.parameters is not None:
+            from scipy.cluster.hierarchy import fcluster, ward
 
-        topics = fcluster(ward(self.parameters.T), self.scenario.topics, "maxclust")
-        return {arm: {"topic": f"topic-{n}"} for arm, n in zip(self.arms, topics, strict=True)}
+            topics = fcluster(ward(self.parameters.T), self.scenario.topics, "maxclust")
+            columns["topic"] = [f"topic-{number}" for number in topics]
+        if self.vectors is not None:
+            columns["taste"] = self.vectors[1].tolist()
+        rows = zip(self.arms, zip(*columns.values(), strict=True), strict=False)
+        return {arm: dict(zip(columns, row, strict=True)) for arm, row in rows}
 
     def delay(self, visit: int, arm: int) -> float:
         """The seconds from a visit to its reward, had this arm been shown."""
@@ -142,7 +168,7 @@ def draw_world(scenario: Scenario, seed: int) -> World:
     (200000, (2000, 4))
     """
     # A stream for each purpose, so that scenarios which differ in one thing share the rest.
-    people, order, luck, delays, contexts = np.random.default_rng(seed).spawn(5)
+    people, order, luck, delays, contexts, past = np.random.default_rng(seed).spawn(6)
     parameters = shares = types = None
     if scenario.matrix is not None:
         arms, rates = read_matrix(scenario.matrix, scenario.users)
@@ -165,10 +191,26 @@ def draw_world(scenario: Scenario, seed: int) -> World:
         clues = (types[visitors] + is_wrong * errors) % count
     if spec and spec.noise:
         noise = contexts.normal(size=(len(visitors), spec.noise)).round(3)
+    arms, user_names = list(scenario.arms or arms), [f"u{user}" for user in range(len(rates))]
+    history = scores = vectors = None
+    if scenario.history:
+        shown = past.integers(len(arms), size=(len(rates), scenario.history))
+        is_clicked = past.random(shown.shape) < np.take_along_axis(rates, shown, axis=1)
+        users = np.take(user_names, is_clicked.nonzero()[0]).tolist()
+        history = (users, np.take(arms, shown[is_clicked]).tolist()) if users else None
+    if scenario.score_noise is not None:
+        inside = rates.clip(1e-9, 1 - 1e-9)
+        scores = past.normal(np.log(inside / (1 - inside)), scenario.score_noise).round(3)
+    if scenario.coordinates:
+        axes = np.linalg.svd(rates, full_matrices=False)[2][: scenario.coordinates].T
+        vectors = (rates @ axes).round(4), axes.round(4)
     return World(
         scenario=scenario,
-        arms=list(scenario.arms or arms),
-        user_names=[f"u{user}" for user in range(len(rates))],
+        arms=arms,
+        user_names=user_names,
+        history=history,
+        scores=scores,
+        vectors=vectors,
         parameters=parameters,
         shares=shares,
         types=types,

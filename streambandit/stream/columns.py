@@ -27,6 +27,7 @@ from streambandit.model.fields import (
     FIELDS,
     FIELDS_OF,
     FORGET,
+    INTERACTION,
     OTHERS,
     REWARD,
     VISIT,
@@ -44,7 +45,7 @@ _COLUMNS = {field.name: field.column for field in FIELDS if field.form} | {
 }
 _KIND, _NUMBER, _SMALL, _SPAN = range(4)
 _ROW_BYTES = EVENT.itemsize
-_A, _R = b"ar"
+_A, _R, _F = b"arf"
 
 
 class Events(msgspec.Struct, tag="events"):
@@ -79,12 +80,21 @@ def with_decisions(batch: Batch, decisions: Batch) -> Batch:
 
 
 def batch_of(events: Sequence[Any]) -> Batch:
-    """Of checked events: an `Arrival`, a `Reward` or a `Forget` each, or its fields in a dict."""
+    """Of checked events: each an `Event`, or its fields in a dict."""
     batch = Batch(blank_rows(len(events)), bytes_of(msgspec.msgpack.encode(events)))
     if _unpacker().fill(batch.text, batch.rows.view(np.uint8)):
         maps = (each if isinstance(each, dict) else asdict(each) for each in events)
-        batch.with_columns(others=texts_of(list(map(others_in, maps))))
+        add_others(batch, list(map(others_in, maps)))
     return batch
+
+
+def add_others(batch: Batch, others: list[dict[str, Any] | None]) -> Batch:
+    """In place. A row that has candidates and no `arms` offers the candidates."""
+    if any(offers := [list((each or {}).get("candidates", ())) or None for each in others]):
+        given = batch.rows["arms"].copy()
+        batch.with_columns(arms=texts_of(offers))
+        np.copyto(batch.rows["arms"], given, where=given != 0)
+    return batch.with_columns(others=texts_of(others))
 
 
 def others_in(fields: Mapping[str, Any]) -> dict[str, Any] | None:
@@ -148,7 +158,8 @@ class _Unpacker(State):
                 form = self.forms[key]
                 if form == _KIND:
                     letter = data[bits >> LENGTH_BITS]
-                    bits = ARRIVAL if letter == _A else REWARD if letter == _R else FORGET
+                    bits = ARRIVAL if letter == _A else REWARD if letter == _R else INTERACTION
+                    bits = FORGET if letter == _F else bits
                 elif form == _NUMBER:
                     bits = int(np.float64(number.number).view(np.int64))
                 elif form == _SMALL:

@@ -13,7 +13,7 @@ from streambandit.limits import MAX_LINE_BYTES, MAX_LISTED_ARMS, MAX_NESTING, MA
 from streambandit.model.features.checks import Features, checked_features
 from streambandit.model.fields import ARRIVAL, FIELDS_OF, REWARD
 from streambandit.settings import ALL_KEYS
-from streambandit.stream.events import LATEST_VERSION, STRUCTS, Event, Forget
+from streambandit.stream.events import LATEST_VERSION, STRUCTS, Event, Forget, Interaction
 from streambandit.stream.parsing import (
     is_blank,
     marked_encoding,
@@ -24,7 +24,7 @@ from streambandit.stream.parsing import (
     read_user,
 )
 
-EVENT_TYPES = ("arrival", "reward", "forget")
+EVENT_TYPES = ("arrival", "reward", "forget", "interaction")
 
 _decode_any = msgspec.json.Decoder().decode
 _ALL_BUT_BRACKETS = re.compile(rb'"(?:[^"\\]|\\.)*+"?|[^][{}"]+', re.DOTALL)
@@ -36,17 +36,19 @@ def decode_event(
     time_format: str | None = None,
     context: Sequence[str] = (),
     positions: int | None = None,
+    candidates: bool = False,
 ) -> Event | None:
     """The event in one JSON object, or an InputError. None for a decision, which is not input.
 
     `anonymous` allows an arrival with no user. `time_format` is that of `read_time`.
     `context` names the keys of an arrival's context to read, as `--context` does. With
-    `positions`, its `count` and `position` are read, up to that.
+    `positions`, its `count` and `position` are read, up to that. With `candidates`, those are.
 
     >>> decode_event(b'{"type": "forget", "user": 7, "time": "2025-12-20T00:00:00Z"}')
     Forget(user='7', time=1766188800.0)
     """
-    return event_from_fields(decode_object(data), None, time_format, anonymous, context, positions)
+    flags = anonymous, context, positions, candidates
+    return event_from_fields(decode_object(data), None, time_format, *flags)
 
 
 def check_size(data: bytes) -> None:
@@ -100,6 +102,7 @@ def event_from_fields(
     anonymous: bool = False,
     context: Sequence[str] = (),
     positions: int | None = None,
+    candidates: bool = False,
 ) -> Event | None:
     """The event that a mapping holds, whatever the case of its keys. None for a decision."""
     fields = {str(key).strip().lower(): value for key, value in record.items()} | dict(record)
@@ -114,6 +117,8 @@ def event_from_fields(
     time = None if is_blank(written_time) else read_time(written_time, date_order, time_format)
     if kind == "forget":
         return Forget(read_name("user", user), time)
+    if kind == "interaction":
+        return Interaction(read_name("user", user), read_name("arm", fields.get("arm")), time)
     read: dict[str, Any] = {"id": read_name("id", fields.get("id")), "time": time}
     if kind == "reward":
         read["user"] = read_user(user, True) if anonymous else _optional_name("user", user)
@@ -122,7 +127,7 @@ def event_from_fields(
         read["user"] = read_user(user, anonymous)
     code, flags = (
         REWARD if kind == "reward" else ARRIVAL,
-        {"context": context, "positions": positions},
+        {"context": context, "positions": positions, "candidates": candidates},
     )
     for field in FIELDS_OF[code]:
         value = fields.get(name := field.name)

@@ -96,7 +96,7 @@ class Engine:
         Parameters
         ----------
         event
-            An `Arrival`, a `Reward` or a `Forget`.
+            An `Arrival`, a `Reward`, an `Interaction` or a `Forget`.
 
         Returns
         -------

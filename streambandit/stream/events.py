@@ -6,8 +6,16 @@ from typing import Any, Literal
 import msgspec
 
 from streambandit.errors import InputError, quoted
-from streambandit.model.arguments import checked_name
-from streambandit.model.fields import ARRIVAL, FIELDS, FIELDS_OF, FORGET, OTHERS_IN_OUTCOME, REWARD
+from streambandit.model.arguments import checked_name, checked_time
+from streambandit.model.fields import (
+    ARRIVAL,
+    FIELDS,
+    FIELDS_OF,
+    FORGET,
+    INTERACTION,
+    OTHERS_IN_OUTCOME,
+    REWARD,
+)
 
 RECORD_VERSION = 1
 EXTRAS_VERSION = 2
@@ -37,7 +45,7 @@ class Arrival(msgspec.Struct, tag="arrival", omit_defaults=True, gc=False):
         Those on offer. By default, all.
     shown
         The arm that another system chose, which the reward is then credited to.
-    context, exclude
+    context, exclude, candidates
         As for `Bandit.choose`.
     arm_features
         Features by arm, as for `Bandit.set_arm_features`.
@@ -59,6 +67,7 @@ class Arrival(msgspec.Struct, tag="arrival", omit_defaults=True, gc=False):
     arm_features: dict[str, dict[str, Any]] | None = None
     count: int | None = None
     position: int | None = None
+    candidates: dict[str, dict[str, Any]] | None = None
 
 
 class Awaited(Arrival, tag="arrival", kw_only=True):
@@ -100,6 +109,14 @@ class Forget(msgspec.Struct, tag="forget", omit_defaults=True, gc=False):
     """Remove a user and all their evidence."""
 
     user: str
+    time: float | None = None
+
+
+class Interaction(msgspec.Struct, tag="interaction", omit_defaults=True, gc=False):
+    """A user bought or clicked an arm, whatever they were shown. It joins their history."""
+
+    user: str
+    arm: str
     time: float | None = None
 
 
@@ -148,6 +165,7 @@ class Outcome(msgspec.Struct, tag="outcome", gc=False):
     """Whether the API gave `arm` because no decision came in time."""
     exclude: list[str] | None = None
     """The arrival's, where the arms that it left were too many to list. `arms` is then None."""
+    candidates: dict[str, dict[str, Any]] | None = None
 
 
 class DroppedReward(msgspec.Struct, tag="dropped", gc=False):
@@ -157,17 +175,26 @@ class DroppedReward(msgspec.Struct, tag="dropped", gc=False):
     event: Reward
 
 
-Event = Arrival | Reward | Forget
+Event = Arrival | Reward | Forget | Interaction
 Output = DecisionEvent | Outcome | DroppedReward
-STRUCTS: dict[int, type[Event]] = {ARRIVAL: Arrival, REWARD: Reward, FORGET: Forget}
+STRUCTS: dict[int, type[Event]] = {
+    ARRIVAL: Arrival,
+    REWARD: Reward,
+    FORGET: Forget,
+    INTERACTION: Interaction,
+}
 
 
 def checked_event(event: Event) -> Event:
     """One that was made in Python, in Python's own types. `decoding` checks those in JSON."""
     if isinstance(event, Forget):
         return Forget(checked_name("user", event.user))
+    if isinstance(event, Interaction):
+        names = checked_name("user", event.user), checked_name("arm", event.arm)
+        return Interaction(*names, None if event.time is None else checked_time(event.time))
     if not isinstance(event, Arrival | Reward):
-        raise InputError(f"{quoted(event)} is not an event.", "Give an Arrival, Reward or Forget.")
+        cure = "Give an Arrival, Reward, Interaction or Forget."
+        raise InputError(f"{quoted(event)} is not an event.", cure)
     kind = REWARD if isinstance(event, Reward) else ARRIVAL
     fields: dict[str, Any] = {"user": None}
     for field in FIELDS_OF[kind]:
@@ -176,9 +203,12 @@ def checked_event(event: Event) -> Event:
     return STRUCTS[kind](**fields)
 
 
-def extra_fields(has_context: bool, has_rankings: bool) -> tuple[str, ...]:
+def extra_fields(
+    has_context: bool, has_rankings: bool, has_candidates: bool = False
+) -> tuple[str, ...]:
     """The optional fields that every decision or outcome has, under these options."""
     flags = ("context",) * has_context + ("positions",) * has_rankings
+    flags += ("candidates",) * has_candidates
     names = (field.name for field in FIELDS if field.in_outcome and field.flag in flags)
     return (*names, *("ranking",) * has_rankings)
 

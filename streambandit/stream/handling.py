@@ -9,7 +9,7 @@ from streambandit.learning.jit.raw import is_same, prefetch
 from streambandit.learning.state import Bytes
 from streambandit.model.batch import Row, request_in
 from streambandit.model.driver import Driver, Handler
-from streambandit.model.fields import ARRIVAL, FORGET, REWARD
+from streambandit.model.fields import ARRIVAL, FORGET, INTERACTION, REWARD
 from streambandit.model.ranker import next_ranked
 from streambandit.model.text.id_index import ABSENT
 from streambandit.model.text.spans import TextBuffer, str_of, text_at
@@ -41,6 +41,8 @@ class EventHandler(Handler):
         joiner.results.row = driver.row
         if row.kind == FORGET:
             return self.forget(text_at(text, row.user))
+        if row.kind == INTERACTION:
+            return driver.note_interaction(text_at(text, row.user), arm, row.time)
         if row.kind != ARRIVAL:
             joiner.rules.check_reward(row.reward)
         driver.check_arms(text_at(text, row.arms), arm)
@@ -54,9 +56,11 @@ class EventHandler(Handler):
             joiner.close_until(driver.clock.elapsed)
             joiner.take_reward(event_id, text_at(text, row.user), given, arm)
         elif not (row.id and self._is_repeat(row, text)):
+            request = request_in(row, text)
+            driver.offers.check(request.context, request.others, text_at(text, row.arm_features))
             if row.exclude and not row.arms and row.kind != ARRIVAL:
                 joiner.exclusions.admit_if_none_left(text_at(text, row.exclude), arm)
-            driver.check_request(request_in(row, text), arm)
+            driver.check_request(request, arm)
             if row.kind == ARRIVAL:
                 self._take_arrival(driver, row, text)
             else:
@@ -205,7 +209,7 @@ class EventHandler(Handler):
         counts.rewards_agreeing += is_agreeing
         counts.table_rows_agreeing += is_agreeing
         counts.retired_rewards += not driver.learn(
-            request.user, shown, joiner.rules.scaled(row.reward), request.context, position
+            request, shown, joiner.rules.scaled(row.reward), position
         )
         counts.decisions += 1
         counts.rewards += 1
@@ -223,7 +227,7 @@ class EventHandler(Handler):
             request.arms,
             request.exclude,
             request.context,
-            text_at(text, row.others),
+            request.others,
             position,
             False,
         )

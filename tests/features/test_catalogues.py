@@ -63,7 +63,7 @@ def test_numbers_in_a_set_are_labels(tmp_path, caplog):
         {"ids": ["1", "2"], "size": 2},
         None,
     ]
-    read(likes(["[0.1 0.2]", "[0.3 0.4]"]), context="all")
+    read(likes(["[1 2]", "[3 4]"]), context="all")
     assert "--sets" in caplog.text
 
 

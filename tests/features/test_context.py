@@ -143,7 +143,7 @@ def test_linucb_is_ridge_regression_on_standardised_numbers():
         ({"x": Decimal("-Infinity")}, "'x' is infinite"),
         ({"x": 10**400}, "'x' is infinite"),
         ({"when": date(2026, 1, 1)}, "'when' is a date"),
-        ({"ids": [1, 2]}, "may hold only text"),
+        ({"ids": [1, "b"]}, "may hold only text"),
         ({"": 1}, "key is empty"),
         ({"x": "\ud800"}, "not valid Unicode"),
         ({"x": "y" * 2000}, "2,000 characters"),

@@ -6,6 +6,7 @@ from itertools import takewhile
 
 from streambandit import InputError
 from streambandit.learning.jit.calls import bytes_of
+from streambandit.model.batch import visit_of
 from streambandit.model.features.checks import packed_context
 from streambandit.stream.counts import Counts
 from streambandit.stream.events import (
@@ -280,7 +281,9 @@ class PlainJoiner:
 
     def _settle(self, window, reward):
         context = bytes_of(packed_context(window.arrival.context))
-        is_served = self.driver.settle(*self._names(window), window.held, reward, context, 0)
+        user, arm = self._names(window)
+        visit = visit_of(user, context, context[:0])
+        is_served = self.driver.settle(visit, arm, window.held, reward, 0)
         self.counts.retired_rewards += not (is_served or math.isnan(reward))
         window.held = math.nan
 

@@ -85,13 +85,13 @@ def evaluate(
     Example:
       streambandit evaluate outcomes.csv --policy soft-kmeans-ucb --policy ucb-pooled
     """
-    from streambandit.evaluation.evaluator import Evaluator, probability_source
+    from streambandit.evaluation.evaluator import Evaluator, default_policies, probability_source
     from streambandit.logs.reading import open_log
     from streambandit.logs.writing import check_outputs
 
     check_outputs(inputs=[log, state, reading.arm_features], outputs=[report, reading.rejects])
     evaluator = Evaluator(
-        policy or [],
+        policy or default_policies(reading.candidates, state),
         estimating.estimator or [],
         learning.settings(),
         arms=parse_names("--arms", arms),

@@ -128,6 +128,8 @@ def _send_log(
         note("Workers take anonymous arrivals only if they run with serve --anonymous.")
     if reading.context:
         note("Workers read contexts only if they run with serve --context.")
+    if reading.candidates:
+        note("Workers read candidates only if they run with serve --candidates.")
     if reading.positions:
         note("Workers read counts and positions only if they run with serve --positions.")
     if as_json:

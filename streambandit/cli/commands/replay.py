@@ -74,7 +74,8 @@ def replay(
             printing.note(
                 "Warning: the state learned with contexts, and gets none. Give --context."
             )
-        before, extras = engine.counts, extra_fields(bool(reading.context), bool(reading.positions))
+        before = engine.counts
+        extras = extra_fields(bool(reading.context), bool(reading.positions), reading.candidates)
         options = reading.options(engine.rules.reward_range)
         run = Replay(files.enter_context(open_log(log, options, reading.rejects)), engine)
         if joining.combine_rewards and run.log.is_table:

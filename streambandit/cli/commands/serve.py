@@ -17,6 +17,7 @@ from streambandit.cli.kafka_options import (
 from streambandit.cli.options import (
     ArmFeatures,
     Arms,
+    Candidates,
     Categories,
     Joining,
     Json,
@@ -70,6 +71,7 @@ def serve(
         str | None, text_option("--context", "all|A,B", "The keys of an arrival's context to use.")
     ] = None,
     positions: Positions = None,
+    candidates: Candidates = False,
     arm_features: ArmFeatures = None,
     categories: Categories = None,
     sets: Sets = None,
@@ -93,6 +95,7 @@ def serve(
     reading = Reading(
         context=context,
         positions=positions,
+        candidates=candidates,
         categories=categories,
         sets=sets,
         arm_features=arm_features,

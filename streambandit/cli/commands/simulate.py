@@ -57,6 +57,14 @@ class Outputs:
         Path | None,
         Option("--write-events", metavar="FILE", help="Write that run as an event log: .jsonl."),
     ] = None
+    write_history: Annotated[
+        Path | None,
+        Option("--write-history", metavar="FILE", help="Write that run's history, as CSV."),
+    ] = None
+
+    @property
+    def logs(self) -> list[Path]:
+        return list(filter(None, [self.write_log, self.write_events, self.write_history]))
 
 
 def simulate(
@@ -93,7 +101,7 @@ def simulate(
     if outputs.plot:
         plot_format(outputs.plot)
     contenders = [learning.settings(name) for name in policies or _usual_policies(population)]
-    if outputs.write_log or outputs.write_events:
+    if outputs.logs:
         logger = contenders[0] if policies else learning.settings("uniform")
         _write_logs(population, logger, outputs)
     with printing.progress("Simulating", population.runs * len(contenders)) as done:
@@ -149,25 +157,33 @@ def _usual_policies(scenario: "Scenario") -> list[str]:
 def _write_logs(scenario: "Scenario", logger: "Settings", outputs: Outputs) -> None:
     from itertools import islice
 
-    from streambandit.logs.writing import open_writer
+    from streambandit.logs.writing import open_writer, write_file
     from streambandit.simulation import traffic
     from streambandit.simulation.runner import play
     from streambandit.simulation.world import draw_world
+    from streambandit.stream.encoding import delimited_lines
     from streambandit.stream.events import Arrival, Outcome, extra_fields
 
     world = draw_world(scenario, logger.seed)
     run = play(world, logger)
+    if outputs.write_history:
+        if world.history is None:
+            raise InputError("The scenario has no history.", "Add a line such as: history = 20")
+        rows = delimited_lines(list(world.history), ",")
+        write_file(outputs.write_history, b"user,arm\n" + rows)
     if outputs.write_events:
         events = traffic.events(world, run)
         with open_writer(outputs.write_events, Arrival) as out:
             while batch := list(islice(events, traffic.CHUNK_ROWS)):
                 out.write(batch)
     if outputs.write_log:
-        extras = extra_fields(scenario.context is not None, bool(scenario.positions))
+        extras = extra_fields(
+            scenario.has_context, bool(scenario.positions), world.scores is not None
+        )
         with open_writer(outputs.write_log, Outcome, extras) as out:
             for table in traffic.outcome_tables(world, run):
                 out.write_columns(table)
-    paths = " and ".join(str(path) for path in (outputs.write_log, outputs.write_events) if path)
+    paths = " and ".join(map(str, outputs.logs))
     visits = printing.counted(len(world), "simulated visit")
     printing.note(f"Wrote {visits}, served by {logger.policy}, to {paths}.")
 

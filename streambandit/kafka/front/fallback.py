@@ -20,7 +20,8 @@ def fall_back(arrival: Arrival, known: Sequence[str]) -> tuple[Answer, Fallback]
     >>> answer.arm, answer.probability, answer.fallback
     ('b', 1.0, True)
     """
-    wanted, offered = arrival.count or 1, set(arrival.arms or known) - set(arrival.exclude or ())
+    offered = set(arrival.arms or arrival.candidates or known) - set(arrival.exclude or ())
+    wanted = arrival.count or 1
     preferred = offered.intersection(known)
     arms = sorted(preferred if len(preferred) >= wanted else offered)
     if not arms:

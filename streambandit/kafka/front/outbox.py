@@ -18,7 +18,7 @@ from streambandit.kafka.errors import BrokerError, TooLargeError
 from streambandit.kafka.front.records import BROADCAST, marked
 from streambandit.kafka.watchdog import Watched
 from streambandit.limits import MAX_GROUP
-from streambandit.stream.events import Event, Forget, Reward
+from streambandit.stream.events import Arrival, Event, Reward
 from streambandit.web.api.backing import Reply, Waiting, send_replies
 
 MAX_UNSENT_BYTES = 64 * 1024 * 1024
@@ -54,7 +54,7 @@ class Outbox:
     def put(self, event: Event) -> "asyncio.Future[Reply]":
         """It is done once Kafka has the event, or with an error if that is too large."""
         is_broadcast = isinstance(event, Reward) and not event.user and self.partitions > 1
-        key = event.user if isinstance(event, Forget) else event.user or event.id
+        key = event.user or event.id if isinstance(event, Arrival | Reward) else event.user
         value = marked(event, is_broadcast)
         self._bytes_put += len(value)
         written = asyncio.get_running_loop().create_future()

@@ -1,6 +1,6 @@
 """What the API and the workers tell each other, beyond ordinary events and decisions.
 
-The API's events begin with the key `sb_api`. Workers read their context, count and user whatever
+The API's events begin with the key `sb_api`. Workers read all their fields whatever
 their own flags say, and answer on the rejected topic where the decisions topic will not.
 """
 
@@ -70,7 +70,8 @@ def response_to(value: bytes | None) -> Response | None:
 
 def decode_marked(value: bytes, positions: int | None) -> Event | None:
     fields = decode_object(value)
-    event = event_from_fields(fields, None, "epoch", True, [ALL_KEYS], positions or MAX_POSITIONS)
+    flags = [ALL_KEYS], positions or MAX_POSITIONS
+    event = event_from_fields(fields, None, "epoch", True, *flags, candidates=True)
     if isinstance(event, Reward) and "reward_id" in fields:
         event.reward_id = checked_text("reward_id", fields["reward_id"])
     if not isinstance(event, Arrival):

@@ -38,11 +38,13 @@ def decode_events(records: Sequence[Record], reading: ReadOptions) -> Decoded:
     def decode_one(value: bytes) -> Event:
         _check_size(value)
         if not is_marked(value):
-            event = decode_event(value, *flags)
+            event = decode_event(value, *flags, reading.candidates)
         else:
             event = decode_marked(value, reading.positions)
         if event is None:
-            raise InputError("a decision is not input.", "Send only arrivals, rewards and forgets.")
+            raise InputError(
+                "a decision is not input.", "Send only arrivals, rewards, interactions and forgets."
+            )
         if len(value) > _SURELY_FITS_BYTES:
             _check_size(msgspec.json.encode(event), " as JSON in UTF-8")
         return event

@@ -5,6 +5,7 @@ from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.own_counts import predict_from_own_evidence
 from streambandit.learning.policy import Policy
 from streambandit.learning.setup import Setup
+from streambandit.learning.signals import SCORE, STANDING
 from streambandit.learning.state import Flags, array
 from streambandit.learning.ucb import score_cluster_by_ucb, score_user_by_ucb
 
@@ -36,6 +37,20 @@ class Fixed(Policy):
     def weigh(self, user: int) -> int:
         for arm in self.menu.offered():
             self.menu.scores[arm] = self.is_favourite[arm]
+        self.menu.favour_best()
+        return 0
+
+
+class HighestScore(Policy):
+    """The caller's own order of the candidates. Where they have no `score`, any arm."""
+
+    @kernel
+    def weigh(self, user: int) -> int:
+        signals = self.signals
+        for arm in self.menu.offered():
+            self.menu.scores[arm] = (
+                signals.opinions[arm, SCORE, STANDING] if signals.is_given else 0.0
+            )
         self.menu.favour_best()
         return 0
 

@@ -1,6 +1,8 @@
 """The default policy: soft k-means on users, and a list of parts that score the arms."""
 
 import hashlib
+import math
+from collections.abc import Callable
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, ClassVar
 
@@ -10,7 +12,9 @@ from streambandit.learning.clustering.self_sizing import SelfSizing
 from streambandit.learning.clustering.soft_kmeans import YOUNG_ARM_PULLS, SoftKMeans
 from streambandit.learning.clustering.split_merge import first_map
 from streambandit.learning.evidence.schedule import refit_gap
+from streambandit.learning.history.interactions import Pairs
 from streambandit.learning.jit.compiled import kernel
+from streambandit.learning.joint.joint_model import JointModel
 from streambandit.learning.parts.combiner import Combiner
 from streambandit.learning.parts.part import Chain, Estimates, Observation, Part, chain_of
 from streambandit.learning.parts.upper_bounds import fill_bounds
@@ -18,11 +22,13 @@ from streambandit.learning.policy import Policy
 from streambandit.learning.regression.arm_priors import ArmFeatures, ArmPriors
 from streambandit.learning.setup import Setup
 from streambandit.learning.state import Flags, Floats, Ints
+from streambandit.summary import HoldOut
 
 _FITTED_ARMS = 4096
 """Features' effects are fitted to this many of the most pulled arms, and predicted for others."""
 _FIT_REWARDS = 64.0
 """A fit takes as long as so many rewards do, for each arm."""
+_SUMMARISED_USERS = 10_000
 _FIT_SHARE = 0.125
 """A new arm is fitted after so many rewards for each arm in service."""
 
@@ -45,7 +51,8 @@ else:
 class SoftKMeansUCB(Policy):
     """`kmeans` fits the clusters, `sizing` finds their number, and the PARTS score the arms.
 
-    An option set to false leaves that part out, to show what it is worth.
+    With a history, candidates or vectors, `joint` then has the last word. An option set to false
+    leaves that part out, to show what it is worth.
     """
 
     decays_on_shock: ClassVar[bool] = True
@@ -56,6 +63,7 @@ class SoftKMeansUCB(Policy):
     arm_priors: ArmPriors
     chain: Parts
     combiner: Combiner
+    joint: JointModel
     estimates: Estimates
     observation: Observation
 
@@ -78,10 +86,10 @@ class SoftKMeansUCB(Policy):
         for part in self._parts:
             part.is_enabled = wanted.get(part.section, True)
         readable = "users sums menu offers unanswered context decay pending kmeans"
-        readable += " estimates observation combiner"
+        readable += " signals history estimates observation combiner"
         inputs = {name: getattr(self, name) for name in readable.split()}
         inputs["cluster_features"] = self.by_section["cluster_means"].features
-        for reader in (self.kmeans, self.sizing, self.combiner, *self._parts):
+        for reader in (self.kmeans, self.sizing, self.combiner, self.joint, *self._parts):
             reader.connect(inputs)
         self.sizing.install(first_map(), self)
 
@@ -89,6 +97,8 @@ class SoftKMeansUCB(Policy):
     def weigh(self, user: int) -> int:
         self._score(user, True)
         self.menu.favour_best()
+        if self.joint.has_new_arms:
+            self.joint.try_new_arms()
         return self.estimates.cluster
 
     @kernel
@@ -97,9 +107,12 @@ class SoftKMeansUCB(Policy):
 
     @kernel
     def _score(self, user: int, with_bounds: bool) -> None:
-        estimates, arms, scores = self.estimates, self.menu.offered(), self.menu.scores
+        estimates, scores, is_joint = self.estimates, self.menu.scores, self.joint.applies()
         estimates.with_bounds, self.reward_size = with_bounds, self.kmeans.centres.arms.scale.size
         self.combiner.known_level = -1
+        if is_joint:
+            self.joint.begin(user)
+        arms = self.menu.offered()
         self.chain.score(user)
         found = (
             fill_bounds(estimates, len(arms), self.kmeans.centres.arms)
@@ -108,6 +121,8 @@ class SoftKMeansUCB(Policy):
         )
         for place in range(len(arms)):
             scores[np.uint64(arms[place])] = found[place]
+        if is_joint:
+            self.joint.finish()
 
     @kernel
     def update(self, user: int, arm: int, reward: float) -> None:
@@ -132,6 +147,8 @@ class SoftKMeansUCB(Policy):
         self.chain.learn()
         if self.combiner.has_corrections:
             self.combiner.learn(user, seen.reward, seen.predicted, weight)
+        if self.joint.applies():
+            self.predicted_cluster = self.joint.learn(self.predicted_cluster)
         # A young arm was chosen for its luck, so falling short is no drift.
         is_young = kmeans.centres.arms.pulls[arm] < YOUNG_ARM_PULLS
         self.predicted = np.nan if is_young else min(max(seen.predicted, 0.0), 1.0)
@@ -159,6 +176,8 @@ class SoftKMeansUCB(Policy):
     def decay_sums(self, factor: float) -> None:
         self.kmeans.decay_sums(factor)
         self.chain.decay_sums(factor)
+        if len(self.joint.trials):
+            self.joint.decay(factor)
 
     @kernel
     def decay_user(self, user: int, factor: float) -> None:
@@ -237,6 +256,40 @@ class SoftKMeansUCB(Policy):
         for part in self._parts:
             part.widen_context()
 
+    def widen_signals(self) -> None:
+        self.joint.start()
+
+    @property
+    def uses_signals(self) -> bool:
+        return bool(len(self.joint.trials))
+
+    def fit_history(
+        self, pairs: Pairs, allows_repeats: bool, on_progress: Callable[[float], None]
+    ) -> HoldOut | None:
+        """Clicks count too, so that an arm which came after the last fit finds its neighbours."""
+        from streambandit.learning.history.fitting import fit_history
+
+        users, indices = self.users.entries_of(np.arange(self.user_count))
+        entries, usual = self.users.entries[indices], self.kmeans.centres.arms.overall_mean
+        clicks = Pairs(users, entries["arm"], np.ones(len(users)), np.full(len(users), np.nan))
+        clicks = clicks.take(np.flatnonzero(entries["successes"] > usual * entries["pulls"]))
+        if not len((pairs := pairs.joined(clicks).distinct(np.maximum)).users):
+            return None
+        fit = fit_history(
+            pairs,
+            np.isin(np.arange(self.arm_count), self.menu.in_use()),
+            self.joint.history_guess(),
+            most_groups=self.setup.clusters,
+            allows_repeats=allows_repeats,
+            on_progress=on_progress,
+        )
+        self.joint.install(fit.neighbours, fit.groups, fit.weights)
+        return fit.hold_out
+
+    def bought(self, cluster: int) -> tuple[Ints, Floats]:
+        groups = self.joint.groups
+        return groups.favourites(cluster) if len(groups.sizes) else super().bought(cluster)
+
     def alignment(self, numbers: Ints, sums: dict[str, Floats]) -> dict[str, Ints]:
         return {
             axis: cells
@@ -250,6 +303,7 @@ class SoftKMeansUCB(Policy):
 
     def refresh(self) -> None:
         self.kmeans.refresh()
+        self.joint.refresh()
         for part in self._parts:
             part.refresh(self.menu.in_use())
         self.needs_maintenance |= self.sizing.has_changed and self.arm_priors.next_fit < np.inf
@@ -269,12 +323,28 @@ class SoftKMeansUCB(Policy):
         return self.sizing.adopt(encoded, self)
 
     def clusters_in_use(self) -> list[int]:
-        return sorted(set(self.kmeans.groups.tolist()) - {-1})
+        groups = list(range(len(self.joint.groups.sizes)))
+        return groups or sorted(set(self.kmeans.groups.tolist()) - {-1})
+
+    def cluster_totals(self) -> dict[int, tuple[float, Floats, Floats]]:
+        """A history's groups keep no sums, so theirs are estimated from the users who are held."""
+        if not len(sizes := self.joint.groups.sizes):
+            return super().cluster_totals()
+        step = math.ceil(self.user_count / _SUMMARISED_USERS) or 1
+        owners, indices = self.users.entries_of(users := np.arange(0, self.user_count, step))
+        entries, (_, groups) = self.users.entries[indices], self.memberships(users).nonzero()
+        sums = np.zeros((2, len(sizes), self.arm_count))
+        for each, name in zip(sums, ("pulls", "successes"), strict=True):
+            np.add.at(each, (groups[owners], entries["arm"]), step * entries[name])
+        return {k: (size, sums[0, k], sums[1, k]) for k, size in enumerate(sizes.tolist())}
 
     def reported(self, by_cluster: Floats) -> Floats:
         return self.sizing.grouped(by_cluster)
 
     def memberships(self, users: Ints) -> Floats:
+        if count := len(self.joint.groups.sizes):
+            self.joint.find_groups(users, groups := np.zeros(len(users), np.int64))
+            return np.eye(count)[groups]
         kmeans = self.kmeans
         is_known = kmeans.presence[users, None] > 0.0
         shares = self.reported(np.where(is_known, kmeans.membership[users], kmeans.priors))

@@ -39,8 +39,8 @@ class Ridge(ArmTable):
         step = weight / (1.0 + weight * self.leverage(row))
         add_scaled(self.weights[row], step * error, gain)
         add_scaled(self.moments[row], weight * target, terms)
-        _add_outer(self.inverses[row], -step, gain)
-        _add_outer(self.gram[row], weight, terms)
+        add_outer(self.inverses[row], -step, gain)
+        add_outer(self.gram[row], weight, terms)
 
     @kernel
     def solve(self, row: int) -> None:
@@ -92,7 +92,7 @@ def multiply(symmetric: Floats, vector: Floats, product: Floats) -> None:
 
 
 @kernel
-def _add_outer(matrix: Floats, weight: float, vector: Floats) -> None:
+def add_outer(matrix: Floats, weight: float, vector: Floats) -> None:
     for row in range(len(vector)):
         scale = weight * vector[row]
         for index in range(len(vector) if scale else 0):

@@ -55,7 +55,9 @@ def _read_rows(blocks: Iterator[Block], header: Header) -> Iterator[Cells]:
 
 def _split_quickly(block: Block, header: Header) -> Cells | None:
     data, delimiter = block.data, header.delimiter
-    if header.is_catalogue or not data or len(data) < _SHORTEST_ROW_BYTES * block.line_count:
+    if not data or len(data) < _SHORTEST_ROW_BYTES * block.line_count:
+        return None
+    if header.lacks_rewards and ("user" not in header.layout or header.may_have_filler(data)):
         return None
     if len(delimiter) > 1:
         if b'"' in data or ONE_BYTE.encode() in data:
@@ -87,7 +89,8 @@ def _split_quickly(block: Block, header: Header) -> Cells | None:
     if b" " in data or not data.isascii() or (header.delimiter != "\t" and b"\t" in data):
         found = {key: pyarrow.compute.utf8_trim(column, PADDING) for key, column in found.items()}
     # An empty row costs as much here as a bad one, while reading by line just steps over it.
-    sizes = np.from_dlpack(pyarrow.compute.binary_length(found[header.layout["reward"][0]]))
+    [needed, *_] = header.layout.get("reward", header.layout["arm"])
+    sizes = np.from_dlpack(pyarrow.compute.binary_length(found[needed]))
     if np.count_nonzero(sizes) < 0.9 * len(sizes):
         return None
     lines = cache(block.lines)
@@ -131,7 +134,7 @@ def _split_by_line(
             break
         end = start + max(line_count, 1)
         number, text = block.first_line + start, "\n".join(lines[start:end])
-        if header.is_catalogue and header.is_filler(text):  # It would pass for an arm.
+        if header.lacks_rewards and header.is_filler(text):
             continue
         if row is not None and _fits(row, header.names):
             rows.append(row + [""] * (width - len(row)))

@@ -39,8 +39,13 @@ class Header:
     """The last line above the rows of such a file."""
 
     @property
-    def is_catalogue(self) -> bool:
+    def lacks_rewards(self) -> bool:
+        """If so, a line that is only layout is no bad row, and would pass for data."""
         return "reward" not in self.layout
+
+    def may_have_filler(self, data: bytes) -> bool:
+        starts = "|".join(["#", TOTAL.pattern, re.escape(self.names[0])]).encode()
+        return re.search(rb"\n[^\w\n#]*(?:%b)" % starts, b"\n" + data, re.IGNORECASE) is not None
 
     @property
     def blanks(self) -> str:
@@ -95,14 +100,14 @@ def find_header(block: Block, origin: Origin, options: ReadOptions) -> Header:
             except InputError as error:
                 failures.append((len(names), number, delimiter, error))
                 continue
-            if _is_number(names[header.layout["reward"][0]]):
-                _check_is_header(number, names, _split(lines, delimiter), origin)
+            if _is_number(names[header.layout.get("reward", header.layout["arm"])[0]]):
+                _check_is_header(number, names, _split(lines, delimiter), origin, options)
             return header
     _, number, delimiter, failure = max(failures, key=lambda each: (each[0], -each[1]))
     rows = _split(lines, delimiter)
     if rows and _looks_like_data(rows[min(rows)], rows):
         number = min(rows)
-        failure = InputError("there is no header.", _positions_advice(rows[number]))
+        failure = InputError("there is no header.", _positions_advice(rows[number], options))
     raise failure.at(origin.place(number))
 
 
@@ -180,7 +185,9 @@ def _split(lines: dict[int, bytes], delimiter: str) -> Rows:
     }
 
 
-def _check_is_header(number: int, names: list[str], rows: Rows, origin: Origin) -> None:
+def _check_is_header(
+    number: int, names: list[str], rows: Rows, origin: Origin, options: ReadOptions
+) -> None:
     """`--columns` may have named the values of a row, which would lose it and those above it."""
     if number not in rows or not _looks_like_data(names, rows):
         return
@@ -193,7 +200,8 @@ def _check_is_header(number: int, names: list[str], rows: Rows, origin: Origin) 
         return
     raise InputError(
         "--columns names the values of this row, and there is no header. (If this is the header, "
-        f"give the reward a name that is not a number.) {_positions_advice(rows[min(rows)])}"
+        f"give the {'arm' if options.is_history else 'reward'} a name that is not a number.) "
+        f"{_positions_advice(rows[min(rows)], options)}"
     ).at(origin.place(number))
 
 
@@ -222,8 +230,9 @@ def _is_time(cell: str) -> bool:
         return False
 
 
-def _positions_advice(cells: list[str]) -> str:
+def _positions_advice(cells: list[str], options: ReadOptions) -> str:
     fields = ["user", "arm", "reward"] if len(cells) > 2 else ["arm", "reward"]
+    fields = ["user", "arm"] if options.is_history else fields
     columns = [f"{field}={position}" for position, field in enumerate(fields, 1)]
     columns += [f"time={n}" for n, cell in enumerate(cells[3:30], 4) if _is_time(cell)][:1]
     to_type = ",".join(columns if "user" in fields else ["user=none", *columns])
@@ -254,7 +263,9 @@ def _by_position(lines: dict[int, bytes], origin: Origin, options: ReadOptions) 
     try:
         return Header(delimiter, names, find_layout(names, options), None)
     except InputError:
+        needs = f"each of user, arm and reward, as does --context. {NO_USERS}"
         raise InputError(
-            f"--no-header needs --columns with a position from 1 to {len(names)} for each of user, "
-            f"arm and reward, as does --context. {NO_USERS}{_positions_advice(rows[min(rows)])}"
+            f"--no-header needs --columns with a position from 1 to {len(names)} for "
+            f"{'the user and the arm. ' if options.is_history else needs}"
+            f"{_positions_advice(rows[min(rows)], options)}"
         ).at(place) from None

@@ -28,9 +28,13 @@ def sample_records(block: Block, limit: int = 100) -> list[dict[str, Any]]:
     return records
 
 
-def holds_events(records: list[dict[str, Any]], columns: Mapping[str, str]) -> bool:
+def holds_events(
+    records: list[dict[str, Any]], columns: Mapping[str, str], is_history: bool = False
+) -> bool:
     """Whether these begin an event log. A table log has a reward and an arm in one record."""
     kinds = {str(record.get("type")).strip().lower() for record in records}
+    if is_history:  # Interactions are its rows.
+        return bool(kinds & set(EVENT_TYPES) - {"interaction"})
     if kinds & set(EVENT_TYPES):
         return True
     if columns or not records or kinds & {"outcome", "decision"}:
@@ -79,6 +83,7 @@ def _decode(block: Block, options: ReadOptions, timeline: Timeline) -> Decoded:
             anonymous,
             options.context,
             options.positions,
+            options.candidates,
         )
 
     ends = np.flatnonzero(np.frombuffer(block.data, np.uint8) == ord("\n"))

@@ -2,6 +2,7 @@
 
 `--columns` names features: the one that holds the user and, if wanted, the arm, id and time.
 With `--context`, the other shared features are the context, and each action's describe its arm.
+With `--candidates`, an action's features hold for that visit alone.
 """
 
 import io
@@ -21,7 +22,7 @@ from streambandit.logs.columns import NO_USERS, join_names, listed
 from streambandit.logs.formats.records import Record, Records, parse_lines
 from streambandit.logs.options import ReadOptions
 from streambandit.logs.text.blocks import Block, as_text
-from streambandit.model.features.checks import checked_features
+from streambandit.model.features.checks import checked_features, is_number
 from streambandit.settings import ALL_KEYS
 from streambandit.stream.decoding import decode_object, selected
 from streambandit.stream.parsing import is_blank, read_number
@@ -168,9 +169,21 @@ def _parse_paragraph(options: ReadOptions, paragraph: bytes) -> Record:
         labels += [(arm, cost, probability) for _, cost, probability in _LABEL.findall(head)]
     arm, cost, probability = _only(labels)
     row = _row(options, _split(shared)[1], cost, probability, lambda: _typed(shared))
-    if options.context:
-        row["arm_features"] = dict(zip(arms, map(_typed, lines), strict=True))
+    if options.context or options.candidates:
+        row |= _described(options, arms, map(_typed, lines))
     return row | {"arm": arm, "arms": list(dict.fromkeys(arms))}
+
+
+def _described(options: ReadOptions, arms: list[Any], actions: Iterable[Any]) -> Features:
+    """As a candidate, an action's one number called score is that, whatever its namespace."""
+    by_arm = dict(zip(arms, actions, strict=True))
+    if not options.candidates:
+        return {"arm_features": by_arm}
+    for arm, features in by_arm.items():
+        by_arm[arm] = found = checked_features(features, "action") or {}
+        if len(scores := selected(found, ["score"])) == 1 and is_number(*scores.values()):
+            found["score"] = found.pop(*scores)
+    return {"candidates": by_arm}
 
 
 def _split(line: str) -> tuple[str, Features]:
@@ -298,9 +311,9 @@ def _parse_decision(options: ReadOptions, event: dict[str, Any]) -> Record:
     own = {"id": event.get("EventId"), "time": event.get("Timestamp")}
     cost, row = event.get("_label_cost"), {k: v for k, v in own.items() if v and k not in columns}
     row |= _row(options, _flatten(context, "", {}), cost, probability, lambda: _nested(context))
-    if options.context and isinstance(actions, list):
+    if (options.context or options.candidates) and isinstance(actions, list):
         described = (actions[int(read_number("an action", number)) - 1] for number in ranking)
-        row["arm_features"] = dict(zip(arms, map(_nested, described), strict=True))
+        row |= _described(options, arms, map(_nested, described))
     return row | {"arm": arm, "arms": arms, "sample_weight": _sample_weight(event.get("pdrop"))}
 
 

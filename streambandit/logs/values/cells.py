@@ -32,7 +32,7 @@ from streambandit.model.features.checks import checked_arm_features
 from streambandit.model.fields import OTHERS_IN_OUTCOME, Field
 from streambandit.model.text.spans import Texts
 from streambandit.stream import parsing
-from streambandit.stream.columns import others_in
+from streambandit.stream.columns import add_others, others_in
 from streambandit.stream.decoding import (
     check_version,
     decode_object,
@@ -133,7 +133,7 @@ class _ColumnReader:
         if "version" in columns:
             self._read("version", *arrays.distinct(columns["version"][0]), check_version)
             self._timeline.time_format = "epoch"  # The file is one that we wrote.
-        return Batch.of_columns(
+        batch = Batch.of_columns(
             len(self._cells.lines),
             user=self._names("user") if "user" in columns else None,
             arm=self._names("arm"),
@@ -145,8 +145,8 @@ class _ColumnReader:
             context=self._contexts() if self._options.context else None,
             arm_features=self._arm_features() if "arm_features" in columns else None,
             position=self._positions() if "position" in columns else None,
-            others=self._others(),
         ).ranked_by_default(self._options.positions)
+        return add_others(batch, others) if (others := self._others()) else batch
 
     def mark(self, name: str) -> Floats | None:
         """A column that only our own outcomes have. A blank is 0."""
@@ -247,7 +247,7 @@ class _ColumnReader:
         values, codes = arrays.distinct(self._cells.columns["position"][0])
         return np.nan_to_num(self._floats("position", values, codes, read))
 
-    def _others(self) -> Texts | None:
+    def _others(self) -> list[dict[str, Any] | None]:
         found = {}
         for each in OTHERS_IN_OUTCOME:
             for column in self._cells.columns.get(each.name, ()):
@@ -255,7 +255,7 @@ class _ColumnReader:
                 read = self._read(each.name, values, codes, partial(self._read_other, each))
                 found[each.name] = arrays.spread(read, codes)
         rows = (dict(zip(found, row, strict=True)) for row in zip(*found.values(), strict=True))
-        return texts_of(list(map(others_in, rows))) if found else None
+        return list(map(others_in, rows))
 
     def _read_other(self, field: Field, cell: Any) -> Any:
         if is_blank(cell):

@@ -8,6 +8,7 @@ from contextlib import suppress
 from typing import Any
 
 import msgspec
+import numpy as np
 
 from streambandit.errors import InputError, quoted
 from streambandit.logs.columns import plain
@@ -83,7 +84,9 @@ def packed_row(names: list[str], options: ReadOptions, cells: Sequence[Any]) -> 
         context |= {key: as_set(key, cell) for key, cell in context.items() if plain(key) == name}
     for label in map(plain, options.categories):
         for key, value in context.items():
-            if plain(key) == label and not (isinstance(value, str | bool | list) or is_null(value)):
+            if plain(key) == label and isinstance(value, list | np.ndarray):
+                context[key] = as_set(key, value)
+            elif plain(key) == label and not (isinstance(value, str | bool) or is_null(value)):
                 context[key] = checked_name(f"category {quoted(key)}", value)
     if options.is_catalogue:
         context = checked_features(context, "arm's description") or {}

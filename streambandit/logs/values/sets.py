@@ -20,6 +20,7 @@ _BRACKETS = ("[]", "()", "{}")
 _SEPARATORS = "|;,"
 _QUOTED = r"""(?:'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+")"""
 _PRINTED = re.compile(rf"[\[({{]\s*(?:{_QUOTED}\s*+,?\s*+)*+[\])}}]")
+_VECTOR = re.compile(r"\[\s*(?:-?\d++\.?\d*+(?:e[-+]?\d++)?(?:,\s*+|\s++|(?=\])))++\]", re.ASCII)
 _LOOKED_AT = 1000
 _LEAST_SHARE = 0.1
 
@@ -27,9 +28,11 @@ _LEAST_SHARE = 0.1
 def as_printed(cell: Any) -> Any:
     """The list that Python or numpy printed, or else the cell itself.
 
-    >>> [as_printed(cell) for cell in ("['a', 'b c']", "['a' 'b']", "[draft]")]
-    [['a', 'b c'], ['a', 'b'], '[draft]']
+    >>> [as_printed(cell) for cell in ("['a', 'b c']", "['a' 'b']", "[draft]", "[1.  0.5]")]
+    [['a', 'b c'], ['a', 'b'], '[draft]', [1.0, 0.5]]
     """
+    if isinstance(cell, str) and "." in cell and _VECTOR.fullmatch(cell):
+        return [float(each) for each in cell[1:-1].replace(",", " ").split()]
     if not (isinstance(cell, str) and _PRINTED.fullmatch(cell)):
         return cell
     with suppress(msgspec.DecodeError, UnicodeError):
@@ -80,6 +83,6 @@ def warn_if_sets(source: str, name: str, values: Sequence[Any]) -> bool:
         logging.getLogger("streambandit").warning(
             f"{source}: {quoted(name)} has cells such as {quoted(next(iter(several)))}, and each "
             "is read as one category. If they list several, name the column with --sets; if not, "
-            "with --categories. Give a vector a column for each number."
+            "with --categories. Write a vector as [0.1, 0.2]."
         )
     return is_marked or is_reordered

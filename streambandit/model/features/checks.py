@@ -9,6 +9,7 @@ from typing import Annotated, Any
 
 import msgspec
 import numpy as np
+from numpy.typing import NDArray
 
 from streambandit.errors import InputError, quoted
 from streambandit.limits import (
@@ -17,20 +18,23 @@ from streambandit.limits import (
     MAX_ID_CHARACTERS,
     MAX_NESTING,
     MAX_NUMBER_KEYS,
+    MAX_VECTOR_NUMBERS,
 )
 from streambandit.model.arguments import as_list, checked_name, checked_text, is_null
+from streambandit.model.features.vectors import SKETCH_NUMBERS, is_vector, with_lengths
 
-Value = bool | int | float | str | list[str]
+Value = bool | int | float | str | list[Any]
+"""A list holds categories, or else the floats of a vector."""
 Features = dict[str, Value]
 
-_Text = Annotated[str, msgspec.Meta(min_length=1, max_length=MAX_ID_CHARACTERS)]
+Text = Annotated[str, msgspec.Meta(min_length=1, max_length=MAX_ID_CHARACTERS)]
 _Whole = Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]
 _Finite = Annotated[float, msgspec.Meta(ge=-1e308, le=1e308)]
-_Plain = Annotated[
-    dict[_Text, bool | _Whole | _Finite | _Text], msgspec.Meta(max_length=MAX_NUMBER_KEYS)
+Plain = Annotated[
+    dict[Text, bool | _Whole | _Finite | Text], msgspec.Meta(max_length=MAX_NUMBER_KEYS)
 ]
 _pack = msgspec.msgpack.Encoder().encode
-_check_plain = msgspec.msgpack.Decoder(_Plain).decode
+_check_plain = msgspec.msgpack.Decoder(Plain).decode
 _PLAIN_TYPES = frozenset([bool, int, float, str])
 _last_plain = [b""]
 
@@ -67,14 +71,15 @@ def checked_features(features: Any, what: str = "context") -> Features | None:
             f"The {what} is {quoted(features)}.", 'Give keys with values, as {"device": "phone"}.'
         )
     checked = dict(_flattened(features, "", what, 0))
-    count = sum(len(value) if isinstance(value, list) else 1 for value in checked.values())
+    count = sum(map(_count_of, checked.values()))
     if count > MAX_FEATURE_VALUES:
         raise InputError(
             f"The {what} has {count:,} values, and the limit is {MAX_FEATURE_VALUES}.",
             "Keep those that matter most.",
         )
     if what == "context" and count > MAX_NUMBER_KEYS:
-        numbers = [key for key, value in checked.items() if is_number(value)]
+        kept = ((key, v) for key, v in checked.items() if is_number(v) or is_vector(v))
+        numbers = [key for key, value in kept for _ in range(_count_of(value))]
         if len(numbers) > MAX_NUMBER_KEYS:
             raise InputError(
                 f"The context's key {quoted(numbers[MAX_NUMBER_KEYS])} would pass the limit of "
@@ -83,6 +88,12 @@ def checked_features(features: Any, what: str = "context") -> Features | None:
                 field="context",
             )
     return checked or None
+
+
+def _count_of(value: Value) -> int:
+    if not isinstance(value, list):
+        return 1
+    return min(len(value), SKETCH_NUMBERS) if is_vector(value) else len(value)
 
 
 def is_number(value: object) -> bool:
@@ -104,11 +115,13 @@ def checked_arm_features(by_arm: Any) -> dict[str, Features] | None:
             f'Give the features of at most {MAX_DESCRIBED_ARMS:,} arms, as {{"sku-1": '
             '{"topic": "sport"}}.',
         )
-    return {
+    checked = {
         checked_name("arm", arm): checked_features(each, f"description of the arm {quoted(arm)}")
         or {}
         for arm, each in by_arm.items()
-    } or None
+    }
+    with_lengths({}, checked.values())
+    return checked or None
 
 
 def context_rows(contexts: Any) -> list[Any]:
@@ -149,14 +162,33 @@ def _checked_value(value: Any, what: str) -> Value | None:
                 return float(value)
         raise InputError(f"The {what} is infinite.", "Give a finite number, or leave it out.")
     if isinstance(value, list | tuple | set | frozenset | np.ndarray):
-        if all(isinstance(each, str) for each in value):
+        if np.iterable(value) and all(isinstance(each, str) for each in value):
             return sorted({checked_text(what, each) for each in value if each}) or None
-        raise InputError(
-            f"The {what} is {quoted(value)}, and a list may hold only text.",
-            "Write ids as text, and give each number a key of its own.",
-        )
+        return _checked_vector(value, what)
     raise InputError(
         f"The {what} is a {type(value).__name__}.",
-        "Give a number, text, true or false, or a list of text. Of a time, give parts such as the "
-        "hour.",
+        "Give a number, text, true or false, or a list of text or of numbers. Of a time, give "
+        "parts such as the hour.",
     )
+
+
+def _checked_vector(value: Any, what: str) -> list[float]:
+    numbers: NDArray[Any] = np.empty(())
+    with suppress(ValueError):
+        numbers = np.asarray(value)
+    if numbers.ndim != 1 or numbers.dtype.kind not in "iuf":
+        raise InputError(
+            f"The {what} is {quoted(value)}, and a list may hold only text or only numbers.",
+            "Write ids as text. Give a vector as one flat list, with no gaps.",
+        )
+    if len(numbers) > MAX_VECTOR_NUMBERS:
+        raise InputError(
+            f"The {what} has {len(numbers):,} numbers, and the limit is {MAX_VECTOR_NUMBERS:,}.",
+            "Shorten it, with PCA for example.",
+        )
+    if not np.isfinite(numbers).all():
+        raise InputError(
+            f"The {what} has a number that is missing or infinite.",
+            "Give a whole vector, or leave it out.",
+        )
+    return numbers.astype(np.float64).tolist()  # type: ignore[no-any-return]

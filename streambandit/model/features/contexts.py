@@ -25,7 +25,8 @@ from streambandit.limits import MAX_FEATURE_VALUES, MAX_NUMBER_KEYS
 from streambandit.model.features.checks import is_number
 from streambandit.model.features.key_names import KeyNames
 from streambandit.model.features.profiles import Profiles
-from streambandit.model.features.reading import features_in
+from streambandit.model.features.reading import VECTOR, features_in
+from streambandit.model.features.vectors import sketched
 from streambandit.model.text.id_index import ABSENT, IdIndex
 from streambandit.model.text.spans import TextBuffer, hash_of
 
@@ -57,7 +58,9 @@ class ContextStore(Dispatching):
     last_parsed: TextBuffer = linked()
     """One visit's context is admitted and loaded twice: to decide, and to learn."""
     matched: TextBuffer = linked()
-    """That context as `KeyNames` rewrote it, or nothing if it needed no change."""
+    """That context as `sketched` and `KeyNames` rewrote it, or nothing if it needed no change."""
+    has_vector: bool = scratch()
+    """Whether that context has one."""
     left_out: int = scratch()
     """The numbers whose keys had no slot."""
 
@@ -113,6 +116,7 @@ class ContextStore(Dispatching):
         if is_same(packed, last.data[: last.end]):
             return False
         last.end = self.matched.end = 0
+        self.has_vector = False
         is_new = self._fill(packed)
         if is_new and self.match(packed):
             is_new = self._fill(self._as_matched(packed))
@@ -135,7 +139,8 @@ class ContextStore(Dispatching):
                     is_new |= self.category_keys.find(feature.key) == ABSENT
             else:
                 slot = self.keys.find(feature.key)
-                if slot == ABSENT or self.is_label[slot]:
+                self.has_vector |= feature.text == VECTOR
+                if slot == ABSENT or self.is_label[slot] or feature.text == VECTOR:
                     is_new = True
                 else:
                     context.raw[slot] = feature.number
@@ -149,7 +154,7 @@ class ContextStore(Dispatching):
     def match(self, packed: Bytes) -> int:
         """Says whether it has rewritten the context."""
         context = msgspec.msgpack.decode(bytes(packed))
-        if (matched := self._names.matched(context)) != context:
+        if (matched := self._names.matched(sketched(context))) != context:
             self.matched.data = bytes_of(msgspec.msgpack.encode(matched))
             self.matched.end = len(self.matched.data)
         return self.matched.end

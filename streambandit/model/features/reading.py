@@ -13,9 +13,11 @@ from streambandit.learning.regression.arm_priors import ArmFeatures
 from streambandit.learning.state import Bytes, Floats
 from streambandit.limits import MAX_FEATURE_VALUES
 from streambandit.model.features.checks import Features
-from streambandit.model.text.packing import LIST, NUMBER, read_item
+from streambandit.model.features.vectors import sketched
+from streambandit.model.text.packing import LIST, NUMBER, end_of, read_item
 from streambandit.model.text.spans import hash_of, text_at
 
+VECTOR = -3
 _FALSE_TAG, _TRUE_TAG = 0xC2, 0xC3
 _TRUTH = np.frombuffer(b"falsetrue", np.uint8)
 _LARGEST = 1e140
@@ -26,7 +28,7 @@ class Feature(NamedTuple):
     key: Bytes
     key_code: int
     text: int
-    """The span of a category, or else -1 for false and -2 for true."""
+    """The span of a category, or else -1 for false, -2 for true and VECTOR."""
     code: int
     number: float
     """NaN for a category."""
@@ -45,6 +47,9 @@ def features_in(packed: Bytes) -> Iterator[Feature]:
             yield Feature(key, key_code, -2 if tag == _TRUE_TAG else -1, code, math.nan)
         elif value.kind == NUMBER:
             yield Feature(key, key_code, 0, key_code, min(max(value.number, -_LARGEST), _LARGEST))
+        elif value.kind == LIST and read_item(packed, at).kind == NUMBER:
+            at = end_of(packed, name.end)
+            yield Feature(key, key_code, VECTOR, key_code, 0.0)
         else:
             at = value.end if value.kind == LIST else name.end
             for _ in range(int(value.number) if value.kind == LIST else 1):
@@ -55,7 +60,7 @@ def features_in(packed: Bytes) -> Iterator[Feature]:
 
 def hashed(features: Features) -> ArmFeatures:
     table = np.empty((MAX_FEATURE_VALUES, 3))
-    count = _fill(bytes_of(msgspec.msgpack.encode(features)), table)
+    count = _fill(bytes_of(msgspec.msgpack.encode(sketched(features))), table)
     return table[:count]
 
 

@@ -35,6 +35,7 @@ class _Model(msgspec.Struct):
     number_keys: list[str] = []
     context_keys: SavedKeys = msgspec.field(default_factory=SavedKeys)
     traits: list[tuple[str, str]] = []
+    vector_lengths: dict[str, int] = {}
     is_migrated: bool = False
     """If so, it may lack fields that the policy can work out from the others."""
 
@@ -82,6 +83,7 @@ def take_snapshot(
         number_keys=driver.contexts.names(),
         context_keys=driver.contexts.saved(),
         traits=driver.contexts.profiles.names,
+        vector_lengths=driver.offers.lengths,
     )
     sections |= {
         "settings": msgspec.json.encode(settings),
@@ -119,6 +121,7 @@ def restore_snapshot(sections: Sections, driver: Driver, sharing: Sharing) -> No
     driver.arms.pinned = set(model.pinned_arms)
     driver.arms.retired.update(dict.fromkeys(model.retired_arms))
     driver.arms.features.update(model.arm_features)
+    driver.offers.restore(model.vector_lengths, model.arm_features)
     driver.contexts.restore(model.number_keys, model.context_keys)
     driver.contexts.profiles.names = model.traits
     sharing.sources = dict(model.sources)
@@ -168,8 +171,11 @@ def _part_in(sections: Sections, part: State) -> dict[str, Any]:
             f"{part.version}.",
             "Upgrade streambandit.",
         )
+    records = {each.dtype.str: each.dtype for _, _, each in part.arrays() if each.dtype.names}
     fields = saved.numbers | {
-        name: _array_in(sections, f"{part.section}.{name}", np.dtype(kind), shape)
+        name: _array_in(
+            sections, f"{part.section}.{name}", np.dtype(records.get(kind, kind)), shape
+        )
         for name, (kind, shape) in saved.arrays.items()
     }
     return part.upgraded(fields, saved.version) if saved.version < part.version else fields

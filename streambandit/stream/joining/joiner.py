@@ -9,6 +9,7 @@ from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.jit.raw import is_same
 from streambandit.learning.state import Bytes, State, array, linked
 from streambandit.limits import MAX_REWARDS_PER_DECISION
+from streambandit.model.batch import visit_of
 from streambandit.model.driver import Driver
 from streambandit.model.text.id_index import ABSENT
 from streambandit.stream.counts import COUNTS
@@ -274,14 +275,9 @@ class Joiner(State):
         """Stop waiting, and learn from `share` unless it is NaN."""
         window, texts = self.windows.records[slot], self.windows.texts
         previewed, window.held_reward = window.held_reward, math.nan
-        is_served = self.driver.settle(
-            texts.text_of(window.user),
-            texts.text_of(window.shown),
-            previewed,
-            share,
-            texts.text_of(window.context),
-            int(window.position),
-        )
+        user, arm = texts.text_of(window.user), texts.text_of(window.shown)
+        visit = visit_of(user, texts.text_of(window.context), texts.text_of(window.others))
+        is_served = self.driver.settle(visit, arm, previewed, share, int(window.position))
         self.counts[0].retired_rewards += not (is_served or math.isnan(share))
 
     @kernel

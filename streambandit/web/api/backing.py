@@ -6,17 +6,17 @@ from contextlib import suppress
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 from streambandit.errors import StreambanditError
-from streambandit.stream.events import Arrival, Forget, Reward
+from streambandit.stream.events import Event
 from streambandit.web.api.bodies import Answer
 from streambandit.web.status import Monitored
 
 Reply = Answer | StreambanditError | None
-"""None acknowledges a reward or a forget."""
+"""None acknowledges any event but an arrival."""
 Item = TypeVar("Item")
 
 
 class Backing(Monitored, Protocol):
-    async def take(self, event: Arrival | Reward | Forget) -> Reply:
+    async def take(self, event: Event) -> Reply:
         """An event that is acknowledged is stored."""
 
 

@@ -12,7 +12,7 @@ from msgspec import UNSET, Meta, UnsetType
 from streambandit.errors import Code, InputError, suggestion
 from streambandit.limits import MAX_ID_CHARACTERS, MAX_LISTED_ARMS, MAX_POSITIONS
 from streambandit.model.arguments import checked_name, checked_position
-from streambandit.model.fields import ARRIVAL, FIELDS, FORGET, REWARD
+from streambandit.model.fields import ARRIVAL, FIELDS, FORGET, INTERACTION, REWARD
 from streambandit.settings import ALL_KEYS
 from streambandit.stream.decoding import check_size, read_context
 from streambandit.stream.events import (
@@ -22,6 +22,7 @@ from streambandit.stream.events import (
     Awaited,
     DecisionEvent,
     Forget,
+    Interaction,
     Ranked,
     Reward,
 )
@@ -48,6 +49,9 @@ def _body(name: str, kind: int, needed: Sequence[str], summary: str) -> type[msg
 Choose = _body("Choose", ARRIVAL, (), "A visitor needs an arm, or a ranking.")
 GiveReward = _body("GiveReward", REWARD, ("id", "reward"), "What a decision earned.")
 ForgetUser = _body("ForgetUser", FORGET, ("user",), "Remove a user and all their evidence.")
+NoteInteraction = _body(
+    "NoteInteraction", INTERACTION, ("user", "arm"), "A user bought or clicked an arm."
+)
 
 
 class Answer(msgspec.Struct, tag="decision", gc=False):
@@ -87,6 +91,9 @@ class Reader:
 
     def forget(self, body: bytes) -> Forget:
         return Forget(**self._fields(body, ForgetUser))
+
+    def interaction(self, body: bytes) -> Interaction:
+        return Interaction(**self._fields(body, NoteInteraction))
 
     def _fields(self, body: bytes, kind: type[msgspec.Struct]) -> dict[str, Any]:
         given = msgspec.structs.asdict(_decode(body, kind)).items()

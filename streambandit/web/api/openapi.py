@@ -6,7 +6,7 @@ import msgspec
 
 from streambandit import __version__
 from streambandit.limits import MAX_BODY_BYTES, MAX_LISTED_ARMS
-from streambandit.web.api.bodies import Answer, Choose, ForgetUser, GiveReward
+from streambandit.web.api.bodies import Answer, Choose, ForgetUser, GiveReward, NoteInteraction
 from streambandit.web.errors import Problem
 
 _REFERENCE = "#/components/schemas/{name}"
@@ -26,9 +26,9 @@ _PROBLEMS = _DENIALS | {
 
 
 def document() -> dict[str, Any]:
-    kinds = (Choose, GiveReward, ForgetUser, Answer, Problem)
+    kinds = (Choose, GiveReward, NoteInteraction, ForgetUser, Answer, Problem)
     references, schemas = msgspec.json.schema_components(kinds, ref_template=_REFERENCE)
-    choose, reward, forget, answer, problem = references
+    choose, reward, interaction, forget, answer, problem = references
 
     def problems(table: dict[int, str]) -> dict[str, Any]:
         return {str(status): _content(why, problem) for status, why in sorted(table.items())}
@@ -51,7 +51,7 @@ def document() -> dict[str, Any]:
 
     decided = {"200": _content("The decision.", answer)}
     stored = {"202": _content("It is stored.", {"type": "object"})}
-    click = {"id": "visit-1", "reward": 1}
+    click, purchase = {"id": "visit-1", "reward": 1}, {"user": "u7", "arm": "sale"}
     return {
         "openapi": "3.1.0",
         "info": {"title": "streambandit", "version": __version__},
@@ -59,6 +59,9 @@ def document() -> dict[str, Any]:
         "paths": {
             "/v1/choose": post("choose", "Pick what to show", choose, {"user": "u7"}, decided),
             "/v1/reward": post("reward", "Say what a decision earned", reward, click, stored),
+            "/v1/interaction": post(
+                "interaction", "Add to a user's history", interaction, purchase, stored
+            ),
             "/v1/forget": post("forget", "Remove a user", forget, {"user": "u7"}, stored),
             "/": get("status", "The status page", "text/html"),
             "/metrics": get("metrics", "Metrics for Prometheus", "text/plain"),

@@ -1,4 +1,4 @@
-"""POST /v1/choose, /v1/reward and /v1/forget."""
+"""POST /v1/choose, /v1/reward, /v1/interaction and /v1/forget."""
 
 from collections.abc import Callable
 
@@ -22,7 +22,7 @@ _encode = msgspec.json.Encoder().encode
 
 
 class Api:
-    """The three routes are one ASGI callable, to spare them Starlette's request objects."""
+    """The routes are one ASGI callable, to spare them Starlette's request objects."""
 
     def __init__(self, backing: Backing, access: Access, reader: Reader, max_waiting: int) -> None:
         self._backing, self._access = backing, access
@@ -30,6 +30,7 @@ class Api:
         self._readers: dict[str, Callable[[bytes], Event]] = {
             "/v1/choose": reader.arrival,
             "/v1/reward": reader.reward,
+            "/v1/interaction": reader.interaction,
             "/v1/forget": reader.forget,
         }
 

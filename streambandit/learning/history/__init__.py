@@ -1,0 +1,1 @@
+"""What is learned from past interactions, where nobody recorded what was shown."""
