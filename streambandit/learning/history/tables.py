@@ -48,7 +48,8 @@ def fitted_tables(likes: csr_array, in_service: Flags, wanted: Flags) -> Neighbo
         tables.resize(axis, length)
     steps = _scaled(likes, lengths**-_WALK_ALPHA, counts**-_WALK_BETA)
     for rows in _blocks(by_arm, wanted & (users > 0)):
-        shared, walks = by_arm[rows] @ likes, by_arm[rows] @ steps
+        block = by_arm[rows]
+        shared, walks = block @ likes, block @ steps
         own = np.repeat(users[rows], np.diff(shared.indptr))
         shared.data /= np.sqrt(own * users[shared.indices]) + _SHRINKAGE
         walks.data *= np.repeat(counts[rows] ** -_WALK_ALPHA, np.diff(walks.indptr))

@@ -104,7 +104,7 @@ class JointModel(Dispatching):
                 self.scales.fit(opinion)
 
     def history_guess(self) -> Floats:
-        return first_weights()[HISTORY, _INTERCEPT:].copy()
+        return first_weights()[HISTORY, _INTERCEPT:]
 
     def install(self, tables: Neighbours, groups: Groups, weights: Floats) -> None:
         """What rewards have taught is kept."""

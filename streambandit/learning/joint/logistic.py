@@ -4,7 +4,7 @@ import math
 
 from streambandit.learning.evidence.decay import shrink
 from streambandit.learning.jit.compiled import kernel
-from streambandit.learning.regression.ridge import add_outer, add_scaled, dot, invert, multiply
+from streambandit.learning.regression.ridge import add_outer, add_scaled, dot, multiply, with_prior
 from streambandit.learning.state import Floats, Ints, State, array, scratch
 
 BUCKETS = 1 << 16
@@ -103,14 +103,11 @@ class Logistic(State):
 
     @kernel
     def solve(self, kind: int) -> None:
-        covariance, totals, priors = self.covariances[kind], self.gain, self.prior_precisions
-        for term in range(len(priors)):
-            for other in range(len(priors)):
-                covariance[term, other] = self.gram[kind, term, other]
-            covariance[term, term] += priors[term]
-            totals[term] = self.moments[kind, term] + priors[term] * self.prior_weights[kind, term]
-        invert(covariance)
-        multiply(covariance, totals, self.weights[kind])
+        gram, moments, inverse = self.gram[kind], self.moments[kind], self.covariances[kind]
+        with_prior(
+            gram, moments, self.prior_precisions, self.prior_weights[kind], inverse, self.gain
+        )
+        multiply(inverse, self.gain, self.weights[kind])
 
     @kernel
     def solve_all(self) -> None:

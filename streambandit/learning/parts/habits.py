@@ -34,16 +34,6 @@ class Habits(RegularsPart):
         self.resize("habit", _FACTORS * self.is_enabled)
 
     @kernel
-    def score(self, user: int) -> None:
-        if self.applies_to(user):
-            self._score(user)
-
-    @kernel
-    def learn(self) -> None:
-        if self.applies_to(self.observation.user):
-            self._learn()
-
-    @kernel
     def decay_user(self, user: int, factor: float) -> None:
         shrink(self.evidence[user], factor)
 

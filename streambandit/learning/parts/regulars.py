@@ -1,5 +1,7 @@
 """What the parts that need both a returning user and a context have in common."""
 
+from typing import TYPE_CHECKING
+
 from streambandit.learning.clustering.soft_kmeans import SoftKMeans
 from streambandit.learning.context import Context
 from streambandit.learning.evidence.pending import ANONYMOUS
@@ -20,6 +22,21 @@ class RegularsPart(Part):
     context: Context = linked()
     menu: Menu = linked()
     effects: CategoryEffects
+
+    if TYPE_CHECKING:
+
+        def _score(self, user: int) -> None: ...
+        def _learn(self) -> None: ...
+
+    @kernel
+    def score(self, user: int) -> None:
+        if self.applies_to(user):
+            self._score(user)
+
+    @kernel
+    def learn(self) -> None:
+        if self.applies_to(self.observation.user):
+            self._learn()
 
     @kernel
     def applies_to(self, user: int) -> bool:

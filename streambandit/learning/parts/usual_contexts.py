@@ -29,16 +29,6 @@ class UsualContexts(RegularsPart):
     def widen_context(self) -> None:
         self.resize("usual key", _KEYS * self.is_enabled)
 
-    @kernel
-    def score(self, user: int) -> None:
-        if self.applies_to(user):
-            self._score(user)
-
-    @kernel
-    def learn(self) -> None:
-        if self.applies_to(self.observation.user):
-            self._learn()
-
     @virtual
     @kernel
     def _score(self, user: int) -> None:

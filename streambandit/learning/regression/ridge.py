@@ -44,14 +44,9 @@ class Ridge(ArmTable):
 
     @kernel
     def solve(self, row: int) -> None:
-        penalties, totals, inverse = self.penalties, self.gain, self.inverses[row]
-        for term in range(len(penalties)):
-            for other in range(len(penalties)):
-                inverse[term, other] = self.gram[row, term, other]
-            inverse[term, term] += penalties[term]
-            totals[term] = self.moments[row, term] + penalties[term] * self.prior_weights[row, term]
-        invert(inverse)
-        multiply(inverse, totals, self.weights[row])
+        gram, moments, inverse = self.gram[row], self.moments[row], self.inverses[row]
+        with_prior(gram, moments, self.penalties, self.prior_weights[row], inverse, self.gain)
+        multiply(inverse, self.gain, self.weights[row])
 
     @kernel
     def solve_each(self, rows: Ints) -> None:
@@ -63,6 +58,19 @@ class Ridge(ArmTable):
         """`solve` should follow."""
         shrink(self.gram, factor)
         shrink(self.moments, factor)
+
+
+@kernel
+def with_prior(
+    gram: Floats, moments: Floats, penalties: Floats, prior: Floats, inverse: Floats, totals: Floats
+) -> None:
+    """Fill `inverse` with (XᵀX + Λ)⁻¹ and `totals` with Xᵀy + Λw₀. Their product is the weights."""
+    for term in range(len(penalties)):
+        for other in range(len(penalties)):
+            inverse[term, other] = gram[term, other]
+        inverse[term, term] += penalties[term]
+        totals[term] = moments[term] + penalties[term] * prior[term]
+    invert(inverse)
 
 
 @kernel

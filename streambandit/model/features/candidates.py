@@ -16,12 +16,12 @@ from streambandit.learning.state import Floats, Ints
 from streambandit.limits import MAX_CANDIDATES, MAX_LINE_BYTES
 from streambandit.model.arguments import checked_name, is_null
 from streambandit.model.features.checks import Features, Plain, Text, checked_features, is_number
+from streambandit.model.features.reading import LARGEST
 from streambandit.model.features.vectors import is_vector, sketched, standardised, with_lengths
 
 Candidates = dict[str, Features]
 
 _BINS_PER_DOUBLING = 2
-_LARGEST = 1e140
 _pack = msgspec.msgpack.Encoder().encode
 
 
@@ -100,7 +100,7 @@ def described(candidates: Candidates, compared: Mapping[str, Any]) -> Described:
     scores = _scores(numbers.pop("score"), len(candidates)) if "score" in numbers else None
     for key, cells in numbers.items():
         column, code = np.array([value for _, value in cells], float), _code(key, None)
-        column = column.clip(-_LARGEST, _LARGEST)
+        column = column.clip(-LARGEST, LARGEST)
         standings = standardised(column, column).tolist()
         for (place, value), standing in zip(cells, standings, strict=True):
             size = value and math.floor(_BINS_PER_DOUBLING * math.log2(abs(value)))
@@ -116,7 +116,7 @@ def described(candidates: Candidates, compared: Mapping[str, Any]) -> Described:
 
 def _scores(cells: list[tuple[int, float]], count: int) -> Floats:
     """A candidate with no score comes last. The highest has the standing 0."""
-    places, given = np.array(cells, float).clip(-_LARGEST, _LARGEST).T
+    places, given = np.array(cells, float).clip(-LARGEST, LARGEST).T
     gaps = given - given.max()
     standings = standardised(gaps, gaps)
     standings -= standings.max()

@@ -70,7 +70,8 @@ class OfferStore(State):
 
     def check_batch(self, batch: Batch) -> None:
         """As if each row were taken in turn."""
-        if may_hold_vectors(batch.text.data):
+        has_features = batch.rows["context"].any() or batch.rows["others"].any()
+        if has_features and may_hold_vectors(batch.text.data):
             lengths, columns = dict(self.lengths), map(batch.texts, ("context", "others"))
             for row, (context, others) in enumerate(zip(*map(unpacked, columns), strict=True)):
                 try:

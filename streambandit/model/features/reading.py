@@ -20,7 +20,7 @@ from streambandit.model.text.spans import hash_of, text_at
 VECTOR = -3
 _FALSE_TAG, _TRUE_TAG = 0xC2, 0xC3
 _TRUTH = np.frombuffer(b"falsetrue", np.uint8)
-_LARGEST = 1e140
+LARGEST = 1e140
 """Its square, summed over any stream, is finite."""
 
 
@@ -46,7 +46,7 @@ def features_in(packed: Bytes) -> Iterator[Feature]:
             code = hash_of(_TRUTH[5:] if tag == _TRUE_TAG else _TRUTH[:5], key_code)
             yield Feature(key, key_code, -2 if tag == _TRUE_TAG else -1, code, math.nan)
         elif value.kind == NUMBER:
-            yield Feature(key, key_code, 0, key_code, min(max(value.number, -_LARGEST), _LARGEST))
+            yield Feature(key, key_code, 0, key_code, min(max(value.number, -LARGEST), LARGEST))
         elif value.kind == LIST and read_item(packed, at).kind == NUMBER:
             at = end_of(packed, name.end)
             yield Feature(key, key_code, VECTOR, key_code, 0.0)
