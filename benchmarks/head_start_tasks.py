@@ -51,7 +51,7 @@ class Split:
     visits: int
     seed: int
 
-    def _matrix(self, rows: pd.DataFrame) -> csr_array:
+    def matrix(self, rows: pd.DataFrame) -> csr_array:
         rows, shape = rows[["user", "item"]].drop_duplicates(), self.everything.max()
         cells = rows.user.to_numpy(np.int32), rows["item"].to_numpy(np.int32)
         return csr_array(
@@ -60,7 +60,7 @@ class Split:
 
     @cached_property
     def known(self) -> csr_array:
-        return self._matrix(self.history)
+        return self.matrix(self.history)
 
     @cached_property
     def likes(self) -> set[tuple[int, int]]:

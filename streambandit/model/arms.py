@@ -198,10 +198,10 @@ class ArmStore(Dispatching):
     def _drop_marked(self) -> bool:
         """Take the marked arms off the menu, unless they are all of it."""
         menu, count = self.policy.menu, 0
-        kept, first = menu.limited, menu.limited[0]
+        kept, first, marks, mark = menu.limited, menu.limited[0], self.marks, self.mark
         for arm in menu.offered():
-            kept[count] = arm
-            count += self.marks[arm] != self.mark
+            kept[np.uint64(count)] = arm
+            count += marks[np.uint64(arm)] != mark
         if count:
             menu.limited_count = count
         else:

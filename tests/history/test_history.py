@@ -13,7 +13,6 @@ from benchmarks import head_start_tasks as tasks
 from benchmarks import recommenders
 from streambandit import Bandit, Engine, InputError
 from streambandit.learning.history.interactions import Pairs
-from streambandit.learning.history.neighbours import COSINE, WALK
 from streambandit.learning.history.tables import fitted_tables, matrix_of
 from streambandit.learning.joint.shortlist import BestArms
 from streambandit.stream.events import Arrival, Interaction, Reward
@@ -35,10 +34,13 @@ def test_the_tables_agree_with_the_plain_formulas():
     users, lengths = likes.sum(axis=0), likes.sum(axis=1)
     cosines = (likes.T * 1.0 @ likes) / (np.sqrt(np.outer(users, users)) + 20)
     walks = (likes / users).T ** 0.7 @ (likes / lengths[:, None]) ** 0.7 / users**0.4
-    for table, plain in [(COSINE, cosines), (WALK, walks)]:
+    for nearest, nearness, plain in [
+        (tables.by_cosine, tables.cosines, cosines),
+        (tables.by_walk, tables.walks, walks),
+    ]:
         np.fill_diagonal(plain, 0.0)
         found = np.zeros((30, 30))
-        np.add.at(found, (np.c_[:30], tables.nearest[:, table]), tables.nearness[:, table])
+        np.add.at(found, (np.c_[:30], nearest), nearness)
         np.testing.assert_allclose(found, plain / plain[plain > 0].mean(), rtol=1e-5)
 
 

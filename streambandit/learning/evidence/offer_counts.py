@@ -26,8 +26,9 @@ class OfferCounts(State):
         self.visits += 1.0
         self.full_offers += not menu.limited_count
         self.shares += len(menu.offered()) / menu.in_service_count
+        by_arm = self.by_arm
         for arm in menu.limited[: menu.limited_count]:
-            self.by_arm[np.uint64(arm), 0] += 1.0
+            by_arm[np.uint64(arm), 0] += 1.0
 
     @kernel
     def typical_rate(self) -> float:

@@ -78,6 +78,7 @@ def _describe(
     terms: Floats,
 ) -> None:
     tables.load(history, user)
+    tables.finish_loading()
     best.start(LENGTH)
     promises = tables.promises()
     for arm in offered:

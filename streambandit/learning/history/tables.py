@@ -8,10 +8,10 @@ from scipy.sparse import csr_array, diags_array
 from sklearn.utils.extmath import randomized_svd
 
 from streambandit.learning.history.interactions import Pairs
-from streambandit.learning.history.neighbours import COSINE, MOST_LIKES, WALK, Neighbours
-from streambandit.learning.state import Flags, Floats, ShortFloats
+from streambandit.learning.history.neighbours import MOST_LIKES, Neighbours
+from streambandit.learning.state import Flags, Floats, ShortFloats, ShortInts
 
-_NEIGHBOURS, _FACTORS = 100, 128
+_BY_COSINE, _BY_WALK, _FACTORS = 100, 200, 128
 _ARMS_PER_FACTOR = 4
 """With nearly as many factors as arms, the SVD would only repeat the history."""
 _SHRINKAGE = 20.0
@@ -22,6 +22,8 @@ _DAMPING, _REACH = 0.25, 0.1
 """Powers of the counts of users and arms."""
 _FACTOR_UNIT = 0.3
 """Of the typical arm's product with itself."""
+_STRONG_FACTORS, _STRENGTH_POWER = 6, 6
+"""The first factors have the strength 1. A later one's falls as a power of its singular value."""
 _BLOCK_CELLS = 4_000_000
 """Of the arms × arms products, held at once."""
 
@@ -43,8 +45,8 @@ def fitted_tables(likes: csr_array, in_service: Flags, wanted: Flags) -> Neighbo
     users, lengths = likes.sum(axis=0), np.maximum(likes.sum(axis=1), 1.0)
     known, counts = int(np.count_nonzero(users)), np.maximum(users, 1.0)
     factors = max(min(_FACTORS, known // _ARMS_PER_FACTOR, likes.shape[0]), min(known, 2))
-    sizes = {"arm": arms, "neighbour": min(_NEIGHBOURS, known), "factor": factors}
-    for axis, length in sizes.items():
+    sizes = {"cosine neighbour": min(_BY_COSINE, known), "walk neighbour": min(_BY_WALK, known)}
+    for axis, length in (sizes | {"arm": arms, "factor": factors}).items():
         tables.resize(axis, length)
     steps = _scaled(likes, lengths**-_WALK_ALPHA, counts**-_WALK_BETA)
     for rows in _blocks(by_arm, wanted & (users > 0)):
@@ -53,19 +55,19 @@ def fitted_tables(likes: csr_array, in_service: Flags, wanted: Flags) -> Neighbo
         own = np.repeat(users[rows], np.diff(shared.indptr))
         shared.data /= np.sqrt(own * users[shared.indices]) + _SHRINKAGE
         walks.data *= np.repeat(counts[rows] ** -_WALK_ALPHA, np.diff(walks.indptr))
-        for table, products in [(COSINE, shared), (WALK, walks)]:
-            _keep_nearest(tables, table, rows, products)
-    for table in (COSINE, WALK):
-        nearness = tables.nearness[:, table]
+        _keep_nearest(tables.by_cosine, tables.cosines, rows, shared)
+        _keep_nearest(tables.by_walk, tables.walks, rows, walks)
+    for nearness in (tables.cosines, tables.walks):
         nearness *= np.count_nonzero(nearness) / max(nearness.sum(dtype=np.float64), 1e-30)
     damped = _scaled(likes, lengths**-_DAMPING, counts**-_DAMPING)[:, users > 0]
-    vectors = randomized_svd(damped, factors, n_iter=3, random_state=0)[2].T
-    tables.factors[users > 0, : vectors.shape[1]] = vectors / np.sqrt(
-        _FACTOR_UNIT * factors / known
-    )
-    popular = np.sort(users)[-min(_NEIGHBOURS, known)]
+    _, values, vectors = randomized_svd(damped, factors, n_iter=3, random_state=0)
+    tables.factors[users > 0, : len(values)] = vectors.T / np.sqrt(_FACTOR_UNIT * factors / known)
+    strong = max(values[:_STRONG_FACTORS].min(), 1e-3 * values[0])
+    tables.strengths[: len(values)] = np.minimum(values / strong, 1.0) ** _STRENGTH_POWER
+    norms = np.sqrt(tables.factors**2 @ tables.strengths)
+    popular = np.sort(users)[-min(_BY_COSINE, known)]
     columns = np.log1p(users) - np.log1p(popular), (1 + users) ** _REACH, (1 + users) ** -_DAMPING
-    tables.popularity = np.stack(columns) * in_service
+    tables.popularity = np.stack([*columns, norms]) * in_service
     return tables
 
 
@@ -80,8 +82,9 @@ def _blocks(by_arm: csr_array, wanted: Flags) -> Iterator[np.ndarray]:
     yield from np.split(arms, np.flatnonzero(np.diff(cells // _BLOCK_CELLS)) + 1)
 
 
-def _keep_nearest(tables: Neighbours, table: int, arms: np.ndarray, products: csr_array) -> None:
-    nearest, nearness = tables.nearest[:, table], tables.nearness[:, table]
+def _keep_nearest(
+    nearest: ShortInts, nearness: ShortFloats, arms: np.ndarray, products: csr_array
+) -> None:
     values: ShortFloats = products.data
     values[products.indices == np.repeat(arms, np.diff(products.indptr))] = 0.0
     most = nearest.shape[1]

@@ -126,27 +126,40 @@ class JointModel(Dispatching):
         is_long = len(self.menu.offered()) > LONGEST_WHOLE_OFFER
         is_listed = signals.is_given and signals.has_candidates
         if self.estimates.with_bounds and is_long and not is_listed:
-            self.shortlist.start()
             if self.neighbours.is_fitted():
                 self._search_history()
             else:
+                self.shortlist.start()
                 for arm in self.menu.offered():
-                    self.menu.scores[arm] = -math.inf
                     self.shortlist.known.consider(arm, self._similarity(arm))
             self.shortlist.put_in(self.menu)
 
     @kernel
     def _search_history(self) -> None:
-        promises, scores, known = self.neighbours.promises(), self.menu.scores, self.shortlist.known
-        to_beat = 0.0
-        for slot in self.menu.offered():
-            arm = np.uint64(slot)
-            scores[arm] = -math.inf
-            if not promises[arm]:
-                self.shortlist.new.consider(slot, self._similarity(slot) + self._offset(slot)[0])
-            elif promises[arm] > to_beat:
-                known.consider(slot, promises[arm] * max(1.0 + self._similarity(slot), 1.0))
-                to_beat = 0.0 if self.signals.is_given else known.lowest
+        promises, offered, known = (
+            self.neighbours.promises(),
+            self.menu.offered(),
+            self.shortlist.known,
+        )
+        least = 0.0 if self.signals.is_given else self.shortlist.likely_floor(promises, offered)
+        for floor in (least, 0.0):
+            self.shortlist.start()
+            to_beat = np.float32(floor)
+            for arm in offered:
+                if promises[np.uint64(arm)] > to_beat:
+                    to_beat = np.float32(max(self._consider(arm, promises[arm]), floor))
+            if known.count == known.room or not floor:
+                break
+
+    @kernel
+    def _consider(self, arm: int, promise: float) -> float:
+        """Returns the promise that another arm must beat."""
+        known, similarity = self.shortlist.known, self._similarity(arm)
+        if promise == math.inf:
+            self.shortlist.new.consider(arm, similarity + self._offset(arm)[0])
+        else:
+            known.consider(arm, promise * max(1.0 + similarity, 1.0))
+        return 0.0 if self.signals.is_given else known.lowest
 
     @kernel
     def _similarity(self, arm: int) -> float:
@@ -162,6 +175,8 @@ class JointModel(Dispatching):
         rate = min(arms.overall_mean / unit, 0.5)
         information = weight * rate * (1.0 - rate)
         affordable = max(information * arms.pulls_per_arm - _SPARSE_INFORMATION, 0.0)
+        for arm in self.menu.offered() if self.neighbours.is_fitted() else self.menu.offered()[:0]:
+            self.neighbours.prefetch(arm)
         for place, arm in enumerate(self.menu.offered()):
             self._describe(arm, estimates.means[place])
             (dense, spread), (offset, own) = logistic.by_terms(), self._offset(arm)
@@ -177,12 +192,18 @@ class JointModel(Dispatching):
                 own, wide = own / (1.0 + own * waiting), wide / (1.0 + wide * waiting)
                 logit += max(_OFFSET_OPTIMISM * math.sqrt(own), bonus_for(wide, affordable))
             self.menu.scores[arm] = logit if estimates.with_bounds else unit * sigmoid(logit)
-        self.shortlist.take_out(self.menu)
         estimates.cluster = self._reported(estimates.cluster)
 
     @virtual
     @kernel
-    def try_new_arms(self) -> None:
+    def complete_menu(self) -> None:
+        """After the best arms have been given their probabilities."""
+        self.shortlist.take_out(self.menu)
+        if self.has_new_arms:
+            self._try_new_arms()
+
+    @kernel
+    def _try_new_arms(self) -> None:
         """Give the arms on trial a share of the menu's probability."""
         menu, arms, count = self.menu, self.kmeans.centres.arms, 0
         for arm in menu.offered():
@@ -251,6 +272,7 @@ class JointModel(Dispatching):
             for entry in self.pending.by_user.of(user):
                 if with_early_rewards and entry.counted_successes > usual * entry.counted_pulls:
                     tables.add_click(entry.arm, entry.counted_pulls)
+            tables.finish_loading()
 
     @kernel
     def _describe(self, arm: int, by_parts: float) -> None:

@@ -4,7 +4,7 @@ import math
 
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.menu import Menu
-from streambandit.learning.state import Floats, Ints, State, array, scratch
+from streambandit.learning.state import Floats, Ints, ShortFloats, State, array, scratch
 from streambandit.limits import MAX_POSITIONS
 
 LENGTH = MAX_POSITIONS
@@ -12,6 +12,7 @@ LENGTH = MAX_POSITIONS
 NEW_ARMS = 20
 """Those that came after a history's fit have places of their own."""
 LONGEST_WHOLE_OFFER = 256
+_SAMPLE_STEP = 16
 
 
 class BestArms(State):
@@ -43,7 +44,7 @@ class BestArms(State):
         else:
             while 2 * place + 1 < self.count:
                 left, right = 2 * place + 1, min(2 * place + 2, self.count - 1)
-                child = right if values[right] < values[left] else left
+                child = left + (values[right] < values[left])
                 if values[child] >= value:
                     break
                 arms[place], values[place], place = arms[child], values[child], child
@@ -67,8 +68,23 @@ class Shortlist(State):
         self.new.start(NEW_ARMS)
 
     @kernel
+    def likely_floor(self, values: ShortFloats, offered: Ints) -> float:
+        """By a sample, about twice LENGTH arms are above it. That spares the heap most work."""
+        self.known.start(2 * LENGTH // _SAMPLE_STEP)
+        for place in range(0, len(offered), _SAMPLE_STEP):
+            self.known.consider(place, values[offered[place]])
+        return self.known.lowest if 0.0 < self.known.lowest < math.inf else 0.0
+
+    @kernel
     def put_in(self, menu: Menu) -> None:
-        """In order of slot, as any offer is."""
+        """In order of slot, as any offer is. The arms that it leaves out rank last."""
+        offered, scores, probabilities = menu.offered(), menu.scores, menu.probabilities
+        if 4 * len(offered) > len(scores):  # Filling all is faster than picking them out.
+            for arm in range(len(scores)):
+                scores[arm], probabilities[arm] = -math.inf, 0.0
+        else:
+            for arm in offered:
+                scores[arm], probabilities[arm] = -math.inf, 0.0
         arms, known, self.displaced_count = menu.limited, self.known, menu.limited_count
         menu.limited_count, self.is_in_place = known.count + self.new.count, True
         for place in range(len(self.displaced)):

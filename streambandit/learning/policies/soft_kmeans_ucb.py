@@ -97,8 +97,8 @@ class SoftKMeansUCB(Policy):
     def weigh(self, user: int) -> int:
         self._score(user, True)
         self.menu.favour_best()
-        if self.joint.has_new_arms:
-            self.joint.try_new_arms()
+        if self.joint.applies():
+            self.joint.complete_menu()
         return self.estimates.cluster
 
     @kernel
