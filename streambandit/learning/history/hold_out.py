@@ -35,15 +35,18 @@ def hold_out(
     if not (hidden.any() and len(shown.users)):
         return guess, None
     theirs, history = shown.take(np.flatnonzero(np.isin(shown.users, users))), Interactions()
-    history.resize("user", everyone[-1] + 1)
+    history.resize("user", (newcomer := everyone[-1] + 1) + 1)
     history.replace(theirs)
-    likes = matrix_of(shown, (everyone[-1] + 1, len(in_service)))
+    likes = matrix_of(shown, (newcomer, len(in_service)))
     tables = fitted_tables(likes, in_service, np.isin(np.arange(len(in_service)), theirs.arms))
     repeats = allows_repeats and bool((pairs.counts > 1).any())
-    arms, terms = _shortlists(tables, history, users, np.flatnonzero(in_service), repeats)
+    # Each is also tried as a newcomer, or the weights would say nothing of those.
+    served = np.r_[users, np.full(len(users), newcomer)]
+    arms, terms = _shortlists(tables, history, served, np.flatnonzero(in_service), repeats)
     liked = (pairs.users << 32 | pairs.arms)[hidden > 0]
-    hits, is_listed = np.isin(users[:, None] << 32 | arms, liked), arms >= 0
+    hits, is_listed = np.isin(np.tile(users, 2)[:, None] << 32 | arms, liked), arms >= 0
     weights = _fit_logistic(terms[is_listed], hits[is_listed], guess)
+    terms, hits, is_listed = (each[: len(users)] for each in (terms, hits, is_listed))
 
     listed = min(max(int(in_service.sum()) // _ARMS_PER_LISTED, 1), _LISTED)
     best = np.where(is_listed, -terms @ weights, np.inf).argsort(axis=1)[:, :listed]
@@ -59,11 +62,12 @@ def _shortlists(
     tables: Neighbours, history: Interactions, users: Ints, offered: Ints, repeats: bool
 ) -> tuple[Ints, Floats]:
     """Each user's arms, padded with -1, and their terms after a 1."""
+    users, places = np.unique(users, return_inverse=True)
     arms, terms = np.full((len(users), LENGTH), -1), np.ones((len(users), LENGTH, 1 + TERMS))
     best = BestArms()
     for row, user in enumerate(users.tolist()):
         _describe(tables, history, user, offered, repeats, best, arms[row], terms[row])
-    return arms, terms
+    return arms[places], terms[places]
 
 
 @kernel
