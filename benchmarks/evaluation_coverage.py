@@ -141,6 +141,7 @@ def main() -> None:
     parser.add_argument("scenarios", nargs="*", default=list(USERS))
     parser.add_argument("--logs", type=int, default=200)
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies the users in a log")
+    parser.add_argument("--visits", type=int, help="of each user, in place of the scenario's")
     parser.add_argument("--policy", default=DEFAULT_POLICY)
     parser.add_argument("--anonymous", action="store_true", help="leave users out of the logs")
     parser.add_argument("--score-noise", type=float, help="offer candidates, with such scores")
@@ -153,6 +154,7 @@ def main() -> None:
     for name in arguments.scenarios:
         scenario = replace(load_scenario(name), users=round(USERS[name] * arguments.scale))
         scenario = replace(scenario, score_noise=arguments.score_noise)
+        scenario = replace(scenario, visits=arguments.visits or scenario.visits)
         readings: dict[Logger, list[list[Reading]]] = {uniform: [], skewed: []}
         live = []
         for seed in range(arguments.logs):

@@ -139,6 +139,10 @@ def replay() -> None:
     print_row(["1,000,000", f"{afresh(replay_peak, 1_000_000, 10, 1000):,.0f} MB"])
 
 
+def resident_bytes() -> int:
+    return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize()
+
+
 def window_bytes(count: int, is_answered: bool) -> float:
     """What so many open windows add to the process, each, beside an id of 8 bytes."""
     engine, before = Engine(Bandit(["a", "b"])), 0
@@ -146,9 +150,8 @@ def window_bytes(count: int, is_answered: bool) -> float:
         events = [Arrival(f"{n:08}", f"u{n % 1000}", 0.0) for n in range(start, start + 10_000)]
         events += [Reward(id=each.id, reward=1.0) for each in events if is_answered]
         engine.process(batch_of(events))
-        resident = int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize()
-        before = before or resident
-    return (resident - before) / count - 8
+        before = before or resident_bytes()
+    return (resident_bytes() - before) / count - 8
 
 
 def windows() -> None:
@@ -158,8 +161,41 @@ def windows() -> None:
         print_row([name, *(f"{afresh(window_bytes, count, is_answered):.0f}" for count in counts)])
 
 
+def candidates_bytes(count: int) -> tuple[float, float]:
+    """What each open window with 50 scored candidates adds to the process, and to the state."""
+    engine, random, before = Engine(Bandit()), np.random.default_rng(0), 0
+    for number in range(-1000, count):
+        scores = enumerate(random.random(50).tolist())
+        offer = {f"sku-{arm:04}": {"score": score} for arm, score in scores}
+        engine.handle(Arrival(f"{number:08}", f"u{number % 1000}", 0.0, candidates=offer))
+        if number == -1:
+            saved, before = len(engine.to_bytes()), resident_bytes()
+    return (resident_bytes() - before) / count, (len(engine.to_bytes()) - saved) / count
+
+
+def vector_bytes(arms: int, length: int) -> tuple[float, float]:
+    """The same for each number of the arms' vectors."""
+    bandit, random = Bandit(range(arms)), np.random.default_rng(0)
+    bandit.set_arm_features(0, {"taste": random.random(length)})
+    saved, before, numbers = len(bandit.to_bytes()), resident_bytes(), (arms - 1) * length
+    for arm in range(1, arms):
+        bandit.set_arm_features(arm, {"taste": random.random(length)})
+    return (resident_bytes() - before) / numbers, (len(bandit.to_bytes()) - saved) / numbers
+
+
+def offers() -> None:
+    print_header(["Bytes", "In memory", "In a state file"])
+    for name, sizes in [
+        ("A window with 50 candidates", afresh(candidates_bytes, 50_000)),
+        ("A number of an arm's vector", afresh(vector_bytes, 10_000, 512)),
+    ]:
+        print_row([name, *(f"{each:,.0f}" for each in sizes)])
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (arms, clusters, users, limit, replay, windows)}
+    parts = {
+        part.__name__: part for part in (arms, clusters, users, limit, replay, windows, offers)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     for name in parser.parse_args().parts:

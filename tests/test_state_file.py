@@ -16,6 +16,7 @@ from streambandit.model.batch import unpacked
 from streambandit.model.storage import state_file
 from streambandit.model.storage.files import locked
 from tests.features.traffic import DEVICES, favourite
+from tests.history.shop import aisles_shown
 from tests.samples.write_states import STATE_POLICIES, sample_engine
 from tests.visits import ARMS, RELEASED_POLICIES, assert_sums_equal_recount, serve
 
@@ -55,6 +56,13 @@ def test_a_state_with_features_opens_whole(version):
     assert [favourite(engine.bandit, {"device": each}) in "adg" for each in DEVICES] == [1, 0, 0]
     assert len(engine.bandit.probabilities("new")) == 8
     assert engine.finish()[0].context == {"device": "phone"}
+
+
+def test_a_state_with_a_history_opens_whole():
+    engine = Engine.from_bytes(gzip.decompress((SAMPLES / "v3/history.state.gz").read_bytes()))
+    assert [aisles_shown(engine.bandit, user, 2) for user in ("u3", "new")] == [{3}, {2}]
+    assert engine.bandit.driver.offers.lengths == {"taste": 2}
+    assert engine.finish()[0].candidates == {"i5": {"score": 2}, "i6": {}}
 
 
 def test_a_released_state_with_many_arms_gains_tastes_from_the_counts_that_it_holds():

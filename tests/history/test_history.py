@@ -53,6 +53,24 @@ def test_the_shortlist_has_the_highest(values, room):
     assert sorted(values[arm] for arm in best.arms[: best.count]) == sorted(values)[-room:]
 
 
+def test_a_newcomer_is_first_shown_what_is_popular():
+    random, bandit = np.random.default_rng(0), Bandit(show_once=True)
+    users, arms = np.arange(600).repeat(12), random.integers(900, size=7200)
+    arms = np.where(random.random(7200) < 0.9, users % 30 * 30 + arms % 30, 900)
+    bandit.learn_history(users, arms)
+    assert bandit.choose("stranger").arm == "900"
+
+
+@pytest.mark.parametrize("user", range(0, 400, 57))
+def test_a_search_finds_the_most_promising_of_the_offer(user):
+    bandit = fitted(items=4000)
+    bandit.probabilities(f"u{user}", exclude=["i0"])
+    joint = bandit.policy.joint
+    promises = np.delete(joint.neighbours.promises(), bandit.driver.arms.slots.get("i0", []))
+    promises = promises[np.isfinite(promises)]
+    np.testing.assert_array_equal(np.sort(joint.shortlist.known.values), np.sort(promises)[-100:])
+
+
 def test_an_interaction_or_a_click_moves_its_user_at_once():
     bandit = fitted(show_once=True)
     engine = Engine(bandit)

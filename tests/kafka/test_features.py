@@ -3,7 +3,8 @@
 import pytest
 
 from streambandit.kafka.changelog.log import ArmChange
-from streambandit.stream.events import Arrival, Reward
+from streambandit.stream.events import Arrival, Interaction, Reward
+from tests.history.shop import aisle_of, fitted
 from tests.kafka.bench import TOPICS, Bench
 from tests.kafka.events import START, new_engine
 
@@ -104,3 +105,20 @@ def test_a_worker_takes_the_numbers_of_its_categories_for_labels(quick_rig):
     worker.kill()
     predicted = rig.state().bandit.predict(None, context={"store": "12"})
     assert predicted["b"] > 0.8 > 0.2 > predicted["a"]
+
+
+def test_every_partition_serves_a_fit_and_takes_interactions_and_candidates(quick_rig, tmp_path):
+    rig, newcomers = quick_rig, [f"new{number}" for number in range(8)]
+    fitted(show_once=True).save(tmp_path / "fit.state")
+    rig.create_topics(4)
+    offer = {"i0": {"score": 1}, "i4": {"score": 9}}
+    rig.send(Interaction(user, arm) for user in newcomers for arm in ("i2", "i6", "i10"))
+    rig.send(Arrival(user, user) for user in [*newcomers, *(f"u{n}" for n in range(1, 33, 4))])
+    rig.send([Arrival("e", "x", candidates=offer), Reward(id="e", user="x", reward=1)])
+    worker = rig.start_worker("--state", tmp_path / "fit.state", "--candidates")
+    arms = {each["id"]: each["arm"] for each in rig.read(rig.topics.decisions, 17)}
+    [outcome] = rig.read(rig.topics.outcomes, 1)
+    worker.kill()
+    assert (arms.pop("e"), outcome["candidates"]) == ("i4", offer)
+    assert {(user[0], aisle_of(arm)) for user, arm in arms.items()} == {("n", 2), ("u", 1)}
+    assert set(rig.state().bandit.describe_user("new5").history) == {"i2", "i6", "i10"}

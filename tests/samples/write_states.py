@@ -10,6 +10,7 @@ from streambandit import Bandit, Engine, JoinRules
 from streambandit.model.storage import state_file
 from streambandit.stream.events import Arrival, Reward
 from tests.features.traffic import mixed_rows
+from tests.history.shop import fitted
 from tests.visits import ARMS, EVERY_POLICY, logged_visits
 
 STATE_POLICIES = EVERY_POLICY
@@ -57,6 +58,16 @@ def engine_with_rankings():
     return engine
 
 
+def engine_with_history():
+    """Has a fit, an interaction since, arms' vectors, and a window open with candidates."""
+    bandit = fitted(items=40, show_once=True)
+    bandit.note_interaction("new", "i2")
+    bandit.set_arm_features("i1", {"taste": [0.5, -1.0]})
+    engine = Engine(bandit)
+    engine.handle(Arrival("open", "u1", 1000.0, candidates={"i5": {"score": 2}, "i6": {}}))
+    return engine
+
+
 if __name__ == "__main__":
     folder = Path(__file__).parent / f"v{state_file.VERSION}"
     folder.mkdir(exist_ok=True)
@@ -65,5 +76,6 @@ if __name__ == "__main__":
     for name, engine in [
         ("features", engine_with_features()),
         ("rankings", engine_with_rankings()),
+        ("history", engine_with_history()),
     ]:
         (folder / f"{name}.state.gz").write_bytes(gzip.compress(engine.to_bytes(), mtime=0))
