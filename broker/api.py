@@ -26,13 +26,14 @@ class Caller:
         self._connection.close()
 
     def request(self, method: str, path: str, body: Any = None, **headers: str) -> tuple[int, Any]:
-        """The status, and the JSON or the text. An underscore in a header's name is a dash."""
+        """The status, and the JSON, bytes or text. An underscore in a header's name is a dash."""
         named = {"Content_Type": "application/json"} | headers
         sent = {name.replace("_", "-"): value for name, value in named.items()}
         self._connection.request(method, path, body, sent)
         reply = self._connection.getresponse()
-        is_json = reply.getheader("Content-Type") == "application/json"
-        return reply.status, json.load(reply) if is_json else reply.read().decode()
+        kind, data = reply.getheader("Content-Type", "").partition("/")[2], reply.read()
+        read = {"json": json.loads, "octet-stream": bytes}.get(kind, bytes.decode)
+        return reply.status, read(data)
 
     def post(self, route: str, **fields: object) -> tuple[int, Any]:
         return self.request("POST", f"/v1/{route}", json.dumps(fields).encode())

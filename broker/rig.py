@@ -15,7 +15,7 @@ from typing import Any, Self, TypeVar
 from streambandit.kafka.clients import connect
 from streambandit.kafka.clients.interface import Place, Record, Writer
 from streambandit.kafka.connection import Connection
-from streambandit.kafka.deployment import read_deployment
+from streambandit.kafka.deployment import Deployment, read_deployment
 from streambandit.kafka.names import Names
 from streambandit.kafka.sending import Pace, Sender
 from streambandit.kafka.topics import await_topic, prepare_topics
@@ -146,6 +146,10 @@ class Rig:
 
     def read(self, topic: str, at_least: int = 0) -> list[dict[str, Any]]:
         return [json.loads(record.value or b"") for record in self.records(topic, at_least)]
+
+    def engines(self) -> list[Engine]:
+        """Each partition's."""
+        return [log.engine for log in Deployment(self.client, self.names).committed_logs()]
 
     def state(self) -> Engine:
         return read_deployment(self.connection, self.names)

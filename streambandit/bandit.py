@@ -1,6 +1,5 @@
 """The public `Bandit`: user and arm names in, decisions out."""
 
-import dataclasses
 import math
 import os
 from collections import Counter
@@ -25,6 +24,7 @@ from streambandit.limits import MAX_ARMS
 from streambandit.model import visits
 from streambandit.model.arguments import (
     as_list,
+    checked_blocks,
     checked_exclusion,
     checked_name,
     checked_offer,
@@ -32,6 +32,7 @@ from streambandit.model.arguments import (
     checked_reward,
     checked_time,
     checked_user,
+    plain,
 )
 from streambandit.model.batch import Batch, texts_of
 from streambandit.model.decisions import Decision as Decision
@@ -54,7 +55,7 @@ from streambandit.model.storage.state_file import (
 )
 from streambandit.model.summarising import summarise_model, summarise_user
 from streambandit.model.visits import UNCHECKED, Column
-from streambandit.settings import DEFAULT_POLICY, UNIT_RANGE, Settings, scaled, unscaled
+from streambandit.settings import DEFAULT_POLICY, UNIT_RANGE, Settings, changed, scaled, unscaled
 from streambandit.summary import HistorySummary, ModelSummary, UserSummary
 
 _pack = msgspec.msgpack.Encoder().encode
@@ -97,6 +98,8 @@ class Bandit:
         these units; summaries stay from 0 to 1.
     show_once
         Never give a user an arm twice while one that they have not had is on offer.
+    closed_arms
+        Refuse a call that names an arm which is not in service, instead of adding it.
     clusterer
         A River clusterer, for "kmeans-ucb". Such a bandit cannot be saved.
     truth
@@ -130,22 +133,24 @@ class Bandit:
         arm_idle_seconds: float | None = None,
         reward_range: tuple[float, float] = UNIT_RANGE,
         show_once: bool = False,
+        closed_arms: bool = False,
         clusterer: Any = None,
         truth: Truth | None = None,
     ) -> None:
         self.settings = Settings(
             policy=policy,
-            clusters=_plain(clusters),
-            explore=_plain(explore),
-            seed=_plain(seed),
-            half_life=_plain(half_life),
-            user_limit=_plain(user_limit),
-            user_idle_seconds=_plain(user_idle_seconds),
-            arm_idle_seconds=_plain(arm_idle_seconds),
+            clusters=plain(clusters),
+            explore=plain(explore),
+            seed=plain(seed),
+            half_life=plain(half_life),
+            user_limit=plain(user_limit),
+            user_idle_seconds=plain(user_idle_seconds),
+            arm_idle_seconds=plain(arm_idle_seconds),
             reward_range=reward_range,
-            show_once=_plain(show_once),
+            show_once=plain(show_once),
+            closed_arms=plain(closed_arms),
         )
-        """The arguments that it was made with."""
+        """The arguments that it was made with, as `configure` has left them."""
         objects = {} if clusterer is None else {"clusterer": clusterer}
         self.policy = build_policy(self.settings, truth, **objects)
         """@private"""
@@ -217,9 +222,9 @@ class Bandit:
             if arm == UNCHECKED:
                 user, offered = checked_user(user), None if arms is None else checked_offer(arms)
                 packed = _pack(offered) if offered else b""
-                if packed and barred:
+                if packed:
                     self.driver.arms.check_any_left(bytes_of(packed), bytes_of(barred))
-                self.driver.arms.add(offered or ())
+                self.driver.arms.admit(offered or ())
                 self.driver.arms.refuse_if_none()
                 arm, probability, cluster = self._decide(user, packed, barred, seen, others, True)
             return Decision(self._arm_names[arm], probability, cluster)
@@ -267,9 +272,8 @@ class Bandit:
             count=checked_position("count", count),
         )
         self.driver.offers.check_batch(batch)
-        if barred:
-            visits.exclusions_by_row(barred, [offered], self.driver.arms)
-        self.driver.arms.add(offered or ())
+        visits.exclusions_by_row(barred or [], [offered], self.driver.arms)
+        self.driver.arms.admit(offered or ())
         self.driver.arms.refuse_if_none()
         cluster, ranker = self._choose_all(batch)[0].cluster, self.driver.ranker
         ranked = zip(ranker.arms[: ranker.length], ranker.probabilities.tolist(), strict=False)
@@ -368,11 +372,12 @@ class Bandit:
                 arms = [each and list(each) for each in by_row]
         self.driver.offers.check_batch(batch)
         offers = visits.offers_by_row(arms, len(batch))
-        if exclude is not None:
+        if exclude is not None or store.blocked:
+            exclude = [] if exclude is None else exclude
             every = offers if len(offers) > 1 else offers * len(batch)
             batch.with_columns(exclude=visits.exclusions_by_row(exclude, every, store))
         if len(offers) == 1:
-            store.add(offers[0] or ())
+            store.admit(offers[0] or ())
         else:
             visits.check_arm_limit(store, offers, chain(*filter(None, offers)))
         batch.with_columns(arms=None if arms is None else texts_of(offers))
@@ -424,9 +429,10 @@ class Bandit:
         shown = visits.name_column("arm", as_list("arms", arms))
         shares = visits.reward_column(rewards, self.settings.reward_range)
         visits.check_lengths(users=len(names.spans), arms=len(shown.spans), rewards=len(shares))
-        if len(self._arm_names) + len(shares) > MAX_ARMS:
-            named: list[Any] = shown.to_list()
-            visits.check_arm_limit(self.driver.arms, zip(named), named)
+        store = self.driver.arms
+        if store.is_closed or len(self._arm_names) + len(shares) > MAX_ARMS:
+            named: list[Any] = [[arm] * (arm not in store.retired) for arm in shown.to_list()]
+            visits.check_arm_limit(store, named, chain(*named))
         seen = visits.context_column(context, len(shares))
         batch = Batch.of_columns(len(shares), user=names, arm=shown, reward=shares, context=seen)
         batch.with_columns(position=visits.position_column(positions, len(batch)))
@@ -562,7 +568,7 @@ class Bandit:
 
     @synchronized
     def add_arms(self, arms: Iterable[Name], *, may_idle: bool = False) -> None:
-        """Put arms in service.
+        """Put arms in service, even if they are retired or blocked.
 
         Parameters
         ----------
@@ -571,8 +577,50 @@ class Bandit:
         may_idle
             Whether `arm_idle_seconds` may retire them.
         """
-        self.driver.arms.add(names := [checked_name("arm", arm) for arm in as_list("arms", arms)])
-        self.driver.arms.pinned.update(() if may_idle else names)
+        names, store = [checked_name("arm", arm) for arm in as_list("arms", arms)], self.driver.arms
+        store.add(names, pinned=not may_idle)
+        if not store.blocked.isdisjoint(names):
+            store.set_blocked(store.blocked.difference(names))
+
+    @synchronized
+    def block(self, *arms: Name) -> None:
+        """Never choose these arms until `add_arms` names them, whatever a call offers.
+
+        What was learned of them is kept. A name that it does not know logs a warning, and is
+        blocked all the same.
+
+        Examples
+        --------
+        >>> bandit = Bandit(["a", "b"])
+        >>> bandit.block("a")
+        >>> bandit.probabilities("u7", arms=["a", "b"])
+        {'b': 1.0}
+        """
+        names, store = [checked_name("arm", arm) for arm in arms], self.driver.arms
+        blocked = checked_blocks(store.blocked.union(names))
+        store.warn_of_unknown(names)
+        store.set_blocked(blocked)
+
+    @synchronized
+    def configure(self, **settings: Any) -> None:
+        """Change settings, and keep what was learned. If any is refused, none is changed.
+
+        Parameters
+        ----------
+        settings
+            As for `Bandit`, but for `policy`, `seed` and `reward_range`. Only the default policy
+            can change `clusters`. None turns a half-life, a limit or an idle time off.
+
+        Examples
+        --------
+        >>> bandit = Bandit(["a", "b"], policy="fixed:a")
+        >>> bandit.configure(explore=0.5)
+        >>> bandit.probabilities("u7")
+        {'a': 0.75, 'b': 0.25}
+        """
+        values = {name: plain(value) for name, value in settings.items()}
+        self.settings = changed(self.settings, None, values)[0]
+        self.driver.configure(self.settings)
 
     @synchronized
     def set_arm_features(self, arm: Name, features: Mapping[str, Any]) -> None:
@@ -650,8 +698,14 @@ class Bandit:
     @property
     @synchronized
     def arms(self) -> list[str]:
-        """The arms in service."""
-        return [arm for arm in self._arm_names if arm is not None]
+        """The arms in service, but for the blocked."""
+        return self.driver.arms.available()
+
+    @property
+    @synchronized
+    def blocked(self) -> list[str]:
+        """The arms that `block` has named, in order of name."""
+        return sorted(self.driver.arms.blocked)
 
     @property
     def user_count(self) -> int:
@@ -731,8 +785,8 @@ class Bandit:
     @synchronized
     def reseed(self, seed: int) -> None:
         """Start other random draws, as a forked or unpickled copy should."""
-        self.settings = Settings(**msgspec.structs.asdict(self.settings) | {"seed": _plain(seed)})
-        self.policy.setup = dataclasses.replace(self.policy.setup, seed=self.settings.seed)
+        self.settings = Settings(**msgspec.structs.asdict(self.settings) | {"seed": plain(seed)})
+        self.driver.configure(self.settings)
         self.policy.menu.rng.start(self.settings.seed, stream=0)
 
     def to_bytes(self) -> bytes:
@@ -858,7 +912,3 @@ def _packed_exclusion(arms: Names) -> bytes:
 
 def _known(time: float) -> float | None:
     return None if math.isnan(time) else time
-
-
-def _plain(number: Any) -> Any:
-    return number.item() if isinstance(number, np.generic) else number

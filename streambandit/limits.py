@@ -7,6 +7,7 @@ MAX_ARMS = 200_000
 MAX_LISTED_ARMS = 10_000
 """In one list of a request or an event, and in a simulated world."""
 MAX_RETIRED_ARMS = 100_000
+MAX_BLOCKED_ARMS = 100_000
 MAX_REWARDS_PER_DECISION = 1000
 MAX_CLUSTERS = 256
 MAX_POSITIONS = 100
@@ -22,6 +23,8 @@ MAX_HISTORY_ROWS = 20_000_000
 """In one fit."""
 MAX_DESCRIBED_ARMS = 2 * MAX_ARMS
 MAX_BODY_BYTES = 128 * 1024
+MAX_MODEL_BYTES = 1 << 30
+"""Of a state that is uploaded, by default."""
 MAX_RECORD_BYTES = 900_000
 """Of an event on Kafka, so that its outcome fits the broker's usual megabyte."""
 MAX_WAITING = 1000

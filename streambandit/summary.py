@@ -60,6 +60,13 @@ class ModelSummary(msgspec.Struct, frozen=True):
     """The chance that each position is seen, if it has learned from rankings."""
 
 
+class ArmSummary(msgspec.Struct, frozen=True):
+    """The evidence that the clusters hold of an arm, and its mean reward in the log's units."""
+
+    evidence: float
+    mean: float
+
+
 class UserSummary(msgspec.Struct, frozen=True):
     """One user's membership by cluster number, and their own evidence by arm."""
 

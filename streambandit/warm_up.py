@@ -2,6 +2,7 @@
 
 import msgspec
 import numpy as np
+from msgspec.structs import replace
 
 from streambandit.bandit import Bandit
 from streambandit.learning.policies.soft_kmeans_ucb import SoftKMeansUCB
@@ -9,6 +10,7 @@ from streambandit.learning.state import Dispatching
 from streambandit.settings import ALL_KEYS, Settings
 from streambandit.stream.bulk_decoding import decode_records
 from streambandit.stream.columns import batch_of
+from streambandit.stream.control.periods import Periods
 from streambandit.stream.decoding import decode_event
 from streambandit.stream.encoding import json_lines, result_columns
 from streambandit.stream.engine import Engine
@@ -46,7 +48,7 @@ def link_kernels(bandit: Bandit) -> None:
 
 def warm_up(settings: Settings) -> None:
     """Whatever a service's flags are, its requests may have contexts, counts and candidates."""
-    engine = Engine(Bandit.from_settings(settings, ARMS[:2]))
+    engine = Engine(Bandit.from_settings(replace(settings, closed_arms=False), ARMS[:2]))
     engine.bandit.add_arms(ARMS)
     engine.list_finished()
     engine.follow_wall_clock(0.0)
@@ -62,6 +64,13 @@ def warm_up(settings: Settings) -> None:
     engine.has_met("none")
     engine.bandit.set_arm_features(ARMS[0], context_of(0))
     engine.bandit.retire(ARMS[1])
+    engine.bandit.configure(show_once=False)
+    engine.configure(
+        control=1, baseline=ARMS[0], show_once=True, user_limit=9, user_idle_seconds=1.0
+    )
+    engine.process(batch_of([Arrival("held out", "u0")]))
+    engine.decision("held out")
+    Periods().add(0.0, 0, 0.0, 0.0)
     sums, engine = engine.bandit.export_sums(), Engine.from_bytes(engine.to_bytes())
     engine.bandit.absorb_sums("other", sums)
     later = 2.0 * engine.rules.reward_window_seconds + (settings.half_life or 0.0)

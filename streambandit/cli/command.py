@@ -9,6 +9,8 @@ from typing import Annotated, Any, cast
 import typer
 from typer.core import TyperCommand, TyperGroup
 
+from streambandit.cli.config import MODELS, read_defaults
+
 
 class Program(TyperGroup):
     """The commands, with a short cut to their help."""
@@ -44,11 +46,11 @@ class Command(TyperCommand):
 def _load_config(context: typer.Context, path: Path | None) -> None:
     if path is None or context.resilient_parsing:
         return
-    from streambandit.cli.config import read_defaults
-
     commands = cast(TyperGroup, context.find_root().command).commands
     flags = {name: cast(Command, command).flags() for name, command in commands.items()}
-    context.default_map = read_defaults(path, str(context.command.name), flags)
+    context.default_map, context.meta[MODELS] = read_defaults(
+        path, str(context.command.name), flags
+    )
 
 
 _Config = Annotated[

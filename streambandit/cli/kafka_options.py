@@ -1,7 +1,6 @@
-"""The options that name a Kafka cluster, and a deployment on it or the model for a new one."""
+"""The options that name a Kafka cluster, and a deployment on it."""
 
 import os
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -9,16 +8,14 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from streambandit.cli.options import LIVE_EXPLORE, Joining, Learning, text_option
+from streambandit.cli.options import text_option
 from streambandit.cli.values import parse_names
 from streambandit.errors import InputError
 
 if TYPE_CHECKING:
-    from streambandit.kafka.changelog.log import Manifest
     from streambandit.kafka.connection import Connection
     from streambandit.kafka.names import Names
     from streambandit.kafka.tokens import Tokens
-    from streambandit.stream.engine import Engine
 
 MAX_PARTITIONS = 1024
 
@@ -44,7 +41,7 @@ class Cluster:
         text_option(
             "--topics",
             "ROLE=TOPIC,...",
-            "Other names for events, decisions, outcomes, rejected, state or sums.",
+            "Other names for events, decisions, outcomes, rejected, state, sums or changes.",
         ),
     ] = None
     group: Annotated[
@@ -133,45 +130,6 @@ class Cluster:
 def check_count(flag: str, count: int | None) -> None:
     if count is not None and not 1 <= count <= MAX_PARTITIONS:
         raise InputError(f"{flag} is {count}.", f"Give a number from 1 to {MAX_PARTITIONS:,}.")
-
-
-def check_manifest(
-    learning: Learning, joining: Joining, policy: str | None, names: "Names", manifest: "Manifest"
-) -> None:
-    """Refuse a given setting that differs from the deployment's."""
-    source = f"The state in {names.topics.state}"
-    learning.check_matches(manifest.settings, source, policy)
-    joining.check_matches(manifest.rules, source)
-
-
-def engine_maker(
-    learning: Learning,
-    joining: Joining,
-    policy: str | None,
-    arms: Sequence[str],
-    state: Path | None,
-) -> Callable[[], "Engine"]:
-    """A mistake in the settings shows now. The engine comes later: it may take long to compile."""
-    from streambandit.bandit import Bandit
-    from streambandit.stream.engine import Engine
-
-    settings, rules = learning.settings(policy, explore=LIVE_EXPLORE), joining.rules()
-    if not Bandit.from_settings(settings).can_save:
-        raise InputError(
-            f"The state of {settings.policy} cannot be saved, so it cannot run on Kafka.",
-            "Use the built-in clusterer.",
-        )
-    if state is None:
-        return lambda: Engine(Bandit.from_settings(settings, arms), rules)
-
-    def load() -> Engine:
-        engine = Engine.load(state)
-        learning.check_matches(engine.bandit.settings, state, policy)
-        joining.apply_to(engine, state)
-        engine.bandit.add_arms(arms)
-        return engine
-
-    return load
 
 
 def _pairs(flag: str, texts: list[str]) -> dict[str, str]:

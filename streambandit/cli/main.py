@@ -25,6 +25,7 @@ COMMANDS: list[str] = [
     "simulate",
     "api",
     "serve",
+    "change",
     "produce",
     "recover",
     "inspect",

@@ -1,20 +1,30 @@
 """A model's clusters, arms and users as text, with rewards in the log's own units."""
 
-from typing import TYPE_CHECKING
-
 from streambandit.cli import printing
 from streambandit.cli.printing import printable
 from streambandit.report.cluster_notes import EVIDENCE, OWN_PULLS, cluster_notes, descriptions
+from streambandit.report.lift import named_groups, verdict
+from streambandit.report.pages import figure
 from streambandit.settings import unscaled
-
-if TYPE_CHECKING:
-    from streambandit.summary import ModelSummary, UserSummary
+from streambandit.stream.control.report import Report
+from streambandit.summary import ModelSummary, UserSummary
 
 _MOST_CLUSTERS = 12
 _MOST_ARMS = 20
 _NAME_CHARACTERS = 40
 
 Range = tuple[float, float]
+
+
+def show_lift(report: Report) -> None:
+    if not report.control:
+        return
+    printing.show_paragraph(" ".join(verdict(report)[1:]))
+    printing.show()
+    rows = ([name, f"{each.visits:,}", figure(each.mean, 4)] for name, each in named_groups(report))
+    printing.show_table(["Group", "Visits", "Reward per visit"], rows)
+    for warning in report.warnings:
+        printing.show_paragraph(warning)
 
 
 def show_clusters(summary: "ModelSummary", reward_range: Range) -> None:

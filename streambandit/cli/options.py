@@ -1,10 +1,11 @@
 """The options that commands share, and the one place where they become settings.
 
 A command takes a whole group by having a parameter of the group's type. A field is None unless
-the user gave it, by flag, variable or file; only such fields can conflict with a saved state.
+the user gave it, by flag, variable or file; only such fields change a saved state.
 """
 
 import logging
+import os
 from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,12 +14,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from streambandit.cli.values import parse_columns, parse_names, parse_range, parse_seconds
-from streambandit.errors import InputError, StateError
 
 if TYPE_CHECKING:
     from streambandit.logs.options import ReadOptions
-    from streambandit.settings import JoinRules, Settings
-    from streambandit.stream.engine import Engine
+    from streambandit.settings import Settings
 
 LIVE_EXPLORE = 0.02
 """The default of `replay`, `serve` and `api`, so that what they write can be evaluated later."""
@@ -68,6 +67,12 @@ Positions = Annotated[
 Candidates = Annotated[
     bool, Option("--candidates", help="Read each arrival's candidates, with their features.")
 ]
+AdminTokenFile = Annotated[
+    Path | None,
+    text_option(
+        "--admin-token-file", "FILE", "The token for changes.  [default: $STREAMBANDIT_ADMIN_TOKEN]"
+    ),
+]
 RewardRange = Annotated[
     str | None,
     text_option("--reward-range", "LOW:HIGH", "The lowest and highest reward.  [default: 0:1]"),
@@ -112,13 +117,9 @@ class Learning:
         """The settings for a new bandit. `explore` is the command's default."""
         from streambandit.settings import Settings
 
-        return Settings(**{"explore": explore, **self._given(policy)})
+        return Settings(**{"explore": explore, **self.given(policy)})
 
-    def check_matches(self, saved: "Settings", source: object, policy: str | None = None) -> None:
-        """Refuse a given setting that differs from the one in the state loaded from `source`."""
-        _check_matches(self._given(policy), saved, source)
-
-    def _given(self, policy: str | None) -> dict[str, Any]:
+    def given(self, policy: str | None) -> dict[str, Any]:
         return _not_none(
             policy=policy,
             clusters=self.clusters,
@@ -162,34 +163,41 @@ class Joining:
         text_option("--pending-limit", "N", "The most decisions that may wait for their rewards."),
     ] = None
 
-    def rules(self, earlier: "JoinRules | None" = None) -> "JoinRules":
-        """The rules for a new engine. Those that are not given are the `earlier` ones, if any."""
-        from msgspec.structs import asdict
-
-        from streambandit.settings import JoinRules
-
-        return JoinRules(**asdict(earlier or JoinRules()) | self._given())
-
-    def apply_to(self, engine: "Engine", source: object) -> None:
-        """Check a loaded engine's rules, or set them if it was saved as a bare `Bandit`."""
-        from streambandit.settings import JoinRules
-
-        bare = JoinRules(reward_range=engine.bandit.settings.reward_range)
-        if engine.counts.decisions == 0 and engine.rules == bare:
-            engine.rules = self.rules()
-        self.check_matches(engine.rules, source)
-
-    def check_matches(self, saved: "JoinRules", source: object) -> None:
-        """Refuse a given rule that differs from the one in the state loaded from `source`."""
-        _check_matches(self._given(), saved, source)
-
-    def _given(self) -> dict[str, Any]:
+    def given(self) -> dict[str, Any]:
         return _not_none(
             reward_range=self.reward_range and parse_range(self.reward_range),
             reward_window_seconds=parse_seconds("--reward-window", self.reward_window),
             missing_reward=self.missing_reward and self.missing_reward.strip().lower(),
             combine_rewards=self.combine_rewards and self.combine_rewards.strip().lower(),
             pending_limit=self.pending_limit,
+        )
+
+
+@dataclass(frozen=True)
+class Steering:
+    """The control group, and which arms may be shown."""
+
+    control: Annotated[
+        float | None,
+        text_option("--control", "SHARE", "The share of users who get the baseline.  [default: 0]"),
+    ] = None
+    baseline: Annotated[
+        str | None,
+        text_option("--baseline", "ARM", "Theirs, where a request has no baseline and no scores."),
+    ] = None
+    block: Annotated[
+        str | None, text_option("--block", "A,B", "Never show these arms, whatever is on offer.")
+    ] = None
+    closed_arms: Annotated[
+        bool, Option("--closed-arms", help="Refuse a request that names an unknown arm.")
+    ] = False
+
+    def given(self) -> dict[str, Any]:
+        baseline = parse_names("--baseline", self.baseline)
+        return _not_none(
+            control=self.control,
+            baseline=baseline[0] if len(baseline) == 1 else tuple(baseline) or None,
+            closed_arms=self.closed_arms or None,
         )
 
 
@@ -280,47 +288,11 @@ class Reading:
         return by_arm
 
 
-def open_engine(
-    state: Path | None, policy: str | None, arms: list[str], learning: Learning, joining: Joining
-) -> "Engine":
-    """The one in `state` if that exists, or else a new one."""
-    from streambandit.bandit import Bandit
-    from streambandit.stream.engine import Engine
+def read_token(path: Path | None, flag: str, variable: str) -> str | None:
+    from streambandit.kafka.tokens import read_secret
 
-    if state and state.exists():
-        engine = Engine.load(state)
-        learning.check_matches(engine.bandit.settings, state, policy)
-        joining.apply_to(engine, state)
-        engine.bandit.add_arms(arms)
-        return engine
-    settings = learning.settings(policy, explore=LIVE_EXPLORE)
-    engine = Engine(Bandit.from_settings(settings, arms), joining.rules())
-    if state and not engine.bandit.can_save:
-        raise InputError(
-            f"The state of {settings.policy} cannot be saved.",
-            "Use the built-in clusterer, or replay with no --state.",
-        )
-    return engine
+    return read_secret(path, flag) if path else os.getenv(variable)
 
 
 def _not_none(**values: Any) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value not in (None, "")}
-
-
-def _check_matches(given: dict[str, Any], saved: object, source: object) -> None:
-    for name, value in given.items():
-        kept = getattr(saved, name)
-        if value != kept:
-            flag = "--" + name.removesuffix("_seconds").replace("_", "-")
-            had = f"no {flag}" if kept is None or kept is False else f"{flag} {_as_typed(kept)}"
-            now = flag if value is True else f"{flag} {_as_typed(value)}"
-            raise StateError(
-                f"{source} was made with {had}, but {now} is set now.",
-                f"Leave {flag} out to go on from it, or start a new state.",
-            )
-
-
-def _as_typed(value: object) -> str:
-    if isinstance(value, tuple):
-        return ":".join(map(_as_typed, value))
-    return f"{value:.15g}" if isinstance(value, float) else str(value)

@@ -1,8 +1,10 @@
 """How a service hears that it should stop, and what it says then."""
 
 import signal
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import reduce
+from operator import add
 from typing import TYPE_CHECKING
 
 from streambandit.cli.printing import counted, note, show_json
@@ -29,8 +31,9 @@ def stop_requests() -> Iterator[Callable[[], bool]]:
             signal.signal(number, handler)
 
 
-def report_stop(metrics: "Metrics", as_json: bool) -> None:
-    counts, rejected = metrics.counts, metrics.rejected.total()
+def report_stop(metrics: Sequence["Metrics"], as_json: bool) -> None:
+    counts = reduce(add, (each.counts for each in metrics))
+    rejected = sum(each.rejected.total() for each in metrics)
     if as_json:
         show_json({"decisions": counts.decisions, "rewards": counts.rewards, "rejected": rejected})
     note(

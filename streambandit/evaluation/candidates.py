@@ -75,6 +75,7 @@ class Frozen:
 
     def new_bandit(self, log: CodedLog) -> Bandit:
         bandit = Engine.from_bytes(self.engine.to_bytes()).bandit
+        bandit.configure(closed_arms=False)  # The log may name arms that came later.
         bandit.add_arms(self.arms)
         bandit.describe_arms(self.arm_features)
         return bandit

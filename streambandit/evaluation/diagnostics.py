@@ -112,6 +112,11 @@ def left_out_notes(log: CodedLog) -> Iterator[str]:
             f"Rows that the API answered with a fallback were left out: {log.fallback_rows:,}. "
             "No policy chose their arms."
         )
+    if log.control_rows:
+        yield (
+            f"The control group's rows were left out: {log.control_rows:,}. They could only have "
+            "had the baseline. The other users are a random sample, so they stand for all."
+        )
 
 
 def row_warnings(weights: Weights) -> Iterator[Diagnostic]:

@@ -78,8 +78,8 @@ def evaluate(
     (1.0, 0.5, 'better')
     """
     reading = {field.name for field in dataclasses.fields(ReadOptions)}
-    reading -= {"samples_others", "is_catalogue", "is_history"}
-    learning = set(Settings.__struct_fields__) - {"policy"}
+    reading -= {"samples_others", "is_catalogue", "is_history", "control"}
+    learning = set(Settings.__struct_fields__) - {"policy", "closed_arms"}
     for name in options.keys() - reading - learning:
         known = {*reading, *learning, "policies", "estimator"}
         raise InputError(f"evaluate has no option {quoted(name)}.", suggestion(name, known))

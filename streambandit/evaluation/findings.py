@@ -51,6 +51,7 @@ class Findings:
             anonymous_rows=log.anonymous_rows,
             unfinished_rows=log.unfinished.left_out,
             fallback_rows=log.fallback_rows,
+            control_rows=log.control_rows,
             arms=int((~log.never_shown).sum()),
             positions=log.positions,
             probabilities=source,

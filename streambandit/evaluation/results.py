@@ -63,7 +63,8 @@ class Evaluation(msgspec.Struct, frozen=True, kw_only=True):
     """These are among `rows`, and add nothing to `users`."""
     unfinished_rows: int = 0
     fallback_rows: int = 0
-    """These two were left out: the rows of an unfinished reward window, and the API's fallbacks."""
+    control_rows: int = 0
+    """These were left out: an unfinished window's rows, the API's fallbacks, and the control's."""
     arms: int
     positions: int = 0
     """How long the log's rankings are. A row is then one position of a visit."""

@@ -103,14 +103,15 @@ class Deployment:
 
     def snapshot_batches(self, number: int, log: Changelog) -> list[Batch]:
         """All that the internal topics need to hold for a partition."""
-        batches = [Batch(self.topics.state, number, log.take_snapshot() + log.take_arm_list())]
+        log.has_overviews = number == 0
+        batches = [Batch(self.topics.state, number, log.take_snapshot() + log.take_lists())]
         if log.manifest.partitions > 1:
-            sums = pack("sums", log.next_offset, log.engine.bandit.export_sums())
+            sums = pack("sums", log.next_offset, log.sums())
             batches.append(Batch(self.topics.sums, number, sums))
         return batches
 
-    def committed_logs(self) -> list[Changelog]:
-        """Every partition's state. The workers are not disturbed."""
+    def committed_logs(self, count: int | None = None) -> list[Changelog]:
+        """The state of every partition, or of the first few. The workers are not disturbed."""
         exists = self.client.find_topics([self.topics.state])
         manifest = retry(self.find_manifest) if exists else None
         if manifest is None:
@@ -118,7 +119,7 @@ class Deployment:
                 f"The cluster has no state in {self.topics.state}.",
                 "Check --name, and that `streambandit serve` has run.",
             )
-        return [self.committed_log(number) for number in range(manifest.partitions)]
+        return [self.committed_log(number) for number in range(count or manifest.partitions)]
 
     def committed_log(self, number: int) -> Changelog:
         for _ in range(1, ATTEMPTS):

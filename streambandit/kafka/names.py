@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import astuple, dataclass, fields
+from dataclasses import dataclass, fields
 
 from streambandit.errors import InputError, quoted, suggestion
 
@@ -28,6 +28,8 @@ class Names:
     name: str
     group: str
     topics: Topics
+    changes: str
+    """Unlike the `topics`, a deployment can run without this one."""
 
     @classmethod
     def of(
@@ -42,19 +44,22 @@ class Names:
         'shop.decisions'
         """
         usual = {role.name: f"{name}.{role.name}" for role in fields(Topics)}
+        state = (topics or {}).get("state", usual["state"])
+        usual["changes"] = f"{state.removesuffix('.state')[:241]}.changes"
         for role in topics or {}:
             if role not in usual:
                 raise InputError(f"--topics names {quoted(role)}.", suggestion(role, usual))
-        chosen = Topics(**{**usual, **(topics or {})})
-        for topic in (name, *astuple(chosen)):
+        chosen = {**usual, **(topics or {})}
+        for topic in (name, *chosen.values()):
             if not re.fullmatch(r"[A-Za-z0-9._-]{1,249}", topic):
                 raise InputError(
                     f"{quoted(topic)} cannot name a topic.",
                     "Use up to 249 ASCII letters, digits, dots, dashes and underscores.",
                 )
-        if len(set(astuple(chosen))) < len(usual):
+        if len(set(chosen.values())) < len(usual):
             raise InputError("--topics gives one topic two roles.", "Give each role its own.")
-        return cls(name, group or name, chosen)
+        changes = chosen.pop("changes")
+        return cls(name, group or name, Topics(**chosen), changes)
 
     def owns(self, topic: str) -> bool:
         """Whether it is named after the deployment."""

@@ -110,7 +110,7 @@ class Recovery:
 
     def learn_outcomes(self, engine: Engine) -> None:
         """Replay all that the outcomes topic still holds."""
-        topic = self._topics.outcomes
+        topic, is_closed = self._topics.outcomes, engine.bandit.settings.closed_arms
         with TemporaryDirectory(prefix="streambandit-") as folder:
             path = Path(folder, topic)
             self._download(topic, path)
@@ -124,8 +124,10 @@ class Recovery:
                     reward_range=engine.rules.reward_range,
                 )
                 try:
+                    engine.bandit.configure(closed_arms=False)  # They were in service then.
                     with open_log(path, reading) as log:
                         Replay(log, engine).run(lambda _: None, keep_windows_open=False)
+                    engine.bandit.configure(closed_arms=is_closed)
                 except InputError as error:
                     raise InputError(error.cause.replace(str(path), topic), error.cure) from None
 

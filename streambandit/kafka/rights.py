@@ -19,6 +19,10 @@ def to_answer_requests(names: Names) -> str:
     )
 
 
+def to_change(names: Names) -> str:
+    return f"Read on {names.topics.state}, and Read and Write on {names.changes}"
+
+
 def to_inspect(names: Names) -> str:
     return f"Read on {names.topics.state}"
 

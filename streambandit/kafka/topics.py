@@ -2,11 +2,19 @@
 
 import logging
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import astuple
 
 from streambandit.errors import StateError
 from streambandit.kafka.clients.interface import Client, Place, Topic
-from streambandit.kafka.errors import RECOVER, AccessError, BrokerError, LostStateError, PolicyError
+from streambandit.kafka.errors import (
+    RECOVER,
+    AccessError,
+    BrokerError,
+    LostStateError,
+    PolicyError,
+    RefusedError,
+)
 from streambandit.kafka.names import Names, Topics
 from streambandit.kafka.retrying import START_SECONDS, retry
 
@@ -63,6 +71,13 @@ def prepare_topics(
     if complaints:
         raise StateError("\n".join(complaints))
     return found
+
+
+def prepare_changes(client: Client, names: Names, replicas: int | None) -> None:
+    """If this login may."""
+    with suppress(RefusedError):
+        if not retry(lambda: client.find_topics([names.changes])):
+            _create(client, names.changes, 1, replicas, dict(_KEEP_ALL))
 
 
 def _create(

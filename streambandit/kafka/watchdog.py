@@ -1,9 +1,10 @@
 """Writes with a time limit, which neither client library keeps to in every case."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
-from threading import Thread
+from contextlib import contextmanager
+from threading import Event, Thread
 from typing import Generic, TypeVar
 
 from streambandit.kafka.clients.interface import (
@@ -73,3 +74,16 @@ class Watched(Generic[T]):
                 raise BrokerError("The client library waits for a broker that is gone")
             self._thread.join(min(left, _CHECK_SECONDS))
         return self._outcome.done()
+
+
+@contextmanager
+def in_background(run: Callable[[Callable[[], bool]], None]) -> Iterator[None]:
+    """In a thread, which is told when the block ends. It may be in a call that waits for Kafka."""
+    stopped = Event()
+    thread = Thread(target=run, args=[stopped.is_set], daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        stopped.set()
+        thread.join(2.0)

@@ -91,12 +91,10 @@ class Policy(Dispatching):
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(pending=Pending())
-        self.setup = setup
+        Policy.configure(self, setup)
         self.on_renumbering: Callable[[list[int]], None] = lambda numbers: None
         self.on_cluster_reset: Callable[[int], None] = lambda cluster: None
-        self.menu.explore = setup.explore
         self.menu.rng.start(setup.seed, stream=0)
-        self.decay.half_life = setup.half_life or math.inf
         self.resize("cluster", 1)
 
     # To override.
@@ -150,6 +148,11 @@ class Policy(Dispatching):
     def decay_user(self, user: int, factor: float) -> None:
         """Shrink what is kept of one user."""
         self.users.decay(user, factor)
+
+    def configure(self, setup: Setup) -> None:
+        """Called when the settings are changed. An override calls this too."""
+        self.setup, self.menu.explore = setup, setup.explore
+        self.decay.half_life = setup.half_life or math.inf
 
     def retire(self, is_retired: Flags) -> None:
         """Drop every user's evidence on retired arms."""

@@ -11,7 +11,7 @@ from streambandit.settings import Settings
 
 if TYPE_CHECKING:
     from streambandit.learning.policy import Policy
-    from streambandit.learning.setup import Truth
+    from streambandit.learning.setup import Setup, Truth
 
 POLICIES = {
     "soft-kmeans-ucb": "policies.soft_kmeans_ucb.SoftKMeansUCB",
@@ -64,7 +64,6 @@ def split_policy(text: str) -> tuple[str, dict[str, str]]:
 def build_policy(settings: Settings, truth: "Truth | None" = None, **objects: Any) -> "Policy":
     """The policy that `settings` names. `objects` are options that text cannot express."""
     from streambandit.learning.jit.annotations import evaluated
-    from streambandit.learning.setup import Setup
 
     name, texts = split_policy(settings.policy)
     if name in INFORMED_POLICIES and truth is None:
@@ -83,11 +82,23 @@ def build_policy(settings: Settings, truth: "Truth | None" = None, **objects: An
         if key not in kinds and len(named) == len(parameters):
             raise unknown_option(name, key, kinds)
     options = {key: _convert(name, key, text, kinds.get(key, str)) for key, text in texts.items()}
-    overrides = {key: options.pop(key) for key in _SETTINGS_AS_OPTIONS if key in options}
-    merged = Settings(**msgspec.structs.asdict(settings) | overrides)
-    setup = Setup(merged.clusters, merged.explore, merged.seed, merged.half_life, truth)
-    policy: Policy = build(setup, **options | objects)
+    own = {key: value for key, value in options.items() if key not in _SETTINGS_AS_OPTIONS}
+    policy: Policy = build(setup_of(settings, truth), **own | objects)
     return policy
+
+
+def setup_of(settings: Settings, truth: "Truth | None") -> "Setup":
+    """A setting that is an option of the policy has the option's value."""
+    from streambandit.learning.setup import Setup
+
+    name, texts = split_policy(settings.policy)
+    overrides = {
+        key: _convert(name, key, texts[key], kind)
+        for key, kind in _SETTINGS_AS_OPTIONS.items()
+        if key in texts
+    }
+    merged = Settings(**msgspec.structs.asdict(settings) | overrides)
+    return Setup(merged.clusters, merged.explore, merged.seed, merged.half_life, truth)
 
 
 def _convert(policy: str, key: str, text: str, kind: Any) -> Any:

@@ -10,8 +10,14 @@ from numpy.typing import NDArray
 from streambandit.errors import InputError
 from streambandit.learning.state import Flags, Floats, Ints
 from streambandit.model.batch import Batch
+from streambandit.stream.control.assignment import NO_GROUP
 
-_OPTIONAL_COLUMNS = {"sample_weights": 1.0, "fallbacks": False, "partitions": -1}
+_OPTIONAL_COLUMNS = {
+    "sample_weights": 1.0,
+    "fallbacks": False,
+    "groups": NO_GROUP,
+    "partitions": -1,
+}
 """Of a chunk, each with the value that its absence stands for."""
 
 
@@ -48,9 +54,11 @@ class Chunk:
     """How many visits each row stands for, where the logger dropped some."""
     has_probabilities: bool = False
     is_ours: bool = False
-    """Whether the rows are outcomes that streambandit wrote. Only those have the next two."""
+    """Whether the rows are outcomes that streambandit wrote. Only those have the next three."""
     fallbacks: Flags | None = None
     """Which rows the API answered with a fallback."""
+    groups: Ints | None = None
+    """Which were in the control group, and which were compared with it."""
     partitions: Ints | None = None
     """Where each row stood in the outcomes topic, if the log says."""
 

@@ -28,7 +28,7 @@ _OPEN_BANDIT = {
 }
 # Other people's logs have a `version` too, so ours are known by all that they share.
 _OUR_COLUMNS = {"id", "user", "time", "arm", "probability", "version"}
-_OUR_MARKS = ("version", "fallback", "partition", "exclude")
+_OUR_MARKS = ("version", "fallback", "control", "partition", "exclude")
 # Only ever offered in a message: a wrong guess must not pass unseen.
 _LIKELY_WORDS = {
     "user": ["user", "visitor", "customer", "voter", "member", "person", "uid", "session"],

@@ -36,6 +36,8 @@ class ReadOptions:
     positions: int | None = None
     """The length of a ranking: the default and the limit of `count`, and of `position`."""
     candidates: bool = False
+    control: bool = False
+    """Whether an event's `baseline` is read."""
     reward_range: tuple[float, float] | None = None
     """A table row whose reward lies outside this is bad. None allows any finite reward."""
     samples_others: bool = False

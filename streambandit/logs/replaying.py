@@ -57,7 +57,7 @@ class Replay:
                 results = self.engine.process(chunk.batch)
             for refusal in results.refusals:
                 self.log.reject(chunk, refusal.row, refusal)
-            self._mark_fallbacks(results, chunk)
+            self._keep_marks(results, chunk)
             self._write(results, chunk.sample_weights)
             if time_before is not None:
                 # With the earlier time said again in between, no outlier confirms another.
@@ -78,9 +78,11 @@ class Replay:
         bandit, shown = self.engine.bandit, chunk.batch.texts("arm")
         chosen = shown.take(np.flatnonzero(~chunk.fallbacks)).to_list()
         if not bandit.arms:  # The first row needs an arm to choose, though it be a fallback.
-            bandit.add_arms(filter(None, chosen[:1]), may_idle=True)
+            bandit.driver.arms.admit(filter(None, chosen[:1]))
         retired = bandit.driver.arms.retired
-        strangers = sorted(filter(None, set(shown.to_list()) - {*chosen, *bandit.arms, *retired}))
+        strangers = sorted(
+            filter(None, set(shown.to_list()) - {*chosen, *bandit.driver.arms.slots, *retired})
+        )
         bandit.keep_out(strangers)
         yield
         for arm in strangers:  # A later row may show that a policy chose it.
@@ -103,12 +105,13 @@ class Replay:
             raise InputError(
                 "the log names no arms to choose from.", "Give them with --arms a,b,c."
             ).at(chunk.place(events.index(first)))
-        self.engine.bandit.add_arms(arms, may_idle=True)
+        self.engine.bandit.driver.arms.add(arms)
 
-    def _mark_fallbacks(self, results: Results, chunk: Chunk) -> None:
-        if chunk.fallbacks is not None:
-            outcomes = results.outcomes.rows
-            outcomes["code"] = chunk.fallbacks[outcomes["row"]]
+    def _keep_marks(self, results: Results, chunk: Chunk) -> None:
+        outcomes = results.outcomes.rows
+        for name, marks in [("code", chunk.fallbacks), ("group", chunk.groups)]:
+            if marks is not None:
+                outcomes[name] = marks[outcomes["row"]]
 
     def _write(self, results: Results, sample_weights: Floats | None = None) -> None:
         outcomes = results.outcomes.rows

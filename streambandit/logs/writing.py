@@ -39,14 +39,13 @@ class Writer:
         self.extras = extras
         self._kind = kind
         self._delimiter = _delimiter_of(path)
-        self._optional = (
-            () if kind is not Outcome else ("exclude",) if self._delimiter else LATEST_EXTRAS
-        )
+        optional = ("exclude",) if self._delimiter else LATEST_EXTRAS
+        self._optional = [name for name in optional if name in kind.__struct_fields__]
         """The fields that only some rows have."""
         if self._delimiter:  # Its columns are settled, so a fallback only loses its probability.
             self.extras = (*extras, *(each.name for each in OTHERS_IN_OUTCOME if not each.flag))
         is_table = kind is Outcome and bool(self._delimiter)
-        self._drops_candidates = is_table and "candidates" not in extras
+        self._lacking = {"candidates", "control"}.difference(extras) if is_table else set()
         self._file = self._stream = file
         self._is_draft = not is_stream_path(path)
         self._waiting: list[msgspec.Struct] = []
@@ -67,13 +66,13 @@ class Writer:
         from streambandit.stream.encoding import extras_by_row, result_columns
 
         self._put_waiting()
-        if self._drops_candidates and results.rows["others"].any():
-            self._drops_candidates = False  # One warning will do.
-            logging.getLogger("streambandit").warning(
-                f"{self._path} has no column for the candidates, which `evaluate` needs. Write the "
-                "outcomes to a .jsonl file, or give `replay` --candidates."
-            )
         needed = extras_by_row(results, self._kind) if self._optional else {}
+        for name in sorted(name for name in self._lacking & needed.keys() if needed[name].any()):
+            self._lacking.remove(name)  # One warning will do.
+            logging.getLogger("streambandit").warning(
+                f"{self._path} has no column `{name}`, which `evaluate` needs. Write the outcomes "
+                f"to a .jsonl file, or give --{name}."
+            )
         marks = {
             name: needed[name] for name in self._optional if name in needed and needed[name].any()
         }
@@ -113,6 +112,8 @@ class Writer:
     def _put_records(self, records: list[msgspec.Struct], extras: Collection[str]) -> None:
         fields = self._kind.__struct_fields__
         columns = {name: [getattr(each, name) for each in records] for name in fields}
+        if "control" in columns:
+            columns["control"] = [None if c is msgspec.UNSET else c for c in columns["control"]]
         if "position" in columns:
             columns["position"] = [each or 1 for each in columns["position"]]
         if "fallback" in columns and "fallback" not in extras:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from streambandit.errors import Code, InputError, quoted
-from streambandit.limits import MAX_ID_CHARACTERS, MAX_POSITIONS
+from streambandit.limits import MAX_BLOCKED_ARMS, MAX_ID_CHARACTERS, MAX_POSITIONS
 
 _SURROGATE = re.compile("[\ud800-\udfff]")
 _NULLS = ("None", "nan", "NaN", "sNaN", "<NA>", "NaT")
@@ -71,6 +71,16 @@ def checked_exclusion(arms: Iterable[Any] | None) -> list[str] | None:
     return [checked_name("arm", arm) for arm in names] or None
 
 
+def checked_blocks(blocked: set[str]) -> set[str]:
+    if len(blocked) > MAX_BLOCKED_ARMS:
+        raise InputError(
+            f"{len(blocked):,} arms would be blocked, and the limit is {MAX_BLOCKED_ARMS:,}.",
+            "Add some again, and leave those out of the requests.",
+            field="block",
+        )
+    return blocked
+
+
 def checked_reward(reward: Any, reward_range: tuple[float, float]) -> float:
     low, high = reward_range
     with suppress(TypeError, ValueError, ArithmeticError):
@@ -98,6 +108,11 @@ def checked_time(time: Any) -> float:
     if not ((type(time) is float or isinstance(time, Real)) and math.isfinite(time)):
         raise InputError(f"The time {quoted(time)} is not a finite number.", "Give epoch seconds.")
     return float(time)
+
+
+def plain(number: Any) -> Any:
+    """Python's own, for one of numpy's."""
+    return number.item() if isinstance(number, np.generic) else number
 
 
 def is_null(value: object) -> bool:

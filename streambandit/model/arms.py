@@ -1,10 +1,11 @@
-"""The arms that a bandit holds: adding, offering and retiring them."""
+"""The arms that a bandit holds: adding, offering, blocking and retiring them."""
 
 import logging
 from collections import Counter, OrderedDict
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from difflib import get_close_matches
+from itertools import islice
 
 import msgspec
 import numpy as np
@@ -17,6 +18,7 @@ from streambandit.learning.policy import Policy
 from streambandit.learning.state import (
     Bytes,
     Dispatching,
+    Flags,
     Floats,
     Ints,
     State,
@@ -39,11 +41,19 @@ _CACHED_ARMS = 4096
 _SCANNED_PER_OFFERED = 16
 """Up to so many arms in service for each on offer, a pass over all is faster than a sort."""
 _COUNTED_ARMS = 256
+_LOGGED_ARMS = 100
+"""Of the arms that requests add. After so many, a line is logged whenever their count doubles."""
+_log = logging.getLogger("streambandit")
 
 
-def none_left() -> InputError:
-    cause, cure = "`exclude` leaves no arm to choose.", "Offer another, or exclude fewer."
-    return InputError(cause, cure, field="exclude")
+def did_you_mean(name: str, known: Iterable[str]) -> str:
+    """A sentence, or nothing. It looks among the first few, since requests wait for it."""
+    nearest = get_close_matches(name[:100], list(islice(known, 1000)), n=1)
+    return f"Did you mean {quoted(nearest[0])}?" if nearest else ""
+
+
+def _names_in(packed: Bytes) -> list[str]:
+    return msgspec.msgpack.decode(bytes(packed)) if len(packed) else []
 
 
 class ArmStore(Dispatching):
@@ -59,6 +69,11 @@ class ArmStore(Dispatching):
     """The arms whose cell holds this are marked. Raising it clears all marks at once."""
     ordered: Ints = array(_COUNTED_ARMS, scratch=True)
     changes: int = scratch(1)
+    is_blocked: Flags = array("arm", scratch=True)
+    blocked_slots: int = scratch()
+    has_blocks: bool = scratch()
+    is_closed: bool = scratch()
+    """Whether to refuse a request that names a new arm."""
 
     def __init__(
         self, policy: Policy, clock: Clock, profiles: Profiles, offers: OfferStore
@@ -73,6 +88,9 @@ class ArmStore(Dispatching):
         """Those that were added by name, and are never idle."""
         self.retired: OrderedDict[str, None] = OrderedDict()
         """Those retired by name, oldest first. Being shown does not bring one back."""
+        self.blocked: set[str] = set()
+        """They keep their slots and their evidence, but every offer is made without them."""
+        self.added_by_requests, self.logs_requests = 0, False
         self.retired_pending: Counter[str] = Counter()
         """The pending decisions on arms that are out of service."""
         self.features: OrderedDict[str, Features] = OrderedDict()
@@ -165,9 +183,14 @@ class ArmStore(Dispatching):
                 arms[place] = arm
 
     @kernel
+    def restricts(self, exclude: Bytes) -> bool:
+        """Whether an offer needs `exclude`."""
+        return len(exclude) > 0 or self.has_blocks
+
+    @kernel
     def exclude(self, packed: Bytes) -> None:
-        """Take a list of arms off the menu."""
-        at, self.mark = read_item(packed, 0).end, self.mark + 1
+        """Take a list of arms off the menu, and the blocked ones."""
+        at, self.mark = read_item(packed, 0).end if len(packed) else 0, self.mark + 1
         while at < len(packed):
             item = read_item(packed, at)
             arm, at = self.ids.find(text_at(packed, item.span)), item.end
@@ -196,12 +219,12 @@ class ArmStore(Dispatching):
 
     @kernel
     def _drop_marked(self) -> bool:
-        """Take the marked arms off the menu, unless they are all of it."""
-        menu, count = self.policy.menu, 0
+        """Take the marked and the blocked arms off the menu, unless they are all of it."""
+        menu, count, is_blocked = self.policy.menu, 0, self.is_blocked
         kept, first, marks, mark = menu.limited, menu.limited[0], self.marks, self.mark
         for arm in menu.offered():
             kept[np.uint64(count)] = arm
-            count += marks[np.uint64(arm)] != mark
+            count += (marks[np.uint64(arm)] != mark) & ~is_blocked[np.uint64(arm)]
         if count:
             menu.limited_count = count
         else:
@@ -235,9 +258,9 @@ class ArmStore(Dispatching):
 
     @kernel
     def check_room(self, packed: Bytes, shown: Bytes) -> None:
-        """Refuse an event whose arms would pass the limit."""
+        """Refuse an event whose new arms cannot be added."""
         offered = int(read_item(packed, 0).number) if len(packed) else 0
-        if self.ids.count + offered + 1 > MAX_ARMS and (offered or len(shown)):
+        if (self.is_closed or self.ids.count + offered + 1 > MAX_ARMS) and (offered or len(shown)):
             is_known = self.offer_known(packed) and (not len(shown) or self.ids.find(shown) >= 0)
             if not is_known:
                 self.check_packed(packed, shown)
@@ -257,8 +280,7 @@ class ArmStore(Dispatching):
     @callback
     def check_any_left(self, offered: Bytes, exclude: Bytes) -> None:
         """For a list with new arms, before they are added."""
-        names, barred = (msgspec.msgpack.decode(bytes(each)) for each in (offered, exclude))
-        if set(barred).issuperset(names):
+        if not set(_names_in(offered)).difference(_names_in(exclude), self.blocked):
             self.refuse_exclusion()
 
     @callback
@@ -266,26 +288,25 @@ class ArmStore(Dispatching):
         """With no arm in service and none on offer."""
         if not len(shown) or str_of(shown) in self.retired:
             self.refuse_if_none()
-        if len(exclude) and str_of(shown) in msgspec.msgpack.decode(bytes(exclude)):
+        if str_of(shown) in self.blocked or str_of(shown) in _names_in(exclude):
             self.refuse_exclusion()
 
     @callback
     def add_packed(self, packed: Bytes) -> None:
-        self.add(msgspec.msgpack.decode(bytes(packed)))
+        self.admit(_names_in(packed))
 
     @callback
     def add_one(self, name: Bytes) -> None:
-        self.add([str_of(name)])
+        self.admit([str_of(name)])
 
     @callback
     def is_retired(self, name: Bytes) -> int:
-        return str_of(name) in self.retired
+        return self.is_closed or str_of(name) in self.retired
 
     @callback
     def check_packed(self, packed: Bytes, shown: Bytes) -> None:
-        self.unknown(
-            [*msgspec.msgpack.decode(bytes(packed) or b"\x90"), *filter(None, [str_of(shown)])]
-        )
+        is_named = len(shown) and str_of(shown) not in self.retired
+        self.requested(_names_in(packed) + [str_of(shown)] * bool(is_named))
 
     @callback
     def refuse_if_none(self) -> None:
@@ -298,7 +319,11 @@ class ArmStore(Dispatching):
 
     @callback
     def refuse_exclusion(self) -> None:
-        raise none_left()
+        if self.blocked:
+            cause, cure = "Every arm on offer is blocked or excluded.", "Offer another, or add one."
+            raise InputError(cause, cure, field="arms")
+        cause, cure = "`exclude` leaves no arm to choose.", "Offer another, or exclude fewer."
+        raise InputError(cause, cure, field="exclude")
 
     @callback
     def describe_packed(self, packed: Bytes) -> None:
@@ -324,9 +349,42 @@ class ArmStore(Dispatching):
             )
         return new
 
-    def add(self, names: Iterable[str]) -> None:
+    def requested(self, names: Iterable[str]) -> list[str]:
+        """`unknown`, for those that a request names."""
+        new = self.unknown(names)
+        if self.is_closed and (strangers := [name for name in new if name not in self.blocked]):
+            raise InputError(
+                f"There is no arm {quoted(strangers[0])}, and no request may add one.",
+                did_you_mean(strangers[0], self.slots) or "Add it, or turn closed arms off.",
+                field="arms",
+            )
+        return new
+
+    def admit(self, names: Iterable[str]) -> None:
+        """`add`, for those that a request names. One may be a slip, so a service logs them."""
+        self.add(new := self.requested(names))
+        for name in (name for name in new if name not in self.blocked):
+            count = self.added_by_requests = self.added_by_requests + 1
+            if self.logs_requests and (count <= _LOGGED_ARMS or count.bit_count() == 1):
+                _log.info(
+                    f"A request put the new arm {quoted(name)} in service ({count:,} so far). If "
+                    "that is a slip, block it. --closed-arms refuses such requests."
+                )
+
+    def set_blocked(self, names: set[str]) -> None:
+        self.blocked, self.has_blocks, self.is_blocked[:] = names, bool(names), False
+        self.is_blocked[[self.slots[name] for name in names if name in self.slots]] = True
+        self.blocked_slots = int(self.is_blocked.sum())
+        self.changes += 1
+
+    def available(self) -> list[str]:
+        """Those in service that are not blocked."""
+        return [name for name in self.names if name and name not in self.blocked]
+
+    def add(self, names: Collection[str], pinned: bool = False) -> None:
         """Put in service those that are new or retired. An error adds none."""
         slots = {name: self.ids.add(bytes_of(name.encode())) for name in self.unknown(names)}
+        self.pinned.update(names if pinned else ())
         if not slots:
             return
         if self.ids.end > len(self.seen_at):
@@ -342,6 +400,8 @@ class ArmStore(Dispatching):
             self.seen_at[slot] = self.clock.elapsed
             self.policy.pending.by_arm[slot] = self.retired_pending.pop(name, 0)
             self.retired.pop(name, None)
+        if not self.blocked.isdisjoint(slots):
+            self.set_blocked(self.blocked)
         self.policy.offers.start(np.array(list(slots.values())))
         self.policy.name_arms({slot: name for name, slot in slots.items()})
         for name, slot in slots.items():
@@ -366,6 +426,7 @@ class ArmStore(Dispatching):
             self.policy.menu.put_in_service(self.ids.slots())
 
     def _free(self, slots: Ints) -> None:
+        self.blocked_slots -= int(self.is_blocked[slots].sum())
         for part in self.parts_by_arm():
             part.clear("arm", slots)
         for slot in slots.tolist() if self._offers.has_vectors else ():
@@ -402,12 +463,11 @@ class ArmStore(Dispatching):
         """A misspelt name would leave the arm that was meant in service."""
         unknown = [name for name in retiring if name not in self.slots and name not in self.retired]
         if unknown:
-            nearest = get_close_matches(unknown[0], self.slots, n=1)
-            logging.getLogger("streambandit").warning(
+            _log.warning(
                 f"No arm in service is called {quoted(unknown[0])}"
                 + (f", nor by {len(unknown) - 1:,} more of the names" if unknown[1:] else "")
                 + ", so nothing was taken out for it. "
-                + (f"Did you mean {quoted(nearest[0])}?" if nearest else "Check the spelling.")
+                + (did_you_mean(unknown[0], self.slots) or "Check the spelling.")
             )
 
     def retire_idle(self, idle_seconds: float) -> None:

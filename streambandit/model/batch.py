@@ -58,6 +58,8 @@ class Row(Protocol):
     exclude: int
     arm_features: int
     """These three are in MessagePack too: a map, a list, and a map of maps."""
+    baseline: int
+    """What the present system would show, as a list in MessagePack."""
     others: int
     """The fields that have no column, as a map in MessagePack."""
     reward_id: int

@@ -19,6 +19,7 @@ from streambandit.learning.jit.calls import callback
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.policy import Policy
 from streambandit.learning.position_bias import PositionBias
+from streambandit.learning.registry import setup_of
 from streambandit.learning.state import Bytes, Floats, Ints, State, scratch
 from streambandit.limits import MAX_ARMS
 from streambandit.model.arms import ArmStore
@@ -76,19 +77,33 @@ class Driver(State):
             policy=policy,
             pending=policy.pending,
             clock=clock,
-            users=UserStore(policy, clock, settings.user_limit),
+            users=UserStore(policy, clock),
             arms=arms,
             contexts=contexts,
             offers=offers,
             ranker=Ranker(policy=policy, store=arms, packed=TextBuffer()),
             position_bias=PositionBias(policy=policy),
         )
-        policy.on_cluster_reset, self.shows_once = self._restart_cluster, settings.show_once
+        policy.on_cluster_reset, self.next_sweep = self._restart_cluster, math.inf
         self.position_bias.set_range(settings.reward_range)
+        self._setup = setup_of(settings, policy.setup.truth)
+        self.configure(settings)
+
+    def configure(self, settings: Settings) -> None:
+        """The one place where settings take effect. They bear only on what is to come."""
+        policy, elapsed = self.policy, self.clock.elapsed
+        if (setup := setup_of(settings, policy.setup.truth)) != self._setup:
+            policy.configure(setup)
+            self._setup, self.decayed_steps = setup, self._steps_due()
+        if settings.show_once and not self.shows_once and policy.user_count:
+            self.pending.note_all_shown(policy.users)
+            self.pending.note_all_shown(self.pending.by_user)
+        self.shows_once, self.arms.is_closed = settings.show_once, settings.closed_arms
+        self.users.keep_within(settings.user_limit)
         self._idle_seconds = (settings.user_idle_seconds, settings.arm_idle_seconds)
-        self.next_sweep = self._sweep_seconds = (
-            min(filter(None, self._idle_seconds), default=math.inf) / _SWEEPS_PER_IDLE_TIME
-        )
+        shortest = min(filter(None, self._idle_seconds), default=math.inf)
+        self._sweep_seconds = shortest / _SWEEPS_PER_IDLE_TIME
+        self.next_sweep = min(self.next_sweep, elapsed + self._sweep_seconds)
 
     def run(self, handler: Handler, batch: Batch) -> list[RowError]:
         """Hand each row to `handler`. Returns the errors of those that it refused."""
@@ -120,14 +135,14 @@ class Driver(State):
     @kernel
     def decide(self, request: Request) -> tuple[int, float, int]:
         """An arm's slot, its probability and the user's cluster. `ranker` holds any ranking."""
-        if len(request.exclude):
+        if self.arms.restricts(request.exclude):
             self.check_request(request, request.arms[:0])
         self.arms.offer(request.arms)
         return self.decide_as_offered(request)
 
     @kernel
     def decide_as_offered(self, request: Request) -> tuple[int, float, int]:
-        if len(request.exclude):
+        if self.arms.restricts(request.exclude):
             self.arms.exclude(request.exclude)
         user, menu = self.users.admit(request.user), self.policy.menu
         self.prepare(user, request)
@@ -170,7 +185,7 @@ class Driver(State):
         user = self.users.admit(request.user) if admits_user else self.users.find(request.user)
         menu = self.policy.menu
         if len(menu.offered()):
-            if len(request.exclude):
+            if self.arms.restricts(request.exclude):
                 self.arms.exclude(request.exclude)
             self.prepare(user, request)
             if position <= 1:
@@ -193,10 +208,10 @@ class Driver(State):
 
     @kernel
     def offered(self, request: Request) -> Bytes:
-        """The `arms` of a request that was just decided, less those excluded.
+        """The `arms` of a request that was just decided, less those excluded or blocked.
 
         It is empty if all were on offer."""
-        if not (len(request.exclude) and len(request.arms)):
+        if not (self.arms.restricts(request.exclude) and len(request.arms)):
             return request.arms
         self.arms.offer(request.arms)
         self.arms.exclude(request.exclude)
@@ -237,11 +252,12 @@ class Driver(State):
 
     @kernel
     def count_offered(self, packed: Bytes) -> int:
-        return int(read_item(packed, 0).number) if len(packed) else self.arms.ids.count
+        in_service = self.arms.ids.count - self.arms.blocked_slots
+        return int(read_item(packed, 0).number) if len(packed) else in_service
 
     @kernel
     def check_arms(self, offered: Bytes, shown: Bytes) -> None:
-        """Refuse an event whose arms would pass the limit. Call it before changing anything."""
+        """Refuse an event whose new arms cannot be added. Call it before changing anything."""
         self.arms.check_room(offered, shown)
 
     @kernel
@@ -250,14 +266,20 @@ class Driver(State):
         arms = self.arms
         if not (arms.ids.count or len(request.arms)):
             arms.check_shown_will_do(shown, request.exclude)
-        elif len(request.exclude) and arms.offer_known(request.arms):
+        elif arms.restricts(request.exclude) and arms.offer_known(request.arms):
             arms.exclude(request.exclude)
-        elif len(request.exclude):
+        elif arms.restricts(request.exclude):
             arms.check_any_left(request.arms, request.exclude)
 
     @kernel
     def is_in_service(self, arm_name: Bytes) -> bool:
+        """A blocked arm still is, so that its open windows teach it."""
         return self.arms.ids.find(arm_name) != ABSENT
+
+    @kernel
+    def is_blocked(self, arm_name: Bytes) -> bool:
+        arm = self.arms.ids.find(arm_name)
+        return arm != ABSENT and bool(self.arms.is_blocked[arm])
 
     @kernel
     def keep_out(self, arm_name: Bytes) -> None:
@@ -384,13 +406,17 @@ class Driver(State):
 
     @kernel
     def _follow_clock(self) -> None:
-        half_life = self.policy.decay.half_life
-        if half_life < math.inf:
-            steps = np.floor(self.clock.elapsed * STEPS_PER_HALF_LIFE / half_life)
+        if self.policy.decay.half_life < math.inf:
+            steps = self._steps_due()
             if steps > self.decayed_steps:
                 self.policy.run_decay(steps - self.decayed_steps)
                 self.decayed_steps = steps
         self._maintain_if_due()
+
+    @kernel
+    def _steps_due(self) -> float:
+        steps = self.clock.elapsed * STEPS_PER_HALF_LIFE / self.policy.decay.half_life
+        return float(np.floor(steps))
 
     # Maintenance.
 

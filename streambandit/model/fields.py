@@ -12,6 +12,7 @@ from streambandit.errors import InputError, quoted
 from streambandit.limits import MAX_ID_CHARACTERS, MAX_POSITIONS
 from streambandit.model.arguments import (
     checked_exclusion,
+    checked_name,
     checked_position,
     checked_text,
     checked_time,
@@ -37,7 +38,7 @@ class Field(NamedTuple):
     form: Literal["number", "small", "text", "packed"] | None = None
     """That of its column in a batch, if kernels read it for each event. The fields that have none
     travel in one MessagePack map, the column `others`, which an arrival's window keeps."""
-    flag: Literal["context", "positions", "candidates", "api"] | None = None
+    flag: Literal["context", "positions", "candidates", "control", "api"] | None = None
     """Files and topics are read for it only with this option; with "api", never."""
     http: Mapping[int, str] = {}
     """The kinds of event whose HTTP body has it, each with its description."""
@@ -67,6 +68,15 @@ def _checked_probability(probability: Any) -> float:
             "Give the chance that the shown arm had.",
         )
     return float(probability)
+
+
+def _checked_baseline(given: Any) -> list[str] | None:
+    listed = given if isinstance(given, list | tuple) else [given]
+    arms = [checked_name("baseline", arm) for arm in listed]
+    if len(set(arms)) < len(arms) or len(arms) > MAX_POSITIONS:
+        cure = f"Give an arm, or for a ranking a list of up to {MAX_POSITIONS} different ones."
+        raise InputError(f"baseline is {quoted(given)}.", cure, field="baseline")
+    return arms or None
 
 
 def _checked_arms(arms: Any) -> list[str]:
@@ -103,6 +113,8 @@ FIELDS = (
     Field("candidates", dict[str, dict[str, Any] | None], (ARRIVAL,), checked_candidates,
           flag="candidates", in_outcome=True,
           http={ARRIVAL: "The offer, with features for this visit. `score` is your own opinion."}),
+    Field("baseline", Name | list[Name], (ARRIVAL,), _checked_baseline, "packed", "control",
+          http={ARRIVAL: "What your present system would show: an arm, or a ranking's list."}),
 )
 # fmt: on
 FIELDS_OF = {kind: tuple(field for field in FIELDS if kind in field.events) for kind in KINDS}

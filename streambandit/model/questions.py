@@ -24,7 +24,7 @@ def asking(
     """Gives the user's slot, with `arms` on offer. A stranger looks like an anonymous visitor."""
     slot, decay = driver.users.find(bytes_of((user or "").encode())), driver.policy.decay
     with ExitStack() as undo:
-        unknown = driver.arms.unknown(arms or ())
+        unknown = driver.arms.requested(arms or ())
         driver.policy.fit_pending_features()
         driver.offers.check(bytes_of(context), bytes_of(others), bytes_of(b""))
         if unknown or ((others or driver.offers.has_vectors) and not driver.policy.uses_signals):
@@ -33,7 +33,7 @@ def asking(
             undo.enter_context(driver.arms.lending(unknown))
         driver.arms.refuse_if_none()
         driver.arms.offer_known(bytes_of(msgspec.msgpack.encode(arms) if arms else b""))
-        if exclude:
+        if exclude or driver.arms.blocked:
             driver.arms.exclude(bytes_of(exclude))
         driver.load(bytes_of(context), bytes_of(others), ON_OFFER)
         # Decay in two steps would round differently than in one.

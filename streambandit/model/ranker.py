@@ -81,7 +81,7 @@ class Ranker(Dispatching):
     @kernel
     def _offer_the_rest(self, offer: Bytes, exclude: Bytes) -> bool:
         self.store.offer_known(offer)
-        if len(exclude):
+        if self.store.restricts(exclude):
             self.store.exclude(exclude)
         return self.store.exclude_slots(self.arms[: self.length])
 

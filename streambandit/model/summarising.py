@@ -9,10 +9,11 @@ from streambandit.learning.evidence.cluster_sums import NO_EVIDENCE
 from streambandit.learning.evidence.decay import decay_factor
 from streambandit.learning.state import Floats, Ints
 from streambandit.model.driver import Driver
-from streambandit.summary import ClusterSummary, ModelSummary, UserSummary
+from streambandit.settings import unscaled
+from streambandit.summary import ArmSummary, ClusterSummary, ModelSummary, UserSummary
 
 _BEST_ARMS, _BOUGHT_ARMS = 3, 5
-_SAMPLED_USERS = 10_000
+_SAMPLED_USERS, _LISTED_ARMS = 10_000, 1000
 
 
 def summarise_model(driver: Driver, policy_name: str) -> ModelSummary:
@@ -51,6 +52,16 @@ def summarise_model(driver: Driver, policy_name: str) -> ModelSummary:
     }
     chances = driver.position_bias.chances.tolist()
     return ModelSummary(policy_name, driver.users.ids.count, arms, clusters, arm_traits, chances)
+
+
+def summarise_arms(driver: Driver, reward_range: tuple[float, float]) -> dict[str, ArmSummary]:
+    """The most pulled, over all clusters."""
+    pulls, successes = driver.policy.sums.pulls.sum(axis=1), driver.policy.sums.successes
+    arms = np.flatnonzero(pulls > NO_EVIDENCE)
+    arms = arms[np.argsort(-pulls[arms], kind="stable")[:_LISTED_ARMS]]
+    means = unscaled((successes[arms].sum(axis=1) / pulls[arms]).clip(0.0, 1.0), reward_range)
+    rows = zip(arms.tolist(), pulls[arms].tolist(), means.tolist(), strict=True)
+    return {str(driver.arms.names[arm]): ArmSummary(*figures) for arm, *figures in rows}
 
 
 def _effective_users(driver: Driver, visitors: float) -> tuple[dict[int, float], dict[int, float]]:

@@ -31,10 +31,14 @@ class UserStore(State):
     upcoming: Ints = array(8, scratch=True)
     """For the next rows of a batch, the entry of their user's counts to load next."""
 
-    def __init__(self, policy: Policy, clock: Clock, limit: int | None) -> None:
+    def __init__(self, policy: Policy, clock: Clock) -> None:
         super().__init__(policy=policy, clock=clock, ids=IdIndex())
-        self.limit = limit or 2**31 - 1
         self.make_room()
+
+    def keep_within(self, limit: int | None) -> None:
+        self.limit = limit or 2**31 - 1
+        if self.ids.count > self.limit:
+            self.evict_longest_unseen()
 
     @kernel
     def admit(self, name: Bytes) -> int:

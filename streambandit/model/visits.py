@@ -23,7 +23,7 @@ from streambandit.model.arguments import (
     checked_reward,
     checked_user,
 )
-from streambandit.model.arms import ArmStore, none_left
+from streambandit.model.arms import ArmStore
 from streambandit.model.batch import Request, Row, request_in, texts_of, visit_of
 from streambandit.model.driver import Driver, Handler
 from streambandit.model.features.candidates import Candidates, checked_candidates
@@ -55,7 +55,7 @@ def decide_one(
         return UNCHECKED, 0.0, 0
     if not (driver.arms.ids.count and driver.arms.offer_known(request.arms)):
         return UNCHECKED, 0.0, 0
-    if len(request.exclude):
+    if driver.arms.restricts(request.exclude):
         driver.check_request(request, request.arms[:0])
         driver.arms.offer_known(request.arms)
     driver.admit(seen, more)
@@ -186,8 +186,10 @@ def exclusions_by_row(exclude: Column, offers: list[list[str] | None], store: Ar
     def check(row: tuple[Any, list[str] | None]) -> list[str] | None:
         names = checked_exclusion(row[0])
         added.update(row[1] or ())
-        if names and all(map(set(names).__contains__, row[1] or chain(store.slots, added))):
-            raise none_left()
+        barred = set(names or ())
+        offered = row[1] or chain(store.slots, added)
+        if (names or store.blocked) and all(a in barred or a in store.blocked for a in offered):
+            store.refuse_exclusion()
         return names
 
     listed = as_list("exclude", exclude)
@@ -231,12 +233,12 @@ def check_lengths(**lengths: int) -> None:
 def check_arm_limit(
     store: ArmStore, rows: Iterable[Iterable[str] | None], names: Iterable[Any]
 ) -> None:
-    """Refuse a batch that would add too many arms. `names` are all that its `rows` name."""
+    """Refuse a batch whose new arms cannot be added. `names` are all that its `rows` name."""
     new: list[str] = []
 
     def add(named: Iterable[str] | None) -> None:
         if not store.slots.keys() >= set(named or ()).difference(new):
-            new[:] = store.unknown([*new, *(named or ())])
+            new[:] = store.requested([*new, *(named or ())])
 
-    if len(store.slots) + len(set(names).difference(store.slots)) > MAX_ARMS:
+    if store.is_closed or len(store.slots) + len(set(names).difference(store.slots)) > MAX_ARMS:
         each_checked(add, rows)

@@ -37,17 +37,19 @@ def decode_event(
     context: Sequence[str] = (),
     positions: int | None = None,
     candidates: bool = False,
+    control: bool = False,
 ) -> Event | None:
     """The event in one JSON object, or an InputError. None for a decision, which is not input.
 
     `anonymous` allows an arrival with no user. `time_format` is that of `read_time`.
     `context` names the keys of an arrival's context to read, as `--context` does. With
-    `positions`, its `count` and `position` are read, up to that. With `candidates`, those are.
+    `positions`, its `count` and `position` are read, up to that. With `candidates`, those are,
+    and with `control`, its `baseline`.
 
     >>> decode_event(b'{"type": "forget", "user": 7, "time": "2025-12-20T00:00:00Z"}')
     Forget(user='7', time=1766188800.0)
     """
-    flags = anonymous, context, positions, candidates
+    flags = anonymous, context, positions, candidates, control
     return event_from_fields(decode_object(data), None, time_format, *flags)
 
 
@@ -103,6 +105,7 @@ def event_from_fields(
     context: Sequence[str] = (),
     positions: int | None = None,
     candidates: bool = False,
+    control: bool = False,
 ) -> Event | None:
     """The event that a mapping holds, whatever the case of its keys. None for a decision."""
     fields = {str(key).strip().lower(): value for key, value in record.items()} | dict(record)
@@ -125,10 +128,13 @@ def event_from_fields(
         read["reward"] = read_number("reward", fields.get("reward"))
     else:
         read["user"] = read_user(user, anonymous)
-    code, flags = (
-        REWARD if kind == "reward" else ARRIVAL,
-        {"context": context, "positions": positions, "candidates": candidates},
-    )
+    code = REWARD if kind == "reward" else ARRIVAL
+    flags = {
+        "context": context,
+        "positions": positions,
+        "candidates": candidates,
+        "control": control,
+    }
     for field in FIELDS_OF[code]:
         value = fields.get(name := field.name)
         if value is None or name in read or (field.flag and not flags.get(field.flag)):

@@ -19,6 +19,7 @@ from streambandit.model.batch import NUMBER_FIELDS, TEXT_FIELDS, Batch, texts_of
 from streambandit.model.fields import OTHERS_IN_OUTCOME
 from streambandit.model.text.spans import Texts
 from streambandit.stream.columns import values_of
+from streambandit.stream.control.assignment import CONTROL, NO_GROUP
 from streambandit.stream.events import DecisionEvent, in_version
 from streambandit.stream.formulas import protect
 
@@ -59,19 +60,21 @@ def extras_by_row(results: Batch, kind: type[msgspec.Struct]) -> dict[str, Flags
     """For each optional field, the decisions or outcomes that cannot be written without it."""
     rows = results.rows
     if kind is DecisionEvent:
-        return {"ranking": rows["arms"] != 0}
+        return {"ranking": rows["arms"] != 0, "control": _marks_in(results, "group") > 0}
     needed = {name: rows[name] != 0 for name in ("context", "position", "exclude")}
-    needed["fallback"] = _fallbacks_in(results)
+    needed |= {
+        "fallback": _marks_in(results, "code") > 0,
+        "control": _marks_in(results, "group") > 0,
+    }
     for name, field in _OTHERS.items() if _OTHERS and rows["others"].any() else ():
         needed[name] = np.array([each is not None for each in values_of(results, field)])
     return needed
 
 
-def _fallbacks_in(outcomes: Batch) -> Flags:
-    """Which are the API's. Simulated visits are written as outcomes too, and have none."""
-    if "code" not in (outcomes.rows.dtype.names or ()):
-        return np.zeros(len(outcomes), np.bool_)
-    return np.asarray(outcomes.rows["code"] > 0)
+def _marks_in(results: Batch, name: str) -> NDArray[Any]:
+    """Simulated visits are written as outcomes too, and have none."""
+    has_marks = name in (results.rows.dtype.names or ())
+    return results.rows[name] if has_marks else np.zeros(len(results), np.int8)
 
 
 def _column(results: Batch, field: msgspec.structs.FieldInfo, extras: Collection[str]) -> Any:
@@ -83,7 +86,10 @@ def _column(results: Batch, field: msgspec.structs.FieldInfo, extras: Collection
     if field.name == "position":
         return np.maximum(results.rows["position"], 1)
     if field.name == "fallback":
-        return _fallbacks_in(results)
+        return _marks_in(results, "code") > 0
+    if field.name == "control":
+        groups = _marks_in(results, "group").tolist() if "control" in extras else ()
+        return [None if each == NO_GROUP else each == CONTROL for each in groups]
     if field.name == "ranking":
         return unpacked(results.texts("arms"))
     if field.name not in TEXT_FIELDS:

@@ -1,9 +1,10 @@
 """The engine: events in; decisions and outcomes out."""
 
+import logging
 import math
 import os
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, Self
 
 import msgspec
@@ -13,7 +14,7 @@ from streambandit.bandit import Bandit
 from streambandit.errors import InputError, duration_text
 from streambandit.learning.jit.calls import bytes_of
 from streambandit.learning.state import CopyArray, Floats
-from streambandit.model.arguments import checked_time
+from streambandit.model.arguments import checked_time, plain
 from streambandit.model.batch import Batch
 from streambandit.model.locking import synchronized
 from streambandit.model.storage.migrations import Sections
@@ -24,9 +25,13 @@ from streambandit.model.storage.state_file import (
     pack_sections,
     unpack_sections,
 )
+from streambandit.model.summarising import summarise_arms
 from streambandit.model.text.packing import Reader
 from streambandit.settings import UNIT_RANGE, JoinRules
+from streambandit.stream.changes import Change, Configuration, Entry, doubts, take_over
 from streambandit.stream.columns import batch_of
+from streambandit.stream.control.comparison import Comparison, Tally
+from streambandit.stream.control.report import Overview, Report
 from streambandit.stream.counts import Counts
 from streambandit.stream.events import DecisionEvent, Event, Output, checked_event
 from streambandit.stream.handling import EventHandler
@@ -45,6 +50,9 @@ class Saved(msgspec.Struct):
     unconfirmed_id: str | None
     payoff: list[list[float]] | None = None
     changed_until: float | None = None
+    tally: Tally | None = None
+    flags: Change = Change()
+    changes: tuple[Entry, ...] = ()
 
 
 class Engine:
@@ -59,7 +67,8 @@ class Engine:
     bandit
         What decides and learns.
     rules
-        How rewards are matched to arrivals. The reward range is the bandit's, unless given here.
+        How rewards are matched to arrivals, and any control group. The reward range is the
+        bandit's, unless given here.
 
     Examples
     --------
@@ -82,6 +91,7 @@ class Engine:
             "by-user:early-rewards": joiner.early,
             "closed-ids": joiner.closed,
         }
+        self._rules, self._flags, self._changes = JoinRules(), Change(), tuple[Entry, ...]()
         self.rules = rules or JoinRules()
         with self.lock:
             if _saved and "engine" in _saved:
@@ -177,6 +187,14 @@ class Engine:
         """@private Fill `Results.finished` from now on."""
         self._joiner.results.lists_finished = True
 
+    def answer_retries(self) -> None:
+        """@private From now on, a repeat whose arm has been blocked is decided again."""
+        self._handler.decides_again = True
+
+    def log_new_arms(self) -> None:
+        """@private Those that requests add, from now on."""
+        self.bandit.driver.arms.logs_requests = True
+
     def _keep_deadlines(self) -> None:
         """The open windows end when they were to, whatever their rewards' times now say."""
         windows = self._joiner.windows
@@ -200,9 +218,95 @@ class Engine:
             )
         if rules.reward_window_seconds != self._joiner.rules.window_seconds:
             self._keep_deadlines()
+        if (rules.control, rules.baseline) != (self._rules.control, self._rules.baseline):
+            self._joiner.comparison.start(self._joiner.comparison.trial + 1, self.bandit.elapsed)
         self._rules = rules
         self._joiner.rules.follow(rules)
+        self._handler.control.follow(rules)
         self.bandit.driver.position_bias.set_range(rules.reward_range)
+
+    def configure(self, **settings: Any) -> None:
+        """`Bandit.configure`, for the rules too. Each open window keeps those that it had.
+
+        Examples
+        --------
+        >>> engine = Engine(Bandit(["a", "b"]))
+        >>> engine.configure(explore=0.1, control=0.2, baseline="a")
+        >>> engine.bandit.settings.explore, engine.rules.control
+        (0.1, 0.2)
+        """
+        values = {name: plain(value) for name, value in settings.items()}
+        self.change(Change(settings=values, time=self.clock))
+
+    @synchronized
+    def change(self, change: Change) -> None:
+        """@private The one place where a service's arms and settings change."""
+        bandit, store = self.bandit, self.bandit.driver.arms
+        after = self.configuration.after(change)
+        store.unknown(change.added)
+        bandit.describe_arms(change.features)  # It is the last that can refuse.
+        bandit.add_labels(change.labels)
+        store.add(change.added, pinned=not change.may_idle)
+        added_since = store.pinned.intersection(self._flags.retired)
+        bandit.retire(*(arm for arm in change.retired if arm not in added_since))
+        for doubt in doubts(change, store.slots):
+            logging.getLogger("streambandit").warning(doubt)
+        if after.blocked != store.blocked:
+            store.set_blocked(set(after.blocked))
+        if after.settings != bandit.settings:
+            bandit.configure(**msgspec.structs.asdict(after.settings))
+        self.rules, self._flags, self._changes = after.rules, after.flags, after.recent
+
+    @property
+    @synchronized
+    def configuration(self) -> Configuration:
+        """@private"""
+        blocked = frozenset(self.bandit.driver.arms.blocked)
+        return Configuration(self.bandit.settings, self.rules, blocked, self._flags, self._changes)
+
+    @synchronized
+    def replace_bandit(self, bandit: Bandit) -> None:
+        """@private Go on with another, which no one else uses. See `take_over`."""
+        shift, joiner = bandit.elapsed - self.bandit.elapsed, self._joiner
+        take_over(bandit, self.bandit)
+        joiner.windows.deadlines += shift
+        joiner.early.deadlines += shift
+        joiner.rules.changed_until += shift
+        joiner.comparison.started += shift
+        self.bandit, bandit.lock, bandit.on_forget = bandit, self.lock, [self._remove_user]
+        self._handler.serve(bandit.driver, bandit.forget)
+        self.rules = self.rules
+        bandit.set_pending(None)
+        self._count_pending()
+
+    @property
+    @synchronized
+    def tally(self) -> Tally | None:
+        """@private What the control group and the rest have earned."""
+        return self._joiner.comparison.tally(self.bandit.elapsed)
+
+    @synchronized
+    def report(self) -> Report:
+        """The lift over the control group, with what each group and arm has earned.
+
+        Examples
+        --------
+        >>> Engine(Bandit(["a", "b"]), JoinRules(control=0.1, baseline="a")).report().lift is None
+        True
+        """
+        return self.overview().report()
+
+    @synchronized
+    def overview(self, others: Iterable[Tally | None] = ()) -> Overview:
+        """@private With the other partitions' tallies."""
+        arms = summarise_arms(self.bandit.driver, self.rules.reward_range)
+        return Overview(self.configuration, Comparison.of([self.tally, *others]).tally(0.0), arms)
+
+    @property
+    @synchronized
+    def has_control_windows(self) -> bool:
+        """@private Whether any open window is in a group."""
+        return bool(self._joiner.windows.in_use()["cohort"].any())
 
     @property
     def counts(self) -> Counts:
@@ -287,6 +391,7 @@ class Engine:
         silence, payoff = self._joiner.silence.numbers(), self.payoff.tolist()
         saved = Saved(self.rules, self.counts, silence, unconfirmed_id, payoff)
         saved.changed_until = self._joiner.rules.changed_until  # JSON has null for infinity.
+        saved.tally, saved.flags, saved.changes = self.tally, self._flags, self._changes
         queues = {name: queue.copy(copy_array) for name, queue in self._queues.items()}
         sections: Copy = {name: queue.packed for name, queue in queues.items()}
         if self._joiner.windows.records["exclude"].any():
@@ -303,6 +408,8 @@ class Engine:
         joiner.payoff.products[:] = saved.payoff or 0.0
         if saved.changed_until is not None:
             joiner.rules.changed_until = saved.changed_until
+        joiner.comparison = Comparison.of([saved.tally], self.bandit.elapsed)
+        self._flags, self._changes = saved.flags, saved.changes
         joiner.silence.assign(saved.silence)
         self._handler.is_confirming = saved.unconfirmed_id is not None
         self._handler.unconfirmed_id.add(bytes_of((saved.unconfirmed_id or "").encode()))
@@ -311,10 +418,13 @@ class Engine:
                 queue.unpack(Reader(sections[name]))
         if "arm-lists" in sections:
             joiner.windows.unpack_lists(sections["arm-lists"])
-        windows = joiner.windows.in_use()
+        self._count_pending()
+
+    def _count_pending(self) -> None:
+        windows, texts = self._joiner.windows.in_use(), self._joiner.windows.texts
         is_pending = ~(windows["is_answered"] & np.isnan(windows["held_reward"]))
         keys, counts = np.unique(windows["shown"][is_pending], return_counts=True)
-        arms = (joiner.windows.texts.text_of(key).tobytes().decode() for key in keys.tolist())
+        arms = (texts.text_of(key).tobytes().decode() for key in keys.tolist())
         self.bandit.set_pending(Counter(dict(zip(arms, counts.tolist(), strict=True))))
 
     def _remove_user(self, user: str) -> bool:

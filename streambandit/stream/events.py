@@ -23,9 +23,9 @@ EXTRAS = ("context", "position", "ranking")
 """Records have these fields, and this version, only where contexts or rankings are in use. So
 those who use neither get the records that they always did."""
 LATEST_VERSION = 3
-"""That of the records with still more fields: a fallback's outcome, and a refusal for the API."""
-LATEST_EXTRAS = ("fallback", "exclude", *(field.name for field in OTHERS_IN_OUTCOME))
-"""In JSON, only the outcomes that need one of these have it, and they have the latest version."""
+"""That of the records with any of the next fields, and of a refusal for the API."""
+LATEST_EXTRAS = ("fallback", "exclude", "control", *(field.name for field in OTHERS_IN_OUTCOME))
+"""In JSON, only the records that need one of these have it, and they have the latest version."""
 
 DropReason = Literal["late", "unmatched", "other-user", "other-arm"]
 
@@ -53,6 +53,9 @@ class Arrival(msgspec.Struct, tag="arrival", omit_defaults=True, gc=False):
         How many positions to fill. The decision then has a `ranking`.
     position
         Where the other system showed `shown`, from 1.
+    baseline
+        The arm, or the list for a ranking, that the present system would show. The control group
+        gets it.
     """
 
     id: str
@@ -68,6 +71,7 @@ class Arrival(msgspec.Struct, tag="arrival", omit_defaults=True, gc=False):
     count: int | None = None
     position: int | None = None
     candidates: dict[str, dict[str, Any]] | None = None
+    baseline: str | list[str] | None = None
 
 
 class Awaited(Arrival, tag="arrival", kw_only=True):
@@ -139,6 +143,8 @@ class DecisionEvent(msgspec.Struct, tag="decision", gc=False):
     version: int = RECORD_VERSION
     ranking: list[Ranked] | msgspec.UnsetType | None = msgspec.UNSET
     """Set if the arrival had a `count`. `arm` and `probability` are then the first position's."""
+    control: bool | msgspec.UnsetType = msgspec.UNSET
+    """Whether the visit is in the control group. Set if there is one, and it has a baseline."""
 
     def ranked(self) -> list[Ranked]:
         """Each arm to show, whether or not this is a ranking."""
@@ -166,6 +172,8 @@ class Outcome(msgspec.Struct, tag="outcome", gc=False):
     exclude: list[str] | None = None
     """The arrival's, where the arms that it left were too many to list. `arms` is then None."""
     candidates: dict[str, dict[str, Any]] | None = None
+    control: bool | None = None
+    """As in the decision. None if the visit was in neither group."""
 
 
 class DroppedReward(msgspec.Struct, tag="dropped", gc=False):
@@ -204,13 +212,13 @@ def checked_event(event: Event) -> Event:
 
 
 def extra_fields(
-    has_context: bool, has_rankings: bool, has_candidates: bool = False
+    has_context: bool, has_rankings: bool, has_candidates: bool = False, has_control: bool = False
 ) -> tuple[str, ...]:
     """The optional fields that every decision or outcome has, under these options."""
     flags = ("context",) * has_context + ("positions",) * has_rankings
     flags += ("candidates",) * has_candidates
     names = (field.name for field in FIELDS if field.in_outcome and field.flag in flags)
-    return (*names, *("ranking",) * has_rankings)
+    return (*names, *("ranking",) * has_rankings, *("control",) * has_control)
 
 
 def in_version(fields: dict[str, Any], extras: Collection[str]) -> dict[str, Any]:

@@ -13,13 +13,13 @@ from streambandit.model.fields import ARRIVAL, FORGET, INTERACTION, REWARD
 from streambandit.model.ranker import next_ranked
 from streambandit.model.text.id_index import ABSENT
 from streambandit.model.text.spans import TextBuffer, str_of, text_at
+from streambandit.stream.control.assignment import CONTROL, NO_GROUP, ControlGroup
 from streambandit.stream.joining.closed_ids import checksum, row_checksums
 from streambandit.stream.joining.containers import Given
-from streambandit.stream.joining.exclusions import Exclusions
 from streambandit.stream.joining.joiner import Joiner
 
-Decision = tuple[Bytes, float, int]
-"""An arm or a packed ranking, its probability, and the cluster."""
+Decision = tuple[Bytes, float, int, int]
+"""An arm or a packed ranking, its probability, the cluster, and the cohort."""
 
 
 class EventHandler(Handler):
@@ -27,13 +27,21 @@ class EventHandler(Handler):
     time, or no window might ever close."""
 
     joiner: Joiner
+    control: ControlGroup
+    decides_again: bool
+    """Whether a repeat is a caller's retry, which must not get a blocked arm."""
     is_confirming: bool
     """Whether the clock waits for another event to confirm the time of `unconfirmed_id`."""
     unconfirmed_id: TextBuffer
 
     def __init__(self, driver: Driver, forget: Callable[[str], object]) -> None:
-        super().__init__(joiner=Joiner(driver=driver, exclusions=Exclusions(driver=driver)))
-        self._forget = forget
+        super().__init__()
+        self.serve(driver, forget)
+
+    def serve(self, driver: Driver, forget: Callable[[str], object]) -> None:
+        """With this bandit from now on."""
+        self.connect({"driver": driver})
+        self._forget, self.joiner.exclusions.arm_changes = forget, 0
 
     @kernel
     def handle(self, driver: Driver, row: Row, text: Bytes) -> None:
@@ -58,6 +66,8 @@ class EventHandler(Handler):
         elif not (row.id and self._is_repeat(row, text)):
             request = request_in(row, text)
             driver.offers.check(request.context, request.others, text_at(text, row.arm_features))
+            if row.baseline:
+                driver.check_arms(text_at(text, row.baseline), arm[:0])
             if row.exclude and not row.arms and row.kind != ARRIVAL:
                 joiner.exclusions.admit_if_none_left(text_at(text, row.exclude), arm)
             driver.check_request(request, arm)
@@ -95,6 +105,9 @@ class EventHandler(Handler):
             first_user = joiner.windows.texts.text_of(window.user)
             if row.kind == ARRIVAL and not is_same(user, first_user):
                 joiner.rules.refuse_reused_id(event_id)
+            if self.decides_again and self._has_blocked(slot):
+                joiner.withdraw(slot)
+                return False
             if row.decided:
                 self._take_fallback(slot, row, text)
                 return True
@@ -104,6 +117,17 @@ class EventHandler(Handler):
         joiner.counts[0].repeated_arrivals += 1
         joiner.counts[0].differing_repeats += differs and not row.is_awaited  # Its time is new.
         return True
+
+    @kernel
+    def _has_blocked(self, slot: int) -> bool:
+        """Whether a decision that has no reward holds an arm that has been blocked since."""
+        windows, driver, has_blocked = self.joiner.windows, self.joiner.driver, False
+        while slot != ABSENT:
+            if windows.records[slot].is_answered:
+                return False
+            has_blocked |= driver.is_blocked(windows.texts.text_of(windows.records[slot].shown))
+            slot = windows.next_position(slot)
+        return has_blocked
 
     @kernel
     def _take_arrival(self, driver: Driver, row: Row, text: Bytes) -> None:
@@ -128,8 +152,13 @@ class EventHandler(Handler):
     def _decide(self, driver: Driver, row: Row, text: Bytes) -> Decision:
         """It is written to the results too."""
         slot, probability, cluster = driver.decide(request_in(row, text))
+        group, comparison = self.control.group_of(row, text), self.joiner.comparison
+        is_compared = row.kind == ARRIVAL and not row.arm  # Or another system chose for both.
+        comparison.uncompared += is_compared and group == NO_GROUP and self.control.share > 0.0
         if row.decided:  # The changelog has the last word: other partitions' sums may differ now.
             answer, probability = text_at(text, row.decided), row.probability
+        elif group == CONTROL:
+            answer, probability = self.control.answer, 1.0
         else:
             answer = driver.ranking() if row.count else driver.arm_name(slot)
         arm, ranking = answer, answer[:0]
@@ -137,9 +166,9 @@ class EventHandler(Handler):
             (arm, probability, _), ranking = next_ranked(answer, 0), answer
         event_id, user = text_at(text, row.id), text_at(text, row.user)
         self.joiner.results.add_decision(
-            event_id, user, row.time, arm, probability, cluster, ranking
+            event_id, user, row.time, arm, probability, cluster, ranking, group
         )
-        return answer, probability, cluster
+        return answer, probability, cluster, comparison.cohort_of(group * is_compared)
 
     @kernel
     def _open(
@@ -147,7 +176,7 @@ class EventHandler(Handler):
     ) -> None:
         """A window for each arm that is shown: ours, or the one of another system."""
         driver, windows, user = self.joiner.driver, self.joiner.windows, text_at(text, row.user)
-        answer, probability, cluster = decision
+        answer, probability, cluster, cohort = decision
         arm, shown, at, position = answer, text_at(text, row.arm), 0, 0
         deadline = self.joiner.rules.deadline(driver.clock.elapsed)
         while at < len(answer):
@@ -166,6 +195,7 @@ class EventHandler(Handler):
                 self._keep_exclusion(slot, row, text)
             window.time, window.probability, window.cluster = row.time, probability, cluster
             window.is_awaited, window.is_fallback = row.is_awaited > 0, is_fallback
+            window.cohort, window.rules = cohort, self.joiner.rules.for_windows
             if is_fallback:
                 driver.keep_out(arm)
             driver.expect(user, windows.texts.text_of(window.shown))
@@ -183,7 +213,13 @@ class EventHandler(Handler):
         """An arrival has come again with the answer that its visitor got in place of ours."""
         joiner, windows = self.joiner, self.joiner.windows
         if not (windows.count_positions(slot)[1] or windows.records[slot].is_fallback):
-            given = text_at(text, row.decided), row.probability, int(windows.records[slot].cluster)
+            first = windows.records[slot]
+            given = (
+                text_at(text, row.decided),
+                row.probability,
+                int(first.cluster),
+                int(first.cohort),
+            )
             arms = joiner.driver.offered(request_in(row, text))
             joiner.withdraw(slot)
             self._open(row, text, arms, given, True)
@@ -230,6 +266,7 @@ class EventHandler(Handler):
             request.others,
             position,
             False,
+            NO_GROUP,
         )
 
     @kernel

@@ -14,6 +14,7 @@ from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.state import Bytes, State, array
 from streambandit.model.batch import Batch
 from streambandit.model.text.spans import LENGTH_BITS, LENGTH_MASK, TextBuffer
+from streambandit.stream.control.assignment import CONTROL
 from streambandit.stream.events import (
     EXTRAS_VERSION,
     LATEST_EXTRAS,
@@ -34,7 +35,8 @@ RESULT = np.dtype(
         ("order", "<i4"),  # Among all the results of one batch.
         ("row", "<i4"),  # Of the event that brought it about.
         ("code", "<i4"),  # A decision's cluster, 1 for a fallback's outcome, or a drop's reason.
-        ("position", "<i4"),
+        ("position", "<i2"),
+        ("group", "<i2"),
         *((name, "<f8") for name in ("time", "reward", "probability")),
         *((name, "<i8") for name in ("id", "user", "arm", "arms", "context", "exclude", "others")),
     ]
@@ -91,6 +93,7 @@ def _record(
     text: bytes,
     code: int,
     position: int,
+    group: int,
     time: Any,
     reward: float,
     probability: Any,
@@ -104,6 +107,8 @@ def _record(
         decision = DecisionEvent(event_id.decode(), name, time, arm.decode(), probability, code)
         if arms:
             decision.version, decision.ranking = EXTRAS_VERSION, _decode_ranking(arms)
+        if group:
+            decision.version, decision.control = LATEST_VERSION, group == CONTROL
         return decision
     if kind is Outcome:
         probability = None if math.isnan(probability) else probability
@@ -114,6 +119,8 @@ def _record(
             outcome.context = msgspec.msgpack.decode(context) if context else None
         if code:
             outcome.version, outcome.fallback = LATEST_VERSION, True
+        if group:
+            outcome.version, outcome.control = LATEST_VERSION, group == CONTROL
         if exclude:
             outcome.version, outcome.exclude = LATEST_VERSION, msgspec.msgpack.decode(exclude)
         if others:
@@ -163,9 +170,10 @@ class ResultWriter(State):
         probability: float,
         cluster: int,
         ranking: Bytes,
+        group: int,
     ) -> None:
         result = self._add(self.decisions, event_id, user, time, arm)
-        result.probability, result.code = probability, cluster
+        result.probability, result.code, result.group = probability, cluster, group
         result.arms = self.decisions.text.add(ranking)
 
     @kernel
@@ -183,9 +191,10 @@ class ResultWriter(State):
         others: Bytes,
         position: int,
         is_fallback: bool,
+        group: int,
     ) -> None:
         result = self._add(self.outcomes, event_id, user, time, arm)
-        result.code = is_fallback
+        result.code, result.group = is_fallback, group
         result.reward, result.probability, result.position = reward, probability, position
         result.arms, result.context = self.outcomes.text.add(arms), self.outcomes.text.add(context)
         result.exclude = self.outcomes.text.add(exclude)

@@ -12,6 +12,7 @@ import numpy as np
 from streambandit.bandit import Bandit
 from streambandit.model import sharding
 from streambandit.model.storage.migrations import Sections
+from streambandit.stream.control.comparison import Comparison
 from streambandit.stream.counts import Counts
 from streambandit.stream.engine import Engine, Saved
 from streambandit.stream.joining.windows import SAVED_FIELDS
@@ -112,4 +113,8 @@ def _with_totals(sections: Sections, engines: Sequence[Engine]) -> Sections:
     saved = msgspec.json.decode(sections["engine"], type=Saved)
     saved.counts = sum((engine.counts for engine in engines), Counts())
     saved.payoff = np.sum([engine.payoff for engine in engines], axis=0).tolist() or None
+    whole = Comparison.of(engine.tally for engine in engines)
+    if saved.tally and not engines:
+        whole.start(saved.tally.trial, -saved.tally.seconds)
+    saved.tally = whole.tally(0.0)
     return sections | {"engine": msgspec.json.encode(saved)}

@@ -1,14 +1,15 @@
 """The application, and the routes that change nothing: the status page, metrics and health."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from http import HTTPStatus
 
-from prometheus_client import generate_latest
+from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.exposition import CONTENT_TYPE_LATEST
 from starlette.applications import Starlette
 from starlette.requests import Request
 from starlette.responses import Response
-from starlette.routing import Route
+from starlette.routing import Mount, Route
 
 from streambandit.errors import Code, InputError
 from streambandit.web.access import Access
@@ -16,27 +17,49 @@ from streambandit.web.errors import error_response
 from streambandit.web.prometheus import registry_of
 from streambandit.web.status import Monitored, status_page
 
-_HEADERS = {"X-Content-Type-Options": "nosniff", "Cache-Control": "no-store"}
+HEADERS = {"X-Content-Type-Options": "nosniff", "Cache-Control": "no-store"}
 
 
 def build_app(
-    service: Monitored, access: Access | None = None, api_routes: Sequence[Route] = ()
+    service: Monitored,
+    access: Access | None = None,
+    api_routes: Sequence[Route] = (),
+    model: str | None = None,
 ) -> Starlette:
-    """With no `access`, anyone may read. Anyone may ask about health."""
-    registry = registry_of(service)
-    routes = [
-        *api_routes,
-        reading("/", "text/html", lambda: status_page(service), access),
+    """With no `access`, anyone may read. `model` labels the metrics."""
+    page, probes = partial(status_page, service), (service.why_unhealthy, service.why_not_ready)
+    return app_of(
+        [*api_routes, *monitoring_routes(page, registry_of(service, model), *probes, access)]
+    )
+
+
+def monitoring_routes(
+    page: Callable[[], str],
+    registry: CollectorRegistry,
+    why_unhealthy: Callable[[], str | None],
+    why_not_ready: Callable[[], str | None],
+    access: Access | None,
+) -> list[Route]:
+    """Anyone may ask about health."""
+    return [
+        reading("/", "text/html", page, access),
         reading("/metrics", CONTENT_TYPE_LATEST, lambda: generate_latest(registry), access),
-        _probe("/healthz", service.why_unhealthy),
-        _probe("/readyz", service.why_not_ready),
+        _probe("/healthz", why_unhealthy),
+        _probe("/readyz", why_not_ready),
     ]
 
+
+def app_of(routes: Sequence[Route | Mount]) -> Starlette:
     def explain(request: Request, error: Exception) -> Response:
         is_missing = getattr(error, "status_code", None) == HTTPStatus.NOT_FOUND
         code = Code.NO_ROUTE if is_missing else Code.WRONG_METHOD
         listed = ", ".join(
-            f"{'GET' if 'GET' in (r.methods or ()) else 'POST'} {r.path}" for r in routes
+            f"{method} {route.path_format}"
+            for route in routes
+            for method in sorted(
+                getattr(route, "methods", None) or ["…"] * isinstance(route, Mount)
+            )
+            if method != "HEAD"
         )
         response = error_response(
             InputError("There is no such route.", f"Try {listed}.", code=code)
@@ -55,10 +78,10 @@ def reading(
     def answer(request: Request) -> Response:
         try:
             if access:
-                access.check(request.scope)
+                access.check(request.scope, allows_any_origin=True)
         except InputError as error:
             return error_response(error, request.method)
-        return Response(content(), media_type=media_type, headers=_HEADERS)
+        return Response(content(), media_type=media_type, headers=HEADERS)
 
     return Route(path, answer)
 
@@ -67,6 +90,6 @@ def _probe(path: str, complain: Callable[[], str | None]) -> Route:
     async def answer(request: Request) -> Response:
         complaint = complain()
         status = HTTPStatus.SERVICE_UNAVAILABLE if complaint else HTTPStatus.OK
-        return Response(f"{complaint or 'ok'}\n", status, _HEADERS, "text/plain")
+        return Response(f"{complaint or 'ok'}\n", status, HEADERS, "text/plain")
 
     return Route(path, answer)

@@ -10,6 +10,7 @@ import numpy as np
 
 from streambandit.learning.state import Floats
 from streambandit.model.batch import Batch
+from streambandit.stream.control.periods import Periods
 from streambandit.stream.counts import Counts
 from streambandit.stream.engine import Engine
 from streambandit.stream.joining.payoff import ONE, REWARD
@@ -17,7 +18,6 @@ from streambandit.stream.joining.payoff import ONE, REWARD
 LATENCY_BOUNDS_SECONDS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0)
 MAX_ARM_SERIES = 1000
 """Arms come and go, so only those with the most recent outcomes keep a time series."""
-_STRETCHES = 64
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,7 @@ class Totals:
     counts: Counts = field(default_factory=Counts)
     drift_alarms: int = 0
     left_out_numbers: int = 0
+    added_arms: int = 0
     finished: float = 0.0
     earned: float = 0.0
     """How many of our own decisions have finished, and their rewards' sum from 0 to 1."""
@@ -34,41 +35,11 @@ class Totals:
     @classmethod
     def of(cls, engine: Engine) -> "Totals":
         sums, driver = engine.payoff[ONE], engine.bandit.driver
-        return cls(
-            engine.counts, driver.drift.alarms, driver.contexts.left_out, sums[ONE], sums[REWARD]
-        )
+        others = driver.drift.alarms, driver.contexts.left_out, driver.arms.added_by_requests
+        return cls(engine.counts, *others, sums[ONE], sums[REWARD])
 
     def __sub__(self, earlier: "Totals") -> "Totals":
         return Totals(*(now - vars(earlier)[name] for name, now in vars(self).items()))
-
-
-class History:
-    """Rewards in equal stretches of time, which double in length whenever they are all used."""
-
-    def __init__(self) -> None:
-        self._started_at, self._stretch_seconds = time.monotonic(), 1.0
-        self._sums = np.zeros((_STRETCHES, 2))
-
-    @property
-    def seconds(self) -> float:
-        return time.monotonic() - self._started_at
-
-    def add(self, count: float, total: float) -> None:
-        stretch = self._latest()
-        self._sums[stretch] += count, total
-
-    def means(self) -> list[float | None]:
-        stretches = self._latest() + 1
-        return [total / n if n else None for n, total in self._sums[:stretches].tolist()]
-
-    def _latest(self) -> int:
-        while (stretch := int(self.seconds / self._stretch_seconds)) >= _STRETCHES:
-            halved = self._sums[::2] + self._sums[1::2]
-            self._sums, self._stretch_seconds = (
-                np.vstack([halved, 0 * halved]),
-                2 * self._stretch_seconds,
-            )
-        return stretch
 
 
 class Metrics:
@@ -76,8 +47,10 @@ class Metrics:
 
     def __init__(self) -> None:
         self.lock = Lock()
-        self.counts, self.history = Counts(), History()
-        self.records = self.commits = self.drift_alarms = self.left_out_numbers = 0
+        self.counts, self.history, self.started_at = Counts(), Periods(), time.monotonic()
+        self.records = self.commits = self.drift_alarms = self.left_out_numbers = (
+            self.added_arms
+        ) = 0
         self.rejected: Counter[str] = Counter()
         self.rewards_by_arm: dict[str, tuple[int, float]] = {}
         """Finished outcomes, and the sum of their rewards."""
@@ -102,7 +75,10 @@ class Metrics:
             self.records += records
             self.drift_alarms += change.drift_alarms
             self.left_out_numbers += change.left_out_numbers
-            self.history.add(change.finished, change.earned)
+            self.added_arms += change.added_arms
+            if change.finished:
+                seconds = time.monotonic() - self.started_at
+                self.history.add(seconds, 0, float(change.finished), float(change.earned))
             self.rejected.update(rejected)
             self.latency_counts += np.bincount(buckets, minlength=len(self.latency_counts))
             self.latency_total_seconds += float(np.sum(latencies))

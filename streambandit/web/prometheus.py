@@ -1,9 +1,10 @@
 """The metrics that every service has, in Prometheus's terms."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import accumulate
-from typing import get_args
+from typing import Any, get_args
 
+from msgspec.structs import asdict
 from prometheus_client import CollectorRegistry, ProcessCollector
 from prometheus_client.core import (
     CounterMetricFamily,
@@ -19,11 +20,13 @@ from streambandit.web.metrics import LATENCY_BOUNDS_SECONDS, Metrics
 from streambandit.web.status import Monitored, Status
 
 _REASONS = ("invalid", "no-user", *get_args(DropReason))
+Services = Callable[[], Mapping[Any, Monitored | None]]
 
 
-def registry_of(service: Monitored) -> CollectorRegistry:
+def registry_of(service: Monitored | Services, model: str | None = None) -> CollectorRegistry:
+    """Of one service, or of several by their models' names, where one that has stopped is None."""
     registry = CollectorRegistry()
-    registry.register(_ServiceCollector(service))
+    registry.register(_ServiceCollector(service if callable(service) else lambda: {model: service}))
     ProcessCollector(registry=registry)
     return registry
 
@@ -38,7 +41,7 @@ def gauge(name: str, meaning: str, value: float) -> Metric:
     return GaugeMetricFamily(f"streambandit_{name}", meaning, value)
 
 
-def gauge_by(name: str, meaning: str, label: str, values: Mapping[int, float]) -> Metric:
+def gauge_by(name: str, meaning: str, label: str, values: Mapping[Any, float]) -> Metric:
     family = GaugeMetricFamily(f"streambandit_{name}", meaning, labels=[label])
     for key, value in values.items():
         family.add_metric([str(key)], value)
@@ -46,15 +49,45 @@ def gauge_by(name: str, meaning: str, label: str, values: Mapping[int, float]) -
 
 
 class _ServiceCollector(Collector):
-    def __init__(self, service: Monitored) -> None:
-        self._service = service
+    def __init__(self, services: Services) -> None:
+        self._services = services
 
     def collect(self) -> list[Metric]:
-        service, metrics = self._service, self._service.metrics
-        with metrics.lock:
-            committed = [*_counters(metrics), *_labelled(metrics), _latency(metrics)]
-        ready = gauge("ready", "1 while /readyz answers 200.", not service.why_not_ready())
-        return [*committed, ready, *_model(service.status()), *service.own_metrics()]
+        families: dict[str, Metric] = {}
+        for model, service in self._services().items():
+            label = {"model": model} if model else {}
+            for family in _families(service):
+                samples = [each._replace(labels=each.labels | label) for each in family.samples]
+                family.samples = []
+                families.setdefault(family.name, family).samples += samples
+        return list(families.values())
+
+
+def _families(service: Monitored | None) -> list[Metric]:
+    is_ready = service is not None and not service.why_not_ready()
+    ready = gauge("ready", "1 while /readyz answers 200.", is_ready)
+    if service is None:
+        return [ready]
+    metrics, status = service.metrics, service.status()
+    with metrics.lock:
+        committed = [*_counters(metrics), *_labelled(metrics), _latency(metrics)]
+    return [*committed, ready, *_model(status), *_lift(status), *service.own_metrics()]
+
+
+def _lift(status: Status) -> Iterator[Metric]:
+    if not status.overview:
+        return
+    report, blocked = status.overview.report(), status.overview.configuration.blocked
+    yield gauge("blocked_arms", "Arms that are blocked.", len(blocked))
+    yield gauge("control_share", "The share of users in the control group.", report.control)
+    if report.control:
+        groups, lift = asdict(report.groups), asdict(report.lift) if report.lift else {}
+        for name, meaning in [("visits", "Finished visits."), ("reward", "Their rewards' sum.")]:
+            values = {group: getattr(each, name) for group, each in groups.items()}
+            yield gauge_by(f"group_{name}", meaning, "group", values)
+        yield gauge_by("lift", "Reward per visit, less the control group's.", "bound", lift)
+        yield gauge("groups_fit_share", "1 while their sizes fit the share.", report.fits_share)
+        yield gauge("uncompared_visits", "Visits with no baseline.", report.uncompared_visits)
 
 
 def _counters(metrics: Metrics) -> Iterator[Metric]:
@@ -72,6 +105,7 @@ def _counters(metrics: Metrics) -> Iterator[Metric]:
         ("time_jumps", "Times far ahead that did not move the clock.", counts.time_jumps),
         ("drift_alarms", "Times a cluster's rewards left its predictions.", metrics.drift_alarms),
         ("left_out_numbers", "Context's numbers whose key had no slot.", metrics.left_out_numbers),
+        ("added_arms", "Arms that requests have put in service.", metrics.added_arms),
         ("commits", "Transactions committed.", metrics.commits),
     ]
     return counters(table)

@@ -1,6 +1,5 @@
 """What a service says of itself, and the page that shows it."""
 
-import math
 import time
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -12,8 +11,10 @@ from prometheus_client import Metric
 from streambandit.errors import duration_text
 from streambandit.learning.state import Floats
 from streambandit.report.charts import Axis
+from streambandit.report.lift import decimals_for
 from streambandit.report.model_page import model_page
 from streambandit.settings import JoinRules, unscaled
+from streambandit.stream.control.report import Overview
 from streambandit.stream.counts import Counts
 from streambandit.stream.engine import Engine
 from streambandit.summary import ModelSummary
@@ -47,7 +48,12 @@ class Status:
     summary: ModelSummary | None = None
     """None where there is no model."""
     parts: list[Part] = field(default_factory=list)
-    rules: JoinRules = field(default_factory=JoinRules)
+    overview: Overview | None = None
+    """None until the deployment is known."""
+
+    @property
+    def rules(self) -> JoinRules:
+        return self.overview.configuration.rules if self.overview else JoinRules()
 
 
 class Monitored(Protocol):
@@ -74,8 +80,11 @@ def why_stuck(looped_at: float) -> str | None:
 def status_page(service: Monitored) -> str:
     status, facts = service.status(), dict[str, str]()
     with service.metrics.lock:
-        rejected, history = service.metrics.rejected.total(), service.metrics.history
-        means, seconds = history.means(), history.seconds
+        seconds = time.monotonic() - service.metrics.started_at
+        rejected, means = (
+            service.metrics.rejected.total(),
+            service.metrics.history.means(seconds, 0),
+        )
     summary, rules, earnings = status.summary, status.rules, None
     if summary:
         summary = replace(summary, users=sum(part.users for part in status.parts))
@@ -85,7 +94,11 @@ def status_page(service: Monitored) -> str:
             "Mean reward": "–" if counts.mean_reward is None else f"{counts.mean_reward:.4f}",
             "Pending": f"{sum(part.pending for part in status.parts):,}",
         }
+        if added := service.metrics.added_arms:
+            facts["Arms added by requests"] = f"{added:,}"
         earnings = _earnings(status, means, seconds)
+    if status.overview and (blocked := status.overview.configuration.blocked):
+        facts["Blocked arms"] = f"{len(blocked):,}"
     return model_page(
         summary,
         title=status.title,
@@ -94,6 +107,7 @@ def status_page(service: Monitored) -> str:
         reward_range=rules.reward_range,
         refresh_seconds=REFRESH_SECONDS,
         earnings=earnings,
+        overview=status.overview,
     )
 
 
@@ -109,14 +123,10 @@ def _earnings(status: Status, means: list[float | None], seconds: float) -> dict
     heights = [each for each in [*curve, gain and gain.uniform] if each is not None]
     return {
         "gain": gain,
-        "decimals": _decimals(gain.high - gain.low) if gain else 0,
+        "decimals": decimals_for(gain.high - gain.low) if gain else 0,
         "explores": explores,
         "curve": curve,
         "axis": Axis.spanning(heights) if curve.count(None) < len(curve) else None,
         "since": duration_text(seconds),
         "window": duration_text(status.rules.reward_window_seconds),
     }
-
-
-def _decimals(width: float) -> int:
-    return min(max(0, 1 - math.floor(math.log10(width or 1e-9))), 9)

@@ -9,7 +9,6 @@ from dataclasses import astuple
 from pathlib import Path
 
 from streambandit.kafka.changelog.log import (
-    ArmChange,
     Changelog,
     ClockSet,
     Manifest,
@@ -23,6 +22,7 @@ from streambandit.kafka.names import Names
 from streambandit.kafka.worker.metrics import WorkerMetrics
 from streambandit.kafka.worker.partition import Partition
 from streambandit.logs.options import ReadOptions
+from streambandit.stream.changes import Change
 from streambandit.stream.events import Arrival, Forget, Reward
 from tests.kafka.events import START, as_records, new_engine
 
@@ -87,7 +87,7 @@ def write_sample():
     """It has every kind of entry, and every kind of step."""
     bench = Bench(new_engine(), partitions=4, context=["all"])
     bench.partition.log.change_arms(
-        ArmChange(added=("d",), retired=("c",), features={"d": {"k": "v"}}, labels=("k",))
+        Change(added=("d",), retired=("c",), features={"d": {"k": "v"}}, labels=("k",))
     )
     arrivals = [
         Arrival(f"e{number}", user, START, context={"k": number})

@@ -109,7 +109,7 @@ class ThreadRig(Rig):
         service = Service(
             names=self.names,
             make_engine=lambda: engine or new_engine(),
-            check_manifest=lambda manifest: None,
+            check=lambda configuration: None,
             options=WorkerOptions(**{name: options.pop(name) for name in names}),
             http=str(port) if http else None,
             **{"connection": self.connection, **options},

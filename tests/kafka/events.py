@@ -6,11 +6,13 @@ import msgspec
 
 from streambandit import Bandit
 from streambandit.kafka.clients.interface import Record
-from streambandit.settings import JoinRules
+from streambandit.settings import JoinRules, Settings
+from streambandit.stream.changes import Configuration
 from streambandit.stream.engine import Engine
 from streambandit.stream.events import Arrival, Reward
 
 ARMS = ["a", "b", "c"]
+AS_MADE = Configuration(Settings(), JoinRules())
 START = 1_700_000_000.0
 
 

@@ -14,7 +14,7 @@ from streambandit.logs.options import ReadOptions
 from streambandit.stream.events import Arrival, DecisionEvent, Reward
 from streambandit.web.api.bodies import Answer
 from tests.kafka.bench import SAMPLES, TOPICS, Bench
-from tests.kafka.events import START, new_engine
+from tests.kafka.events import AS_MADE, START, new_engine
 from tests.visits import logged_visits, table
 
 
@@ -106,7 +106,7 @@ def test_simulated_users_play_rankings_live(quick_rig, cli, tmp_path):
 @pytest.mark.parametrize("count", [None, 1, 3])
 def test_a_fallback_takes_the_decisions_place_through_a_crash(count):
     bench, arrival = Bench(new_engine(policy="fixed:a")), Arrival("e", "u", START, count=count)
-    answer, fallback = fall_back(arrival, ["b", "c"])
+    answer, fallback = fall_back(arrival, ["b", "c"], AS_MADE)
     bench.feed([marked(arrival), marked(fallback), marked(fallback)])
     bench.crash()
     bench.feed([marked(arrival), marked(Reward(id="e", reward=1.0, time=START))])
@@ -140,7 +140,7 @@ def test_a_reward_sent_to_all_partitions_is_taken_by_the_one_that_knows_it_behin
 def test_a_fallback_that_the_workers_lack_gets_its_outcome_and_stays_out_of_service():
     bench, arrival = Bench(new_engine()), Arrival("e", "u", START)
     reward = Reward(id="e", reward=1.0, time=START, arm="house-ad")
-    bench.feed(list(map(marked, [arrival, fall_back(arrival, ["house-ad"])[1], reward])))
+    bench.feed(list(map(marked, [arrival, fall_back(arrival, ["house-ad"], AS_MADE)[1], reward])))
     bench.crash()
     assert [each["arm"] for each in bench.read(TOPICS.outcomes)] == ["house-ad"]
     assert bench.engine.bandit.arms == list("abc") and not bench.engine.finish()

@@ -210,6 +210,23 @@ def test_the_api_needs_only_the_rights_that_it_and_the_docs_name(rig, login, cli
     assert export.json["counts"]["rewards"] == 1
 
 
+def test_the_right_to_send_events_is_not_the_right_to_change(rig, login, cli, monkeypatch):
+    monkeypatch.setenv("STREAMBANDIT_SASL_PASSWORD", login.sasl_password)
+    guest = [*rig.flags, "--bootstrap", login.bootstrap, "--tls-ca", login.tls_ca]
+    guest += ["--sasl-user", "guest", "--sasl-mechanism", "PLAIN", "--block", "a"]
+    with rig.serving(partitions=1):
+        rig.write([b'{"type": "arms", "blocked": ["a"], "is_by_hand": true}'])
+        assert rig.read(rig.topics.rejected, 1)[0]["reason"] == "invalid"
+        allow(rig, ResourceType.TOPIC, [rig.topics.events], "WRITE")
+        allow(rig, ResourceType.TOPIC, [rig.topics.state, rig.names.changes], "READ")
+        refused = cli("change", *guest)
+        assert refused.status == 1 and f"Write on {rig.names.changes}" in refused.err
+        assert not rig.state().bandit.blocked
+        allow(rig, ResourceType.TOPIC, [rig.names.changes], "WRITE")
+        wait_for(lambda: cli("change", *guest).status == 0, "the right")
+        wait_for(lambda: rig.state().bandit.blocked == ["a"], "the block")
+
+
 def test_kafka_python_does_not_join_before_it_knows_the_topic(quick_rig, monkeypatch):
     def miss_the_topic(cluster):
         return MetadataRequest(topics=MetadataRequest.NO_TOPICS)

@@ -2,7 +2,7 @@
 
 import pytest
 
-from streambandit.kafka.changelog.log import ArmChange
+from streambandit.stream.changes import Change
 from streambandit.stream.events import Arrival, Interaction, Reward
 from tests.history.shop import aisle_of, fitted
 from tests.kafka.bench import TOPICS, Bench
@@ -44,7 +44,7 @@ def test_partitions_learn_contexts_and_a_rebuilt_state_has_them_too(quick_rig, c
 def test_a_context_is_read_only_when_asked_for_and_outlives_the_flag():
     bench = Bench(new_engine(), anonymous=True, context=["all"])
     arrival, reward, *later = logged_visits(2)
-    bench.partition.log.change_arms(ArmChange(features={"a": {"k": "v"}}))
+    bench.partition.log.change_arms(Change(features={"a": {"k": "v"}}))
     bench.feed([arrival])
     bench.reading = Bench(new_engine(), anonymous=True).reading
     bench.crash()
@@ -80,7 +80,7 @@ def test_an_anonymous_visits_reward_that_is_keyed_by_its_id_may_name_a_user():
 
 def test_an_arm_from_another_partition_is_not_handed_back_once_idle_or_retired():
     bench, other = Bench(new_engine(arm_idle_seconds=10), partitions=4), new_engine().bandit
-    bench.partition.log.change_arms(ArmChange(retired=("gone",)))
+    bench.partition.log.change_arms(Change(retired=("gone",)))
     for arms in ([], ["new", "gone"]):
         other.add_arms(arms)
         bench.partition.absorb({1: other.export_sums()}, START)

@@ -9,11 +9,11 @@ from confluent_kafka.admin import NewPartitions
 
 from broker.api import Caller
 from broker.rig import wait_for
-from streambandit.kafka.changelog.log import ArmChange
 from streambandit.kafka.deployment import Deployment
 from streambandit.kafka.front import relay
 from streambandit.kafka.worker.routing import partition_of
 from streambandit.settings import JoinRules
+from streambandit.stream.changes import Change
 from streambandit.stream.events import Arrival
 from tests.kafka.conftest import metrics_in, settle
 from tests.kafka.events import new_engine, visits
@@ -59,7 +59,7 @@ def test_a_front_that_only_falls_back_is_not_ready_and_follows_the_arms(rig):
         assert [fallbacks(plain) for _ in range(3)] == [set("abc")] * 3
         assert fallbacks(own) == {"c", "house-ad"}
         status, reason = plain.request("GET", "/readyz")
-        with rig.serving(arm_change=ArmChange(added=("d",), retired=("c",))):
+        with rig.serving(arm_change=Change(added=("d",), retired=("c",))):
             wait_for(lambda: fallbacks(plain) == set("abd"), "the workers' arms")
         wait_for(lambda: fallbacks(own) == {"house-ad"}, "its own arms", 30)
     assert status == 503 and "No decision came in time for the last 3 requests" in reason
@@ -97,7 +97,7 @@ def test_an_arm_that_one_arrival_names_is_in_service_on_every_partition(rig):
     def arms_of(number):
         return Deployment(rig.client, rig.names).stored(number, True).restore({}).engine.bandit.arms
 
-    with rig.serving(partitions=4, arm_change=ArmChange(retired=("c",))):
+    with rig.serving(partitions=4, arm_change=Change(retired=("c",))):
         rig.send([Arrival("names", USERS[0], arms=["new"])])
         rig.read(rig.topics.decisions, 1)
         wait_for(lambda: all("new" in arms_of(number) for number in range(4)), "the arm", 30)

@@ -20,7 +20,7 @@ from streambandit.settings import JoinRules
 from streambandit.stream.events import Arrival, Forget, Reward
 from streambandit.web.metrics import MAX_ARM_SERIES
 from tests.kafka.bench import SAMPLES, TOPICS, Bench, assemble
-from tests.kafka.events import START, new_engine, total_pulls, visits
+from tests.kafka.events import AS_MADE, START, new_engine, total_pulls, visits
 from tests.visits import table
 
 
@@ -86,7 +86,7 @@ def test_odd_events_stop_nothing_and_are_restored_alike(events):
 def test_a_records_fields_and_order_do_not_depend_on_its_batch():
     single, ranked = Arrival("single", "u", START), Arrival("ranked", "u", START, count=2)
     fallen, described = Arrival("fallen", "u", START), Arrival("k", "u", START, context={"k": 1})
-    events = [single, ranked, fallen, fall_back(fallen, ["a"])[1], described]
+    events = [single, ranked, fallen, fall_back(fallen, ["a"], AS_MADE)[1], described]
     events += [Reward(id="single", user="other", time=START, reward=1), single]
     events += [Reward(id="k", time=START, reward=9)]
     events += [

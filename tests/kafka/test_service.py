@@ -16,11 +16,11 @@ from broker.rig import PATIENCE_SECONDS, wait_for
 from streambandit.errors import StateError
 from streambandit.kafka.changelog import log as state_log
 from streambandit.kafka.changelog import payloads
-from streambandit.kafka.changelog.log import ArmChange
 from streambandit.kafka.clients.interface import Batch
 from streambandit.kafka.deployment import Deployment
 from streambandit.kafka.retrying import retry
 from streambandit.kafka.worker.routing import partition_of
+from streambandit.stream.changes import Change
 from streambandit.stream.events import Arrival, DecisionEvent, Forget, Reward
 from tests.kafka.conftest import settle
 from tests.kafka.events import START, new_engine, users_in_clusters, visits
@@ -226,7 +226,7 @@ def test_arms_can_be_added_and_retired_on_a_restart(quick_rig, caplog):
     rig = quick_rig
     rig.start_and_stop(partitions=1)
     rig.send(visits(30))
-    with rig.serving(arm_change=ArmChange(added=("d",), retired=("a", "b", "gone"))):
+    with rig.serving(arm_change=Change(added=("d",), retired=("a", "b", "gone"))):
         assert {each["arm"] for each in rig.read(rig.topics.decisions, 30)} == {"c", "d"}
     assert sorted(rig.state().bandit.arms) == ["c", "d"]
     assert sum("'gone'" in each for each in caplog.messages) == 1

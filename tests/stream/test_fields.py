@@ -11,7 +11,7 @@ from streambandit.stream.columns import batch_of, events_of
 from streambandit.stream.decoding import decode_event
 from streambandit.stream.events import STRUCTS, Arrival, Forget, Outcome, Reward
 
-OUTCOMES_OWN = {"arm", "reward", "version", "fallback"}
+OUTCOMES_OWN = {"arm", "reward", "version", "fallback", "control"}
 
 
 @pytest.mark.parametrize("kind", STRUCTS)

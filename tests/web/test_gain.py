@@ -6,8 +6,8 @@ import pytest
 from streambandit import Bandit, Engine, JoinRules
 from streambandit.evaluation.statistics.gain import gain_over_uniform
 from streambandit.stream.columns import batch_of
+from streambandit.stream.control.periods import Periods
 from streambandit.stream.events import Arrival, Reward
-from streambandit.web import metrics
 
 RATES = {"a": 0.4, "b": 0.2, "c": 0.1, "d": 0.1}
 
@@ -56,10 +56,8 @@ def test_clicks_do_not_count_before_their_silences_and_the_sums_outlive_a_restar
     )
 
 
-def test_the_history_keeps_every_reward_in_a_bounded_number_of_stretches(monkeypatch):
-    now = [0.0]
-    monkeypatch.setattr(metrics.time, "monotonic", lambda: now[0])
-    history = metrics.History()
-    for now[0], reward in [(0.5, 1.0), (1.5, 0.0), (1000.0, 0.25)]:
-        history.add(1, reward)
-    assert history.means() == [0.5, *[None] * 61, 0.25]
+def test_periods_keep_every_reward_in_a_bounded_number_of_them():
+    periods = Periods()
+    for seconds, reward in [(0.5, 1.0), (1.5, 0.0), (1000.0, 0.25)]:
+        periods.add(seconds, 0, 1.0, reward)
+    assert periods.means(1000.0, 0) == [0.5, *[None] * 61, 0.25]

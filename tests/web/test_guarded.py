@@ -24,7 +24,9 @@ CHECKS = (
 def guarded(tmp_path_factory):
     folder = tmp_path_factory.mktemp("guarded")
     (folder / "token").write_text(TOKEN + "\n")
+    (folder / "admin").write_text(f"admin-{TOKEN}")
     flags = ["--arms", "a,b,c", "--positions", 5, "--token-file", folder / "token"]
+    flags += ["--admin-token-file", folder / "admin"]
     with ApiProcess(folder, *flags, "--state", folder / "state") as process:
         yield process
         process.drain()
@@ -59,7 +61,7 @@ def test_positions_is_the_default_count_and_its_limit(guarded):
 def test_schemathesis_finds_no_fault(guarded, tmp_path, monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     command = [Path(sys.executable).with_name("schemathesis"), "run", f"{guarded.url}/openapi.json"]
-    command += ["--header", f"Authorization: Bearer {TOKEN}", "--checks", CHECKS]
+    command += ["--header", f"Authorization: Bearer admin-{TOKEN}", "--checks", CHECKS]
     command += ["--seed", "1", "--max-examples", "25", "--phases", "examples,coverage,fuzzing"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0 and "passed" in done.stdout, done.stdout

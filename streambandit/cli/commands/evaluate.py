@@ -8,7 +8,6 @@ from typer import Argument, Option
 
 from streambandit.cli.options import (
     Arms,
-    Joining,
     Json,
     Learning,
     Policies,
@@ -26,7 +25,7 @@ from streambandit.cli.printing import (
     show_paragraph,
     show_table,
 )
-from streambandit.cli.values import parse_names
+from streambandit.cli.values import parse_names, parse_range
 
 if TYPE_CHECKING:
     from streambandit.evaluation import Evaluation, Result
@@ -97,7 +96,7 @@ def evaluate(
         arms=parse_names("--arms", arms),
         arm_features=reading.features(),
         state=state,
-        reward_range=Joining(reward_range).rules().reward_range if reward_range else None,
+        reward_range=parse_range(reward_range) if reward_range else None,
         source=probability_source(estimating.assume_uniform, estimating.estimate_probabilities),
         after_choice=parse_names("--after-choice", estimating.after_choice),
     )

@@ -15,10 +15,9 @@ from streambandit.cli.options import (
     Learning,
     Policy,
     Reading,
-    open_engine,
+    Steering,
     text_option,
 )
-from streambandit.cli.values import parse_names
 from streambandit.errors import InputError
 
 if TYPE_CHECKING:
@@ -55,6 +54,7 @@ def fit(
     from msgspec.structs import asdict
 
     from streambandit.cli import model_text
+    from streambandit.cli.model_flags import ModelFlags
     from streambandit.logs.reading import open_log
     from streambandit.logs.writing import check_outputs
     from streambandit.model.storage.files import locked
@@ -65,7 +65,7 @@ def fit(
     if options.has_no_users:
         raise InputError("A history needs users.", "Name their column with --columns user=NAME.")
     with locked(state), ExitStack() as files:
-        engine = open_engine(state, policy, parse_names("--arms", arms), learning, joining)
+        engine = ModelFlags(policy, learning, joining, Steering(), arms).open(state)
         log, bandit = (
             files.enter_context(open_log(history, options, reading.rejects)),
             engine.bandit,

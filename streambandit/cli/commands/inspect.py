@@ -49,7 +49,7 @@ def inspect(
     title = str(state or f"The deployment {cluster.name}")
     summary, reward_range = engine.bandit.summary(), engine.rules.reward_range
     person = None if user is None else engine.bandit.describe_user(user)
-    facts = _facts(engine)
+    facts, overview = _facts(engine), engine.overview()
     if export:
         engine.save(export)
     if unread:
@@ -61,19 +61,28 @@ def inspect(
     if report:
         from streambandit.report.model_page import model_page
 
-        page = model_page(summary, title=title, facts=facts, user=person, reward_range=reward_range)
+        page = model_page(
+            summary,
+            title=title,
+            facts=facts,
+            user=person,
+            reward_range=reward_range,
+            overview=overview,
+        )
         write_file(report, page.encode(errors="backslashreplace"))
     if as_json:
         printing.show_json(
             msgspec.structs.asdict(summary)
             | {"settings": engine.bandit.settings, "rules": engine.rules, "counts": engine.counts}
             | {"pending": engine.unanswered, "clock": engine.clock, "user": person}
-            | {"unread": unread}
+            | {"unread": unread, "report": overview.report(), "blocked": engine.bandit.blocked}
+            | {"changes": overview.configuration.recent}
         )
         return
     sizes = {"Users": f"{summary.users:,}", "Arms": f"{len(summary.arms):,}"}
     printing.show(printing.printable(title) + "\n")
     printing.show_facts({"Policy": summary.policy, **sizes, **facts})
+    model_text.show_lift(overview.report())
     model_text.show_clusters(summary, reward_range)
     if person is None:
         model_text.show_arms(summary, reward_range)
@@ -108,6 +117,7 @@ def _load(state: Path | None, cluster: Cluster, counts_unread: bool) -> tuple["E
 
 def _facts(engine: "Engine") -> dict[str, str]:
     from streambandit.logs.arm_features import count_described
+    from streambandit.logs.columns import listed
     from streambandit.logs.values.times import time_text
 
     facts = {
@@ -116,6 +126,8 @@ def _facts(engine: "Engine") -> dict[str, str]:
         "Waiting for a reward": f"{engine.unanswered:,}",
         "Drift alarms": f"{engine.bandit.drift_alarms:,}",
     }
+    if blocked := engine.bandit.blocked:
+        facts = {"Blocked arms": listed(blocked, 5)} | facts
     if described := engine.bandit.driver.arms.features:
         count = count_described(engine.bandit.arms, described)
         facts = {"Arms with features": f"{count:,}"} | facts

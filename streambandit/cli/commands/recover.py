@@ -5,17 +5,9 @@ from typing import Annotated
 
 from typer import Option
 
-from streambandit.cli.kafka_options import (
-    AcceptRetention,
-    Cluster,
-    Replicas,
-    check_count,
-    check_manifest,
-    engine_maker,
-)
-from streambandit.cli.options import Arms, Joining, Json, Learning, Policy, text_option
+from streambandit.cli.kafka_options import AcceptRetention, Cluster, Replicas, check_count
+from streambandit.cli.options import Arms, Joining, Json, Learning, Policy, Steering, text_option
 from streambandit.cli.printing import counted, note, show, show_json
-from streambandit.cli.values import parse_names
 from streambandit.errors import InputError, quoted
 
 
@@ -43,6 +35,7 @@ def recover(
     arms: Arms = None,
     learning: Learning,
     joining: Joining,
+    steering: Steering,
     as_json: Json = False,
 ) -> None:
     """Let a deployment go on after its state was lost, or its events topic made anew.
@@ -54,6 +47,7 @@ def recover(
     Example:
       streambandit recover --bootstrap localhost:9092 --from-outcomes --half-life 7d
     """
+    from streambandit.cli.model_flags import ModelFlags
     from streambandit.kafka import rights
     from streambandit.kafka.deployment import open_deployment
     from streambandit.kafka.recovery import Recovery
@@ -64,8 +58,8 @@ def recover(
         raise InputError(f"--resume-at is {quoted(resume_at)}.", "Give start or end.")
     check_count("--replicas", replicas)
     connection, names = cluster.connection(), cluster.names()
-    added = parse_names("--arms", arms)
-    make_engine = engine_maker(learning, joining, policy, added, state)
+    flags = ModelFlags(policy, learning, joining, steering, arms)
+    make_engine = flags.for_kafka(state)
     model = make_engine() if state or from_outcomes else None
     with open_deployment(connection, names, rights.to_serve) as deployment:
         recovery = Recovery(deployment, replicas, accept_retention)
@@ -78,8 +72,8 @@ def recover(
                 "--force.",
             )
         for log in [] if model else recovery.kept:
-            check_manifest(learning, joining, policy, names, log.manifest)
-            log.engine.bandit.add_arms(added)
+            flags.check(log.engine.configuration, f"The state in {names.topics.state}")
+            log.engine.change(flags.change)
         offsets = recovery.next_offsets(resume_at)
         if model and from_outcomes:
             recovery.learn_outcomes(model)

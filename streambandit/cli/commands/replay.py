@@ -5,6 +5,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stdout
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -18,10 +19,9 @@ from streambandit.cli.options import (
     Learning,
     Policy,
     Reading,
-    open_engine,
+    Steering,
     text_option,
 )
-from streambandit.cli.values import parse_names
 
 
 def replay(
@@ -46,6 +46,7 @@ def replay(
     arms: Arms = None,
     learning: Learning,
     joining: Joining,
+    steering: Steering,
     reading: Reading,
     as_json: Json = False,
 ) -> None:
@@ -57,6 +58,7 @@ def replay(
       streambandit replay votes.csv --columns user=voter,arm=item,reward=vote --reward-range=-1:1
     """
     from streambandit.cli.commands.replay_summary import show_replay
+    from streambandit.cli.model_flags import ModelFlags
     from streambandit.logs.reading import open_log
     from streambandit.logs.replaying import Replay
     from streambandit.logs.writing import STANDARD_OUTPUT, check_outputs, open_writer
@@ -67,7 +69,7 @@ def replay(
     with ExitStack() as whole_run, ExitStack() as files:
         if state:
             whole_run.enter_context(locked(state))
-        engine = open_engine(state, policy, parse_names("--arms", arms), learning, joining)
+        engine = ModelFlags(policy, learning, joining, steering, arms).open(state)
         engine.bandit.describe_arms(reading.features())
         engine.bandit.add_labels(reading.options().categories)
         if engine.bandit.has_seen_context and not reading.context:
@@ -75,13 +77,22 @@ def replay(
                 "Warning: the state learned with contexts, and gets none. Give --context."
             )
         before = engine.counts
-        extras = extra_fields(bool(reading.context), bool(reading.positions), reading.candidates)
-        options = reading.options(engine.rules.reward_range)
+        has_control = engine.rules.control > 0 or engine.has_control_windows
+        extras = extra_fields(
+            bool(reading.context), bool(reading.positions), reading.candidates, has_control
+        )
+        options = replace(
+            reading.options(engine.rules.reward_range), control=engine.rules.control > 0
+        )
         run = Replay(files.enter_context(open_log(log, options, reading.rejects)), engine)
         if joining.combine_rewards and run.log.is_table:
             printing.note(
                 "Warning: --combine-rewards applies to event logs. "
                 "This is a table log, where each row has its one reward."
+            )
+        if engine.rules.control and run.log.is_table:
+            printing.note(
+                "Warning: A table's rows were shown by another system, so they give no lift."
             )
         if not run.log.is_table:
             reading.check_for_events()

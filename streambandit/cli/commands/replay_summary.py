@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from streambandit.cli import printing
-from streambandit.cli.model_text import show_clusters
+from streambandit.cli.model_text import show_clusters, show_lift
 from streambandit.cli.printing import counted, printable
 from streambandit.logs.arm_features import count_described, few_described
 from streambandit.logs.replaying import Replay
@@ -29,7 +29,7 @@ def show_replay(
     }
     if described := bandit.driver.arms.features:
         figures["arms_with_features"] = count_described(bandit.arms, described)
-    oddities = _oddities(run, counts)
+    oddities, report = _oddities(run, counts), run.engine.report()
     for warning in _warnings(run, counts):
         logging.getLogger("streambandit").warning(warning)
     if as_json:
@@ -38,6 +38,7 @@ def show_replay(
             | {"mean_reward": mean, "pending": run.engine.unanswered}
             | {"rewards_credited_to_us": counts.rewards_for_ours}
             | oddities
+            | ({"lift": report.lift, "groups": report.groups} if report.control else {})
         )
         return
     policy = bandit.settings.policy
@@ -47,6 +48,7 @@ def show_replay(
         {name.replace("_", " ").capitalize(): f"{count:,}" for name, count in facts.items()}
         | {"Mean reward": "none" if mean is None else f"{mean:.6g}"}
     )
+    show_lift(report)
     show_clusters(bandit.summary(), run.engine.rules.reward_range)
     for paragraph in [*_meaning(run, counts), *_loose_ends(run, counts, state, rejects)]:
         printing.show_paragraph(paragraph)

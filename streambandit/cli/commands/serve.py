@@ -6,14 +6,7 @@ from typing import Annotated
 
 from typer import Option
 
-from streambandit.cli.kafka_options import (
-    AcceptRetention,
-    Cluster,
-    Replicas,
-    check_count,
-    check_manifest,
-    engine_maker,
-)
+from streambandit.cli.kafka_options import AcceptRetention, Cluster, Replicas, check_count
 from streambandit.cli.options import (
     ArmFeatures,
     Arms,
@@ -27,17 +20,19 @@ from streambandit.cli.options import (
     Reading,
     Retire,
     Sets,
+    Steering,
     TimeFormat,
     text_option,
 )
 from streambandit.cli.stopping import report_stop, stop_requests
-from streambandit.cli.values import parse_names, parse_retired, parse_seconds
+from streambandit.cli.values import parse_seconds
 
 
 def serve(
     cluster: Cluster,
     learning: Learning,
     joining: Joining,
+    steering: Steering,
     policy: Policy = None,
     arms: Arms = None,
     retire: Retire = None,
@@ -86,11 +81,12 @@ def serve(
     Example:
       streambandit serve --bootstrap localhost:9092 --arms sale,new-in,brands --http 8000
     """
-    from streambandit.kafka.changelog.log import ArmChange
+    from streambandit.cli.model_flags import FIXED, ModelFlags
     from streambandit.kafka.service import Service
     from streambandit.kafka.watchdog import COMMIT_SECONDS
     from streambandit.kafka.worker.task import WorkerOptions
     from streambandit.model.clock import MAX_SKEW_SECONDS
+    from streambandit.stream.changes import Change
 
     reading = Reading(
         context=context,
@@ -103,14 +99,16 @@ def serve(
         time_format=time_format,
     )
     reading.check_for_events()
-    added, retired = parse_names("--arms", arms), parse_retired(retire, arms)
+    flags = ModelFlags(policy, learning, joining, steering, arms, retire)
+    added, retired = flags.change.added, flags.change.retired
     labels = tuple(reading.options().categories)
-    change = ArmChange(tuple(added), tuple(retired), reading.features(added), labels)
+    change = Change(added, retired, reading.features(added), labels)
     check_count("--partitions", partitions)
     check_count("--replicas", replicas)
     skew_seconds = parse_seconds("--max-clock-skew", max_clock_skew)
     options = WorkerOptions(
         arm_change=change,
+        flags=flags.change,
         reading=reading.options(),
         commit_seconds=parse_seconds("--commit-timeout", commit_timeout) or COMMIT_SECONDS,
         max_skew_seconds=MAX_SKEW_SECONDS if skew_seconds is None else skew_seconds,
@@ -120,8 +118,8 @@ def serve(
     service = Service(
         connection=connection,
         names=names,
-        make_engine=engine_maker(learning, joining, policy, change.added, state),
-        check_manifest=partial(check_manifest, learning, joining, policy, names),
+        make_engine=flags.for_kafka(state),
+        check=partial(flags.check, source=f"The state in {names.topics.state}", names=FIXED),
         state=state,
         options=options,
         partitions=partitions,
@@ -130,4 +128,4 @@ def serve(
     )
     with stop_requests() as should_stop:
         worker = service.run(should_stop)
-    report_stop(worker.shared.metrics, as_json)
+    report_stop([worker.shared.metrics], as_json)

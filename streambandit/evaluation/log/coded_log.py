@@ -129,7 +129,7 @@ class CodedLog:
         self.reward_range = reward_range
         self.rows = self.visits = self.anonymous_rows = 0
         self.sample_weights = Weights()
-        self.repeated_rows = self.rejected_rows = self.fallback_rows = 0
+        self.repeated_rows = self.rejected_rows = self.fallback_rows = self.control_rows = 0
         """These were left out, and are not among `rows`."""
         self.differing_rows = 0
         """The repeated rows that differ from the first with their id."""

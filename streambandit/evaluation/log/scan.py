@@ -17,6 +17,7 @@ from streambandit.logs.reading import Log
 from streambandit.model.batch import Row
 from streambandit.model.driver import Driver, Handler
 from streambandit.model.text.id_index import ABSENT
+from streambandit.stream.control.assignment import CONTROL
 from streambandit.stream.joining.closed_ids import ClosedIds, row_checksums
 
 _CURES = (
@@ -34,6 +35,9 @@ def scan(
     for chunk in log.tables():
         is_used = ~chunk.column("fallbacks")
         coded.fallback_rows += int(np.count_nonzero(~is_used))
+        is_held_out = is_used & (chunk.column("groups") == CONTROL)
+        coded.control_rows += int(np.count_nonzero(is_held_out))
+        is_used &= ~is_held_out
         if needs_probabilities:
             is_used &= _has_probability(log, chunk, is_used)
         if chunk.batch.rows["context"].any():

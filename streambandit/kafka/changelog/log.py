@@ -2,22 +2,27 @@
 
 Each transaction adds one numbered journal payload. A new snapshot rides on the next few
 transactions, so that none is large; once it is whole, all that came before it can be deleted.
-A list of the arms follows each snapshot's start and each change, for the API's fallbacks.
+A list of the arms follows each snapshot's start and each change, for the API's fallbacks. The
+first partition also writes an overview of them all, for the API's reports.
 """
 
+import logging
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import msgspec
 
-from streambandit.errors import StateError
+from streambandit.errors import InputError, StateError
 from streambandit.kafka.changelog.payloads import Payload, pack
 from streambandit.kafka.errors import LostStateError
 from streambandit.kafka.names import Topics
 from streambandit.model.fields import FORGET
 from streambandit.settings import JoinRules, Settings
+from streambandit.stream.changes import Change
 from streambandit.stream.columns import Events, batch_of
+from streambandit.stream.control.comparison import Tally
+from streambandit.stream.control.report import Overview
 from streambandit.stream.engine import Engine
 from streambandit.stream.events import Arrival, DecisionEvent, Forget, Reward
 
@@ -28,7 +33,8 @@ SNAPSHOT_BYTES_PER_STEP = 30
 STEPS_PER_PAYLOAD = 150
 # A forgotten user waits a second, and a second for each of these, for a snapshot without them.
 FORGET_BYTES_PER_SECOND = 4_000_000
-SECONDS_BETWEEN_ARM_LISTS = 1.0
+SECONDS_BETWEEN_ARM_LISTS, SECONDS_BETWEEN_OVERVIEWS = 1.0, 2.0
+_log = logging.getLogger("streambandit")
 
 
 class Advance(msgspec.Struct, tag="advance"):
@@ -49,14 +55,26 @@ class Resume(msgspec.Struct, tag="resume"):
     time: float
 
 
-class ArmChange(msgspec.Struct, tag="arms", frozen=True):
-    """What a worker's flags say of arms and labels, or the new arms of another partition."""
+class Position(NamedTuple):
+    """How far the changes topic has been read."""
 
-    added: tuple[str, ...] = ()
-    retired: tuple[str, ...] = ()
-    features: dict[str, dict[str, Any]] = {}
-    labels: tuple[str, ...] = ()
-    may_idle: bool = False
+    topic_id: str | None = None
+    offset: int = 0
+
+
+class Heard(msgspec.Struct, tag="heard"):
+    """A record of the changes topic, and the position after it."""
+
+    position: Position
+    change: Change
+
+
+class Published(msgspec.Struct):
+    """What the fronts show, and check a change against."""
+
+    overview: Overview
+    position: Position = Position()
+    vector_lengths: dict[str, int] = {}
 
 
 class ArmList(msgspec.Struct):
@@ -65,13 +83,13 @@ class ArmList(msgspec.Struct):
     """By an operator. The engine's own list also has the arms that only fallbacks have shown."""
 
 
-Step = Events | Advance | ClockSet | Resume | ArmChange
+Step = Events | Advance | ClockSet | Resume | Change | Heard
 _OldStep = Arrival | DecisionEvent | Reward | Forget
 """Version 1 has single events, with a decision just before the arrival that it answers."""
 
 
 class Manifest(msgspec.Struct, frozen=True):
-    """What a deployment was made with. It leads every snapshot, and so every state partition."""
+    """A deployment as it was at a snapshot, which it leads."""
 
     events_topic: str
     partitions: int
@@ -97,6 +115,7 @@ class _Snapshot(msgspec.Struct):
     next_offset: int
     engine: memoryview
     retired: frozenset[str] = frozenset()
+    position: Position = Position()
 
 
 class ChangelogWrite(NamedTuple):
@@ -116,6 +135,10 @@ class Changelog:
         """Of the events topic. It is kept here so that it can never disagree with the engine."""
         self.steps: list[Step] = []
         """What the engine was given since the last write."""
+        self.position = Position()
+        self.tallies: dict[int, Tally | None] = {}
+        """The other partitions'."""
+        self.has_overviews, self.is_overview_stale, self._next_overview = False, True, -math.inf
         self._retired = frozenset[str]()
         self._listed: ArmList | None = self._arm_list()
         self._next_listing = -math.inf
@@ -134,18 +157,40 @@ class Changelog:
     def _has_changed(self) -> bool:
         return bool(self.steps) or self.next_offset != self._written_offset
 
-    def change_arms(self, change: ArmChange) -> None:
-        if change != ArmChange():
-            self._apply_to_arms(change)
+    def change_arms(self, change: Change) -> None:
+        """By this worker's flags, or for the new arms of another partition."""
+        if change != Change():
+            self._apply(change)
             self.steps.append(change)
 
-    def _apply_to_arms(self, change: ArmChange) -> None:
-        bandit = self.engine.bandit
-        bandit.describe_arms(change.features)
-        bandit.add_labels(change.labels)
-        bandit.add_arms(change.added, may_idle=change.may_idle)
-        bandit.retire(*change.retired)
+    def hear(self, changes: Iterable[Heard]) -> None:
+        for heard in changes:
+            if refusal := self._apply_heard(heard):
+                _log.warning("A change was not made: %s", refusal)
+            self.steps.append(heard)
+            self._next_overview = -math.inf
+
+    def _apply_heard(self, heard: Heard) -> InputError | None:
+        self.position = heard.position
+        try:
+            self._apply(heard.change)
+        except InputError as error:
+            return error
+        return None
+
+    def _apply(self, change: Change) -> None:
+        self.engine.change(change)
         self._retired = self._retired.union(change.retired).difference(change.added)
+        self.is_overview_stale = True
+
+    def overview(self) -> Overview:
+        return self.engine.overview(self.tallies.values())
+
+    def sums(self) -> bytes:
+        """The bandit's, with our share of the comparison beside them."""
+        sums, tally = self.engine.bandit.export_sums(), self.engine.tally
+        fields = msgspec.msgpack.decode(sums, type=dict[str, msgspec.Raw]) if tally else {}
+        return msgspec.msgpack.encode(fields | {"tally": tally}) if tally else sums
 
     def _arm_list(self) -> ArmList:
         arms = self.engine.bandit.arms
@@ -154,9 +199,21 @@ class Changelog:
     def _has_arms_to_list(self, now: float) -> bool:
         return now >= self._next_listing and self._listed != self._arm_list()
 
-    def take_arm_list(self) -> list[tuple[bytes, bytes]]:
+    def _has_overview_due(self, now: float) -> bool:
+        return self.has_overviews and self.is_overview_stale and now >= self._next_overview
+
+    def take_lists(self) -> list[tuple[bytes, bytes]]:
+        """What follows the start of a snapshot, for the fronts."""
+        return self._take_arm_list() + (self._take_overview() if self.has_overviews else [])
+
+    def _take_arm_list(self) -> list[tuple[bytes, bytes]]:
         self._listed = self._arm_list()
         return pack("arms", self._serial, msgspec.msgpack.encode(self._listed))
+
+    def _take_overview(self) -> list[tuple[bytes, bytes]]:
+        self.is_overview_stale, lengths = False, self.engine.bandit.driver.offers.lengths
+        published = Published(self.overview(), self.position, lengths)
+        return pack("overview", self._serial, msgspec.msgpack.encode(published))
 
     def note_forget(self, now: float) -> None:
         wait_seconds = 1 + self._snapshot_bytes / FORGET_BYTES_PER_SECOND
@@ -171,7 +228,8 @@ class Changelog:
         self._snapshot_due = -math.inf
 
     def wants_write(self, now: float) -> bool:
-        return self.is_mid_snapshot or now >= self._snapshot_due or self._has_arms_to_list(now)
+        has_lists = self._has_arms_to_list(now) or self._has_overview_due(now)
+        return self.is_mid_snapshot or now >= self._snapshot_due or has_lists
 
     def take_write(self, now: float) -> ChangelogWrite:
         """The state's share of the next transaction."""
@@ -185,8 +243,11 @@ class Changelog:
         del self._unsent_snapshot[: len(chunks)]
         records += chunks
         if start is not None or self._has_arms_to_list(now):
-            records += self.take_arm_list()
+            records += self._take_arm_list()
             self._next_listing = now + SECONDS_BETWEEN_ARM_LISTS
+        if (start is not None and self.has_overviews) or self._has_overview_due(now):
+            records += self._take_overview()
+            self._next_overview = now + SECONDS_BETWEEN_OVERVIEWS
         return ChangelogWrite(records, start, bool(chunks) and not self.is_mid_snapshot)
 
     def _take_journal(self) -> list[tuple[bytes, bytes]]:
@@ -198,8 +259,12 @@ class Changelog:
 
     def take_snapshot(self) -> list[tuple[bytes, bytes]]:
         engine = memoryview(self.engine.to_bytes())
-        body = msgspec.msgpack.encode(_Snapshot(self.next_offset, engine, self._retired))
+        body = msgspec.msgpack.encode(
+            _Snapshot(self.next_offset, engine, self._retired, self.position)
+        )
         self._snapshot_bytes, self._journal_cost, self._snapshot_due = len(body), 0, math.inf
+        settings, rules = self.engine.bandit.settings, self.engine.rules
+        self.manifest = msgspec.structs.replace(self.manifest, settings=settings, rules=rules)
         manifest = pack("manifest", self._serial, msgspec.msgpack.encode(self.manifest))
         return manifest + pack("snapshot", self._serial, body)
 
@@ -208,7 +273,11 @@ class Changelog:
         snapshot = msgspec.msgpack.decode(payload.body, type=_Snapshot)
         log = cls(manifest, Engine.from_bytes(bytes(snapshot.engine)))
         log.next_offset = log._written_offset = snapshot.next_offset
-        log._serial, log._retired = payload.serial, snapshot.retired
+        log._serial, log._retired, log.position = (
+            payload.serial,
+            snapshot.retired,
+            snapshot.position,
+        )
         log._listed = log._arm_list()
         log._snapshot_bytes = len(payload.body)
         return log
@@ -218,8 +287,10 @@ class Changelog:
         for step in (steps := list(_in_batches(journal.steps))):
             if isinstance(step, Advance):
                 self.engine.close_windows(step.time)
-            elif isinstance(step, ArmChange):
-                self._apply_to_arms(step)
+            elif isinstance(step, Change):
+                self._apply(step)
+            elif isinstance(step, Heard):
+                self._apply_heard(step)
             elif isinstance(step, ClockSet):
                 self.engine.skip_to(step.time)
             elif isinstance(step, Resume):

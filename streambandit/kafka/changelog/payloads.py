@@ -14,7 +14,7 @@ from streambandit.kafka.errors import LostStateError
 FORMAT_VERSION = 3
 CHUNK_BYTES = 512 * 1024
 
-Kind = Literal["manifest", "snapshot", "journal", "arms", "sums"]
+Kind = Literal["manifest", "snapshot", "journal", "arms", "overview", "sums"]
 
 
 class Payload(NamedTuple):

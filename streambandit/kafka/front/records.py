@@ -71,7 +71,7 @@ def response_to(value: bytes | None) -> Response | None:
 def decode_marked(value: bytes, positions: int | None) -> Event | None:
     fields = decode_object(value)
     flags = [ALL_KEYS], positions or MAX_POSITIONS
-    event = event_from_fields(fields, None, "epoch", True, *flags, candidates=True)
+    event = event_from_fields(fields, None, "epoch", True, *flags, candidates=True, control=True)
     if isinstance(event, Reward) and "reward_id" in fields:
         event.reward_id = checked_text("reward_id", fields["reward_id"])
     if not isinstance(event, Arrival):

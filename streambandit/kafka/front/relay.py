@@ -9,22 +9,26 @@ from contextlib import closing, suppress
 from threading import Event as Signal
 
 import msgspec
+from msgspec.structs import replace
 from prometheus_client import Metric
 
 from streambandit.errors import Code, InputError, StreambanditError, quoted
-from streambandit.kafka.changelog.log import Manifest
 from streambandit.kafka.checkup import Checkup
 from streambandit.kafka.clients.interface import Place, Record
 from streambandit.kafka.connection import Connection
 from streambandit.kafka.deployment import Deployment
 from streambandit.kafka.errors import BrokerError
 from streambandit.kafka.front.fallback import fall_back
-from streambandit.kafka.front.follower import Follower
+from streambandit.kafka.front.follower import Follower, View
 from streambandit.kafka.front.outbox import RETRY_SECONDS, Outbox
 from streambandit.kafka.front.owners import IdOwners
-from streambandit.kafka.watchdog import Watched
+from streambandit.kafka.watchdog import Watched, in_background
 from streambandit.kafka.worker.routing import Rejected
 from streambandit.learning.jit.calls import bytes_of
+from streambandit.model.features.vectors import with_lengths
+from streambandit.stream.changes import Change, Configuration
+from streambandit.stream.control.assignment import is_held_out
+from streambandit.stream.control.report import Overview
 from streambandit.stream.counts import Counts
 from streambandit.stream.events import Arrival, DecisionEvent, Event, Reward
 from streambandit.stream.joining.rules import Rules
@@ -53,11 +57,11 @@ class Relay:
         connection: Connection,
         arms: Sequence[str],
         deadline_seconds: float,
-        check_manifest: Callable[[Manifest], None],
+        check: Callable[[Configuration], None],
     ) -> None:
         self.metrics, topics = Metrics(), deployment.topics
         self._deployment, self._deadline_seconds = deployment, deadline_seconds
-        self._follower = follower = Follower(deployment, arms, check_manifest)
+        self._follower = follower = Follower(deployment, arms, check)
         self._checkup = Checkup(
             connection, (topics.decisions, topics.rejected), lambda: follower.answered_at
         )
@@ -70,6 +74,7 @@ class Relay:
         self._misses, self._missed_at = 0, -math.inf
         """Deadlines that have passed since a worker last answered in time."""
         self._looped_at = time.monotonic()
+        is_held_out(bytes_of(b""), 0.0)  # So that no fallback waits for it to compile.
 
     # In the routes' thread.
 
@@ -114,6 +119,8 @@ class Relay:
             await self._await_worker(arrival, waiting)
         if waiting.reply.done():
             reply, self._misses = waiting.reply.result(), 0
+            if isinstance(reply, Answer) and self._has_blocked(reply):
+                reply = await self._fall_back(arrival, is_sent)
         else:
             self._misses, self._missed_at = self._misses + 1, time.monotonic()
             reply = await self._fall_back(arrival, is_sent)
@@ -121,6 +128,11 @@ class Relay:
             latencies = [time.monotonic() - waiting.since]
             self.metrics.note(1, Totals(Counts(decisions=1)), latencies=latencies)
         return reply
+
+    def _has_blocked(self, answer: Answer) -> bool:
+        """It is a retry's, or its worker had yet to hear of the block."""
+        blocked = self._follower.view().overview.configuration.blocked
+        return answer.arm in blocked or any(each.arm in blocked for each in answer.ranking or ())
 
     async def _await_worker(self, arrival: Arrival, waiting: Waiting[None]) -> None:
         def pass_on_refusal(written: "asyncio.Future[Reply]") -> None:
@@ -137,7 +149,8 @@ class Relay:
         def count_refusal(written: "asyncio.Future[Reply]") -> None:
             self._unrecorded += bool(written.result())
 
-        found = fall_back(arrival, self._follower.fallback_arms)
+        view = self._follower.view()
+        found = fall_back(arrival, view.fallback_arms, view.overview.configuration)
         if found is None:
             return StreambanditError(
                 "No decision came in time, and no arm is left to fall back on.",
@@ -164,7 +177,7 @@ class Relay:
             return writing.has_ended or following.has_ended or is_done()
 
         try:
-            with self._checkup:
+            with self._checkup, in_background(self._follower.feed.run):
                 while not has_ended():
                     self._read_answers(has_ended)
             deadline = time.monotonic() + ACKNOWLEDGE_SECONDS
@@ -231,7 +244,32 @@ class Relay:
                     api = rejected.api
                     yield (api.id, api.time), api.decision or api.refusal(rejected.message)
 
-    # For the routes that report.
+    # For the routes that report and change.
+
+    def change(self, change: Change) -> None:
+        view, feed = self._view(), self._follower.feed
+        view.overview.configuration.after(change := replace(change, time=self._clock.now()))
+        with_lengths(dict(view.vector_lengths), change.features.values())
+        feed.send(change)
+        deadline = time.monotonic() + ACKNOWLEDGE_SECONDS
+        while (
+            not feed.has(change) and time.monotonic() < deadline
+        ):  # So that it holds here at once.
+            time.sleep(0.01)
+
+    def configuration(self) -> Configuration:
+        return self.overview().configuration
+
+    def arms(self) -> list[str]:
+        return self._view().arms
+
+    def overview(self) -> Overview:
+        return self._view().overview
+
+    def _view(self) -> View:
+        if not self._follower.manifest:
+            raise StreambanditError(self._follower.trouble or "", code=Code.UNAVAILABLE)
+        return self._follower.view()
 
     def status(self) -> Status:
         facts = {
@@ -239,7 +277,8 @@ class Relay:
             "Of which fallbacks": f"{self._fallbacks:,}",
             "Events not yet sent": f"{len(self._outbox):,}",
         }
-        return Status(f"{self._deployment.names.group}: API status", facts)
+        overview = self.overview() if self._follower.manifest else None
+        return Status(f"{self._deployment.names.group}: API status", facts, overview=overview)
 
     def own_metrics(self) -> Iterator[Metric]:
         yield gauge("unsent_events", "Events that Kafka has yet to take.", len(self._outbox))

@@ -38,7 +38,7 @@ def decode_events(records: Sequence[Record], reading: ReadOptions) -> Decoded:
     def decode_one(value: bytes) -> Event:
         _check_size(value)
         if not is_marked(value):
-            event = decode_event(value, *flags, reading.candidates)
+            event = decode_event(value, *flags, reading.candidates, reading.control)
         else:
             event = decode_marked(value, reading.positions)
         if event is None:

@@ -32,9 +32,10 @@ class WorkerMonitor:
             "Partitions here": f"{len(parts)} of {manifest.partitions}",
             "Lag": f"{sum(status.lags(worker).values()):,}",
         }
-        summary = status.model_summary(worker) or ModelSummary(manifest.settings.policy, 0, [], [])
+        blank = ModelSummary(manifest.settings.policy, 0, [], []), None
+        summary, overview = status.view(worker) or blank
         title = f"{worker.shared.deployment.names.group}: worker status"
-        return Status(title, facts, summary, parts, manifest.rules)
+        return Status(title, facts, summary, parts, overview)
 
     def own_metrics(self) -> Iterator[Metric]:
         worker, metrics = self._worker, self._worker.shared.metrics

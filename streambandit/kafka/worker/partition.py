@@ -2,14 +2,14 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from operator import itemgetter
 
 import msgspec
 import numpy as np
 
 from streambandit.errors import InputError
-from streambandit.kafka.changelog.log import Changelog, ChangelogWrite
+from streambandit.kafka.changelog.log import Changelog, ChangelogWrite, Heard
 from streambandit.kafka.changelog.payloads import pack
 from streambandit.kafka.clients import interface
 from streambandit.kafka.clients.interface import Record
@@ -64,6 +64,7 @@ class Results:
     """Of the events whose times were corrected."""
     time_warning: str | None = None
     records: int = 0
+    changes: int = 0
     change: Totals = field(default_factory=Totals)
 
     @property
@@ -92,6 +93,8 @@ class Partition:
         self.log = log
         self._engine = log.engine
         self._engine.list_finished()
+        self._engine.log_new_arms()
+        log.has_overviews = number == 0
         self._number = number
         self._reading = reading
         self._topics = topics
@@ -108,6 +111,8 @@ class Partition:
         """Take the next records of the events topic."""
         self.log.next_offset = records[-1].offset + 1
         self._results.records += len(records)
+        if self._reading.control != (has_control := self._engine.rules.control > 0):
+            self._reading = replace(self._reading, control=has_control)
         batch, sources, errors = decode_events(records, self._reading)
         times_ms = np.array([record.timestamp_ms for record in records])
         written = np.where(times_ms > 0, times_ms / 1000, epoch_seconds)
@@ -194,6 +199,11 @@ class Partition:
         """The wall clock has been set, and `epoch_seconds` follows it from now on."""
         self._time.has_leapt = True
 
+    def hear(self, changes: Sequence[Heard]) -> None:
+        """Make those of the changes topic that it has yet to."""
+        self.log.hear(changes)
+        self._results.changes += len(changes)
+
     def absorb(self, outside_sums: Mapping[int, bytes], epoch_seconds: float) -> None:
         for time in self._peers.absorb(outside_sums):
             self._time.note_other_partition(time, epoch_seconds)
@@ -204,6 +214,7 @@ class Partition:
         results.time_warning, self._time.warning = self._time.warning, None
         has_news = bool(
             results.records
+            or results.changes
             or results.outcomes
             or results.finished
             or results.rejected
@@ -211,6 +222,7 @@ class Partition:
             or results.time_warning
         )
         self._sums_are_stale |= has_news and self._partitions > 1
+        self.log.is_overview_stale |= has_news
         sums = self._take_sums(now) if self._sums_are_stale and now >= self._sums_due else []
         has_steps = len(self.log.steps) >= MAX_UNWRITTEN_STEPS
         if not (has_news or sums or has_steps or self.log.wants_write(now)):
@@ -227,7 +239,7 @@ class Partition:
         return Transaction(batches, self.log.next_offset, state, results)
 
     def _take_sums(self, now: float) -> list[tuple[bytes, bytes]]:
-        sums = self._engine.bandit.export_sums()
+        sums = self.log.sums()
         seconds_each = max(1 / SUMS_PER_SECOND, len(sums) / SUMS_BYTES_PER_SECOND)
         self._sums_due, self._sums_are_stale = now + self._partitions * seconds_each, False
         return pack("sums", self.log.next_offset, sums)

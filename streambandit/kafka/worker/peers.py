@@ -1,11 +1,13 @@
-"""What a partition takes from the others: their sums, and the arms that they put in service."""
+"""What a partition takes from the others: their sums, their tallies and their new arms."""
 
 from collections.abc import Iterator, Mapping
 
 import msgspec
 
-from streambandit.kafka.changelog.log import ArmChange, Changelog
+from streambandit.kafka.changelog.log import Changelog
 from streambandit.limits import MAX_ARMS
+from streambandit.stream.changes import Change
+from streambandit.stream.control.comparison import Tally
 
 
 class _Heading(msgspec.Struct):
@@ -13,6 +15,7 @@ class _Heading(msgspec.Struct):
 
     arms: list[str]
     time: float | None = None
+    tally: Tally | None = None
 
 
 class Peers:
@@ -28,9 +31,10 @@ class Peers:
                 self._bandit.absorb_sums(str(number), sums)
                 heading = msgspec.msgpack.decode(sums, type=_Heading)
                 if new := self._new_arms(number, heading.arms):
-                    self._log.change_arms(ArmChange(added=new, may_idle=True))
+                    self._log.change_arms(Change(added=new, may_idle=True))
                     self._bandit.absorb_sums(str(number), sums)  # It left out the arms we lacked.
-                self._absorbed[number] = sums
+                self._absorbed[number], self._log.tallies[number] = sums, heading.tally
+                self._log.is_overview_stale = True
                 yield heading.time
 
     def _new_arms(self, number: int, arms: list[str]) -> tuple[str, ...]:

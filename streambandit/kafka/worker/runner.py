@@ -128,6 +128,9 @@ class Runner:
         )
         if log.engine.bandit.has_seen_context and not self._shared.options.reading.context:
             _log.warning("The state learned with contexts, and gets none. Give --context.")
+        if self.number == 0:
+            for warning in log.engine.configuration.overruled(self._shared.options.flags):
+                _log.warning(warning)
         self.partition, self.next_offset = partition, log.next_offset
 
     def _work(self, partition: Partition) -> None:
@@ -180,6 +183,7 @@ class Runner:
                 self._leaps = clock.leaps
                 partition.note_leap()
             partition.absorb(self.task.outside_sums(), epoch_seconds)
+            self.task.hear_changes()
             if inbox.records:
                 partition.handle(inbox.records, time.monotonic(), epoch_seconds)
             partition.skip(inbox.gaps, inbox.next_offset)

@@ -4,6 +4,7 @@ import time
 from typing import NamedTuple
 
 from streambandit.kafka.worker.polling import Worker
+from streambandit.stream.control.report import Overview
 from streambandit.summary import ModelSummary
 from streambandit.web.status import Part
 
@@ -81,12 +82,12 @@ def lags(worker: Worker) -> dict[int, int]:
     }
 
 
-def model_summary(worker: Worker) -> ModelSummary | None:
+def view(worker: Worker) -> tuple[ModelSummary, Overview] | None:
     """Any one partition's view, since each holds the sums of all. None if we have none."""
     for _, runner in sorted(worker.runners.copy().items()):
         if runner.partition and runner.engine_lock.acquire(timeout=_ENGINE_WAIT_SECONDS):
             try:
-                return runner.partition.log.engine.bandit.summary()
+                return runner.partition.log.engine.bandit.summary(), runner.partition.log.overview()
             finally:
                 runner.engine_lock.release()
     return None

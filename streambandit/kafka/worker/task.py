@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import msgspec
 
-from streambandit.kafka.changelog.log import ArmChange
+from streambandit.kafka.changelog.feed import ChangeFeed
 from streambandit.kafka.clients.interface import Place, Progress, Topic, Writer
 from streambandit.kafka.deployment import Deployment
 from streambandit.kafka.topics import deleted
@@ -17,6 +17,7 @@ from streambandit.kafka.worker.metrics import WorkerMetrics
 from streambandit.kafka.worker.partition import Partition, Transaction
 from streambandit.logs.options import ReadOptions
 from streambandit.model.clock import MAX_SKEW_SECONDS
+from streambandit.stream.changes import Change
 from streambandit.wall_clock import WallClock
 
 
@@ -24,7 +25,10 @@ from streambandit.wall_clock import WallClock
 class WorkerOptions:
     """The flags of `serve` that are not part of the state."""
 
-    arm_change: ArmChange = field(default_factory=ArmChange)
+    arm_change: Change = field(default_factory=Change)
+    """It is made on each partition that the worker takes."""
+    flags: Change = field(default_factory=Change)
+    """It goes to all partitions, through the changes topic."""
     reading: ReadOptions = field(default_factory=ReadOptions)
     commit_seconds: float = COMMIT_SECONDS
     max_skew_seconds: float = MAX_SKEW_SECONDS
@@ -39,6 +43,7 @@ class Shared:
     found: Mapping[str, Topic]
     """The topics, as they were when the worker started."""
     options: WorkerOptions
+    feed: ChangeFeed | None = None
     metrics: WorkerMetrics = field(default_factory=WorkerMetrics)
     clock: WallClock = field(default_factory=WallClock)
     sums: dict[int, bytes] = field(default_factory=dict)
@@ -97,6 +102,11 @@ class Task:
         self.partition = Partition(
             self.number, log, topics, counts, options.reading, options.max_skew_seconds
         )
+        self.hear_changes()
+
+    def hear_changes(self) -> None:
+        if feed := self._shared.feed:
+            self.partition.hear(feed.after(self.partition.log.position))
 
     def outside_sums(self) -> dict[int, bytes]:
         sums = self._shared.sums.copy()

@@ -64,9 +64,11 @@ def split_and_merge(
     arms, users = len(evidence.arm_keys), float(evidence.sizes.sum())
     spares = min(_MOST_SPARES, arms)
     clear_gain = _PROMISING_GAIN + _CLEAR_GAIN_PER_ARM * arms * math.log(users + 1.0)
-    merges = _likeliest_merges(evidence, cluster_map.live(), clear_gain)
+    most = setup.clusters or _MOST_CLUSTERS
+    excess = len(cluster_map.live()) - most  # The limit may have been lowered.
+    merges = _likeliest_merges(evidence, cluster_map.live(), clear_gain, excess)
     unproven = next((n for n, m in enumerate(merges) if m.gain > _PROMISING_GAIN), len(merges))
-    merged = max(math.ceil(unproven / 2), unproven - spares // 2)
+    merged = max(math.ceil(unproven / 2), unproven - spares // 2, excess)
     successors = _destinations(merges[:merged], len(cluster_map.slots))
     groups = _destinations(merges, len(cluster_map.slots))
     slots = [
@@ -81,23 +83,24 @@ def split_and_merge(
         evidence.rewards + max(gap, users / 2, _GROWTH * _FIRST_EPOCH_REWARDS),
         slots,
     )
-    room = (setup.clusters or _MOST_CLUSTERS) - len(revised.live())
-    births = min(spares - (unproven - merged), room)
+    births = min(spares - (unproven - merged), most - len(revised.live()))
     for seed in _seeds(evidence, revised.live(), births, spares, random):
         _add_cluster(revised, seed, int(random.integers(2, 2**62)))
     return revised
 
 
 def _likeliest_merges(
-    evidence: ClusterStatistics, live: list[int], most_gain: float
+    evidence: ClusterStatistics, live: list[int], most_gain: float, fewest: int
 ) -> list[Merge]:
-    """Merge the closest pair again and again, on paper, while it costs at most `most_gain`."""
+    """Merge the closest pair again and again, on paper, while it costs at most `most_gain`.
+
+    It makes the `fewest` merges whatever they cost."""
     pulls, means, sizes = evidence.pulls[:, live], evidence.means[:, live], evidence.sizes[live]
     gains = _gains(pulls, means, sizes, np.arange(len(live)))
     np.fill_diagonal(gains, np.inf)
     is_gone = np.zeros(len(live), np.bool_)
-    merges = []
-    while gains.min() <= most_gain:
+    merges: list[Merge] = []
+    while gains.min() <= most_gain or len(merges) < fewest:
         pair = divmod(int(gains.argmin()), len(live))
         lesser, greater = sorted(pair, key=lambda index: sizes[index])
         merges.append(Merge(float(gains[pair]), live[lesser], live[greater]))

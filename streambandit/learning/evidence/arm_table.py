@@ -78,6 +78,8 @@ class ArmTable(State):
         self.reindex()
 
     def reindex(self) -> None:
+        if not 0 < self.end <= len(self.owners):  # The index would have no empty cell.
+            raise ValueError("a table has more rows than room")
         self.index = np.zeros(2 << (len(self.owners) - 1).bit_length(), np.int32)
         if self.end > 1:
             self._fill_index()

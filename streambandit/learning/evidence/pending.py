@@ -34,6 +34,12 @@ class Pending(State):
                 self.shown.make_room(1)
 
     @kernel
+    def note_all_shown(self, counts: SparseCounts) -> None:
+        for user in range(len(counts.first) - 1):
+            for entry in counts.of(user):
+                self.note_shown(user, entry.arm)
+
+    @kernel
     def preview(self, user: int, arm: int, previewed: float, reward: float) -> None:
         """Let a reward bear on this user's choices, but on no one else's.
 

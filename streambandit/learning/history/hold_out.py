@@ -46,7 +46,7 @@ def hold_out(
     liked = (pairs.users << 32 | pairs.arms)[hidden > 0]
     hits, is_listed = np.isin(np.tile(users, 2)[:, None] << 32 | arms, liked), arms >= 0
     weights = _fit_logistic(terms[is_listed], hits[is_listed], guess)
-    terms, hits, is_listed = (each[: len(users)] for each in (terms, hits, is_listed))
+    terms, hits, is_listed = terms[: len(users)], hits[: len(users)], is_listed[: len(users)]
 
     listed = min(max(int(in_service.sum()) // _ARMS_PER_LISTED, 1), _LISTED)
     best = np.where(is_listed, -terms @ weights, np.inf).argsort(axis=1)[:, :listed]

@@ -184,6 +184,11 @@ class SoftKMeansUCB(Policy):
         self.kmeans.decay_user(user, factor)
         self.chain.decay_user(user, factor)
 
+    def configure(self, setup: Setup) -> None:
+        super().configure(setup)
+        if setup.clusters and setup.clusters < np.count_nonzero(self.kmeans.groups >= 0):
+            self.sizing.next_epoch, self.needs_maintenance = 0.0, True
+
     def retire(self, is_retired: Flags) -> None:
         if not self.kmeans.carried.shape[1]:
             self.resize("carried cluster", len(self.kmeans.priors))

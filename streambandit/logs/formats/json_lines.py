@@ -84,6 +84,7 @@ def _decode(block: Block, options: ReadOptions, timeline: Timeline) -> Decoded:
             options.context,
             options.positions,
             options.candidates,
+            options.control,
         )
 
     ends = np.flatnonzero(np.frombuffer(block.data, np.uint8) == ord("\n"))

@@ -33,6 +33,7 @@ from streambandit.model.fields import OTHERS_IN_OUTCOME, Field
 from streambandit.model.text.spans import Texts
 from streambandit.stream import parsing
 from streambandit.stream.columns import add_others, others_in
+from streambandit.stream.control.assignment import TREATMENT
 from streambandit.stream.decoding import (
     check_version,
     decode_object,
@@ -77,7 +78,7 @@ def read_tables(
         reader = _ColumnReader(cells, timeline, decimal, options)
         batch = reader.batch(options.reward_range)
         fallbacks, partitions = reader.mark("fallback"), reader.mark("partition")
-        decimal = reader.decimal
+        groups, decimal = reader.mark("control", -1), reader.decimal
         for bad_row in heapq.merge(cells.bad_rows, reader.bad_rows(), key=lambda row: row.line):
             refuse(bad_row)
         good = np.delete(np.arange(len(batch)), list(reader.errors))
@@ -104,6 +105,7 @@ def read_tables(
             has_probabilities="probability" in cells.columns,
             is_ours="version" in cells.columns,
             fallbacks=None if fallbacks is None else fallbacks[good] > 0,
+            groups=None if groups is None else TREATMENT + groups[good].clip(max=1).astype(int),
             partitions=None if partitions is None else partitions[good].astype(np.int64),
         )
         # Parquet can hold one long list of arms for many rows, and each result has its own copy.
@@ -148,13 +150,14 @@ class _ColumnReader:
         ).ranked_by_default(self._options.positions)
         return add_others(batch, others) if (others := self._others()) else batch
 
-    def mark(self, name: str) -> Floats | None:
-        """A column that only our own outcomes have. A blank is 0."""
+    def mark(self, name: str, blank: int = 0) -> Floats | None:
+        """A column that only our own outcomes have."""
         if name not in self._cells.columns:
             return None
         values, codes = arrays.distinct(self._cells.columns[name][0])
         read = _optional(partial(parsing.read_number, name))
-        return np.nan_to_num(self._floats(name, values, codes, read)).clip(0, 2**31)
+        marks: Floats = self._floats(name, values, codes, read).clip(0, 2**31)
+        return np.nan_to_num(marks, nan=blank)
 
     def bad_rows(self) -> Iterator[BadRow]:
         for row in sorted(self.errors):

@@ -55,8 +55,7 @@ class History:
         pairs = Pairs(*map(np.concatenate, zip(*self._runs, strict=True))).distinct(np.add)
         is_used = np.isin(np.arange(len(self._arms)), pairs.arms)
         wanted = [arm for arm, code in self._arms.items() if is_used[code]]
-        store.add(wanted := [arm for arm in wanted if arm not in store.retired])
-        store.pinned.update(wanted)
+        store.add(wanted := [arm for arm in wanted if arm not in store.retired], pinned=True)
         arms = np.array([store.slots.get(arm, -1) for arm in self._arms])[pairs.arms]
         users = np.array([_slot_of(driver, user) for user in self._users])[pairs.users]
         pairs = pairs._replace(users=users, arms=arms).take(np.flatnonzero(arms >= 0))
@@ -64,8 +63,7 @@ class History:
         pairs = pairs.joined(policy.history.pairs()).distinct(np.maximum)
         tested = policy.fit_history(pairs, not driver.shows_once, on_progress)
         policy.history.replace(pairs)
-        if driver.users.ids.count > driver.users.limit:
-            driver.users.evict_longest_unseen()
+        driver.users.keep_within(driver.users.limit)
         sizes = len(self._users), len(wanted), len(pairs.users)
         return HistorySummary(self.rows, self.anonymous_rows, *sizes, tested)
 

@@ -12,6 +12,7 @@ from msgspec.msgpack import decode, encode
 from streambandit.learning.evidence.arm_table import KEY_BITS
 from streambandit.learning.parts.combiner import INPUTS, LEVELS
 from streambandit.learning.state import Floats, Ints
+from streambandit.settings import JoinRules, window_rules
 
 Sections = dict[str, bytes | memoryview]
 
@@ -182,7 +183,7 @@ def sparse_rows(dense: list[Floats], name: str) -> tuple[Ints, list[Floats]]:
 
 
 def _joiner_from_version_2(old: Sections) -> Sections:
-    """Rewards gain a key, windows a mark once they are finished, and the counts more totals."""
+    """Rewards gain a key, windows their rules and more marks, and the counts more totals."""
     engine, windows = msgspec.json.decode(old["engine"]), decode(old["by-user:windows"])
     counts, rules = engine["counts"], engine["rules"]
     low, high = rules["reward_range"]
@@ -204,6 +205,7 @@ def _joiner_from_version_2(old: Sections) -> Sections:
         ]
         # The position, the cluster and three flags were optional.
         window[13:] = [*(window[13:] or [0, 0, True, False, False]), is_answered and held is None]
+        window += [window_rules(msgspec.convert(rules, JoinRules)), 0]
     early = [[*each[:5], 0, each[5]] for each in decode(old["by-user:early-rewards"])]
     return {
         "engine": msgspec.json.encode(engine),

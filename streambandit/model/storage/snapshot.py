@@ -31,6 +31,7 @@ class _Model(msgspec.Struct):
     shapes: dict[str, list[int]]
     sources: list[tuple[str, Source]]
     retired_arms: list[str] = []
+    blocked_arms: list[str] = []
     arm_features: dict[str, Features] = {}
     number_keys: list[str] = []
     context_keys: SavedKeys = msgspec.field(default_factory=SavedKeys)
@@ -79,6 +80,7 @@ def take_snapshot(
         shapes=shapes,
         sources=list(sharing.sources.items()),
         retired_arms=list(driver.arms.retired),
+        blocked_arms=sorted(driver.arms.blocked),
         arm_features=dict(driver.arms.features),
         number_keys=driver.contexts.names(),
         context_keys=driver.contexts.saved(),
@@ -120,6 +122,7 @@ def restore_snapshot(sections: Sections, driver: Driver, sharing: Sharing) -> No
     driver.arms.list_names()
     driver.arms.pinned = set(model.pinned_arms)
     driver.arms.retired.update(dict.fromkeys(model.retired_arms))
+    driver.arms.set_blocked(set(model.blocked_arms))
     driver.arms.features.update(model.arm_features)
     driver.offers.restore(model.vector_lengths, model.arm_features)
     driver.contexts.restore(model.number_keys, model.context_keys)

@@ -68,8 +68,8 @@ def pack_sections(copy: Copy) -> bytes:
     return buffer.getvalue()
 
 
-def unpack_sections(data: bytes, build: Callable[[Sections], Loaded]) -> Loaded:
-    """Check `data`, and hand its sections to `build`."""
+def check_container(data: bytes) -> tuple[int, int]:
+    """Returns its version, and the length of its index."""
     body, start = memoryview(data)[:-_CHECKSUM_BYTES], len(_MAGIC) + _LEAD.size
     if not data.startswith(_MAGIC):
         raise StateError(
@@ -86,6 +86,13 @@ def unpack_sections(data: bytes, build: Callable[[Sections], Loaded]) -> Loaded:
         )
     if hashlib.sha256(body).digest() != data[-_CHECKSUM_BYTES:]:
         raise StateError("The state is damaged: its checksum does not match.", _CURE)
+    return version, index_bytes
+
+
+def unpack_sections(data: bytes, build: Callable[[Sections], Loaded]) -> Loaded:
+    """Check `data`, and hand its sections to `build`."""
+    version, index_bytes = check_container(data)
+    body, start = memoryview(data)[:-_CHECKSUM_BYTES], len(_MAGIC) + _LEAD.size
     try:
         index = msgspec.json.decode(body[start : start + index_bytes], type=dict[str, int])
         sections: Sections = {}

@@ -48,7 +48,7 @@ class Exclusions(State):
 
     @callback
     def list_in_service(self) -> None:
-        names = list(filter(None, self.driver.arms.names))
+        names = self.driver.arms.available()
         self.in_service = bytes_of(msgspec.msgpack.encode(names))
         self.json_bytes = len(msgspec.json.encode(names))
 
@@ -56,9 +56,10 @@ class Exclusions(State):
     def count_left(self, exclude: Bytes) -> int:
         """How many arms in service are not excluded."""
         self._load(exclude)
-        count = self.driver.arms.ids.count
+        count, arms = self.driver.count_offered(exclude[:0]), self.driver.arms
         for slot in range(self.excluded.count):
-            count -= self.driver.is_in_service(self.excluded.text_of(slot))
+            arm = arms.ids.find(self.excluded.text_of(slot))
+            count -= arm != ABSENT and not arms.is_blocked[arm]
         return count
 
     @kernel

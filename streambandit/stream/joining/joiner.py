@@ -12,6 +12,9 @@ from streambandit.limits import MAX_REWARDS_PER_DECISION
 from streambandit.model.batch import visit_of
 from streambandit.model.driver import Driver
 from streambandit.model.text.id_index import ABSENT
+from streambandit.settings import COMBINES, IGNORES_SILENCE, SUMS
+from streambandit.stream.control.assignment import CONTROL
+from streambandit.stream.control.comparison import Comparison, group_in
 from streambandit.stream.counts import COUNTS
 from streambandit.stream.joining.closed_ids import ClosedIds, checksum
 from streambandit.stream.joining.containers import Given
@@ -35,6 +38,7 @@ class Joiner(State):
     closed: ClosedIds
     silence: SilenceRate
     payoff: Payoff
+    comparison: Comparison
     results: ResultWriter
     counts: NDArray[Any] = array(1, dtype=COUNTS)
 
@@ -61,7 +65,7 @@ class Joiner(State):
         )
         if closed != ABSENT and self.closed.is_answered[closed] and not self.rules.combines:
             self.counts[0].repeated_rewards += 1
-        elif follows and self._is_repeat(is_equal):
+        elif follows and self._is_repeat(is_equal, self.rules.combines):
             pass
         elif closed != ABSENT:
             self._drop(LATE, event_id, user, given, arm)
@@ -97,8 +101,9 @@ class Joiner(State):
         if slot == ABSENT or (window.is_awaited and self._is_unknown(arm, slot)):
             return self._drop(OTHER_ARM, event_id, user, given, arm)
         window = windows.records[slot]
+        combines, ignores_silence = window.rules & COMBINES > 0, window.rules & IGNORES_SILENCE
         if window.is_answered and self._is_repeat(
-            not window.rewards or windows.rewards.has(window.rewards, given)
+            not window.rewards or windows.rewards.has(window.rewards, given), combines
         ):
             return None
         if self.rules.is_late(given.time, window.time, windows.deadlines[slot]):
@@ -119,16 +124,16 @@ class Joiner(State):
             counts.rewards_for_ours += is_for_ours
             counts.rewards_agreeing += not is_for_ours and window.shown == window.decided
         window.is_answered = True
-        if self.rules.combines:  # More may come.
+        if combines:  # More may come.
             return self._hold(slot, self._earned(slot))
         self.silence.has_seen_zero |= value <= self.rules.clipped(0.0)
         opened, answered = self._traffic()
         shown = opened * windows.count_positions(first)[0]
-        if not self.rules.ignores_silence and self.silence.is_high(shown, answered):
+        if not ignores_silence and self.silence.is_high(shown, answered):
             self._hold(slot, value)
         else:
             self._settle(slot, self.rules.scaled(value))
-        if self.rules.ignores_silence:
+        if ignores_silence:
             self._finish(slot)
         self._finish_oldest()
         return self._write_outcome(slot, value)
@@ -146,9 +151,9 @@ class Joiner(State):
         return len(arm) > 0 and not (is_same(arm, shown) or self.driver.is_in_service(arm))
 
     @kernel
-    def _is_repeat(self, is_equal: bool) -> bool:
+    def _is_repeat(self, is_equal: bool, combines: bool) -> bool:
         """Whether to pass over a further reward for one arm shown. If so, it is counted."""
-        if self.rules.combines and not is_equal:
+        if combines and not is_equal:
             return False
         self.counts[0].repeated_rewards += 1
         self.counts[0].differing_rewards += not is_equal
@@ -209,15 +214,14 @@ class Joiner(State):
         if not window.is_answered:
             self.counts[0].missing_rewards += 1
             # 0 in the log's own units, or the nearest end of a range that leaves 0 out.
-            self._settle(
-                slot, math.nan if rules.ignores_silence else rules.scaled(rules.clipped(0.0))
-            )
-            if not rules.ignores_silence:
+            is_ignored = window.rules & IGNORES_SILENCE
+            self._settle(slot, math.nan if is_ignored else rules.scaled(rules.clipped(0.0)))
+            if not is_ignored:
                 self._write_outcome(slot, rules.clipped(0.0))
         elif not math.isnan(window.held_reward):
             self._settle(slot, window.held_reward)
-            if rules.combines:
-                total = windows.rewards.combined(window.rewards, rules.sums)
+            if window.rules & COMBINES:
+                total = windows.rewards.combined(window.rewards, window.rules & SUMS > 0)
                 earned = self._earned(slot)
                 # Prices that add up to the top of the range may pass it by a rounding error.
                 self.counts[0].clipped_rewards += abs(total - earned) > 1e-9 * abs(total)
@@ -257,8 +261,8 @@ class Joiner(State):
 
     @kernel
     def _earned(self, slot: int) -> float:
-        first = self.windows.records[slot].rewards
-        return self.rules.clipped(self.windows.rewards.combined(first, self.rules.sums))
+        window, lists = self.windows.records[slot], self.windows.rewards
+        return self.rules.clipped(lists.combined(window.rewards, window.rules & SUMS > 0))
 
     @kernel
     def _hold(self, slot: int, value: float) -> None:
@@ -289,6 +293,8 @@ class Joiner(State):
             return
         slot = windows.after(windows.last_finished)
         while slot != ABSENT and windows.records[slot].is_answered:
+            if windows.records[slot].rules & COMBINES:
+                return
             self._finish(slot)
             windows.last_finished, slot = slot, windows.after(slot)
 
@@ -296,14 +302,20 @@ class Joiner(State):
     def _finish(self, slot: int) -> None:
         """Count a window's outcome in the rates that are shown, once."""
         window, texts, rules = self.windows.records[slot], self.windows.texts, self.rules
-        if window.is_finished or (rules.ignores_silence and not window.is_answered):
+        ignores_silence = window.rules & IGNORES_SILENCE > 0
+        if window.is_finished or (ignores_silence and not window.is_answered):
             return
         reward = self._earned(slot) if window.is_answered else rules.clipped(0.0)
         window.is_finished = True
         self.counts[0].finished += 1
         self.counts[0].finished_total += reward
         self.results.add_finished(texts.text_of(window.shown), reward)
-        if window.is_shown_by_us and not (window.is_fallback or math.isnan(window.probability)):
+        is_ours = window.is_shown_by_us and not window.is_fallback
+        if window.cohort and not window.is_fallback:
+            unit = texts.text_of(window.user) if window.user else self.windows.id_of(slot)
+            visits = 1.0 * (window.position <= 1 or ignores_silence)
+            self.comparison.add(window.cohort, unit, self.driver.clock.elapsed, visits, reward)
+        if is_ours and group_in(window.cohort) != CONTROL and not math.isnan(window.probability):
             offered = window.left or max(self.driver.count_offered(texts.text_of(window.arms)), 1)
             weight = 1.0 / (offered * window.probability)
             self.payoff.add(rules.scaled(reward), weight, window.position <= 1)
@@ -327,6 +339,7 @@ class Joiner(State):
             texts.text_of(window.others),
             int(window.position),
             window.is_fallback,
+            group_in(window.cohort),
         )
 
     @kernel

@@ -10,7 +10,7 @@ from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.state import Bytes, State
 from streambandit.limits import MAX_REWARDS_PER_DECISION
 from streambandit.model.text.spans import hash_of, str_of
-from streambandit.settings import JoinRules, scaled
+from streambandit.settings import JoinRules, scaled, window_rules
 
 _ROUNDING_SECONDS = 1e-5
 """Lets a reward at the very end of its window count, however the times were rounded."""
@@ -22,17 +22,16 @@ class Rules(State):
     low: float
     high: float
     pending_limit: int
-    ignores_silence: bool
+    for_windows: int
+    """The bits of `window_rules`, which each window keeps from when it opened."""
     combines: bool
-    sums: bool
     changed_until: float = -math.inf
     """Windows that end by then were opened under another length, or before the clock was set."""
 
     def follow(self, rules: JoinRules) -> None:
         self.window_seconds, self.pending_limit = rules.reward_window_seconds, rules.pending_limit
         self.low, self.high = rules.reward_range
-        self.ignores_silence = rules.missing_reward == "ignore"
-        self.combines, self.sums = rules.combine_rewards != "first", rules.combine_rewards == "sum"
+        self.for_windows, self.combines = window_rules(rules), rules.combine_rewards != "first"
 
     @kernel
     def deadline(self, opened: float) -> float:

@@ -22,7 +22,9 @@ from streambandit.model.text.packing import (
     pack_whole,
 )
 from streambandit.model.text.spans import NOT_UTF8, TextBuffer, str_of
-from streambandit.stream.events import EXTRAS_VERSION, DecisionEvent, Ranked
+from streambandit.stream.control.assignment import CONTROL
+from streambandit.stream.control.comparison import group_in
+from streambandit.stream.events import EXTRAS_VERSION, LATEST_VERSION, DecisionEvent, Ranked
 from streambandit.stream.joining.containers import DeadlineQueue, Given, RewardLists, TextPool
 
 WINDOW = np.dtype(
@@ -40,6 +42,8 @@ WINDOW = np.dtype(
         ("rewards", "<i4"),
         ("left", "<i4"),  # How many arms `exclude` left.
         ("cluster", "<i2"),
+        ("cohort", "<u2"),  # See `Comparison`.
+        ("rules", "u1"),  # See `window_rules`.
         ("position", "u1"),  # 0 outside a ranking.
         ("is_shown_by_us", "?"),
         ("is_answered", "?"),
@@ -49,7 +53,7 @@ WINDOW = np.dtype(
         ("is_finished", "?"),  # Whether its reward counts in the rates that are shown.
     ]
 )
-SAVED_FIELDS = 19
+SAVED_FIELDS = 21
 """In a saved window. One with `others` or `exclude` has four more, of which the last is the place
 of its arms in `packed_lists`, from 1."""
 
@@ -158,6 +162,8 @@ class Windows(DeadlineQueue):
         decision = DecisionEvent(event_id, user, None if math.isnan(time) else time, *head)
         if is_ranked:
             decision.version, decision.ranking = EXTRAS_VERSION, ranking
+        if group := group_in(int(first["cohort"])):
+            decision.version, decision.control = LATEST_VERSION, group == CONTROL
         return decision, bool(first["is_fallback"])
 
     def _text(self, key: int) -> str:
@@ -214,6 +220,8 @@ class Windows(DeadlineQueue):
         pack_flag(buffer, window.is_awaited)
         pack_flag(buffer, window.is_fallback)
         pack_flag(buffer, window.is_finished)
+        pack_short(buffer, window.rules)
+        pack_short(buffer, window.cohort)
         if window.others or window.exclude:
             self._pack_whole(buffer, window.others)
             self._pack_whole(buffer, window.exclude)
@@ -249,6 +257,7 @@ class Windows(DeadlineQueue):
             window.cluster = int(reader.number())
             window.has_probability, window.is_awaited = reader.number() > 0, reader.number() > 0
             window.is_fallback, window.is_finished = reader.number() > 0, reader.number() > 0
+            window.rules, window.cohort = int(reader.number()), int(reader.number())
             window.others = window.exclude = window.left = 0
             if length > SAVED_FIELDS:
                 window.others = self.texts.hold(reader.text())

@@ -8,15 +8,17 @@ from typing import Annotated, Any, Self, TypeVar
 
 import msgspec
 from msgspec import UNSET, Meta, UnsetType
+from starlette.types import Receive
 
 from streambandit.errors import Code, InputError, suggestion
-from streambandit.limits import MAX_ID_CHARACTERS, MAX_LISTED_ARMS, MAX_POSITIONS
+from streambandit.limits import MAX_BODY_BYTES, MAX_ID_CHARACTERS, MAX_LISTED_ARMS, MAX_POSITIONS
 from streambandit.model.arguments import checked_name, checked_position
 from streambandit.model.fields import ARRIVAL, FIELDS, FORGET, INTERACTION, REWARD
 from streambandit.settings import ALL_KEYS
 from streambandit.stream.decoding import check_size, read_context
 from streambandit.stream.events import (
     EXTRAS_VERSION,
+    LATEST_VERSION,
     RECORD_VERSION,
     Arrival,
     Awaited,
@@ -28,6 +30,7 @@ from streambandit.stream.events import (
 )
 
 T = TypeVar("T")
+JSON = "application/json"
 
 _BY_NAME = {field.name: field for field in FIELDS}
 _CURE = "The fields are in /openapi.json."
@@ -66,13 +69,16 @@ class Answer(msgspec.Struct, tag="decision", gc=False):
     version: int
     fallback: bool
     ranking: list[Ranked] | UnsetType = UNSET
+    control: bool | UnsetType = UNSET
 
     @classmethod
     def of(cls, decision: DecisionEvent, is_fallback: bool = False) -> Self:
         cluster = None if is_fallback else decision.cluster
         version = EXTRAS_VERSION if decision.ranking else RECORD_VERSION
+        version = version if decision.control is UNSET else LATEST_VERSION
         choice = decision.arm, decision.probability, cluster, version, is_fallback
-        return cls(decision.id, decision.user, decision.time, *choice, decision.ranking or UNSET)
+        extras = decision.ranking or UNSET, decision.control
+        return cls(decision.id, decision.user, decision.time, *choice, *extras)
 
 
 @dataclass(frozen=True)
@@ -96,7 +102,7 @@ class Reader:
         return Interaction(**self._fields(body, NoteInteraction))
 
     def _fields(self, body: bytes, kind: type[msgspec.Struct]) -> dict[str, Any]:
-        given = msgspec.structs.asdict(_decode(body, kind)).items()
+        given = msgspec.structs.asdict(decode_body(body, kind)).items()
         return {name: self._read(name, value) for name, value in given if value is not None}
 
     def _read(self, name: str, value: Any) -> Any:
@@ -105,13 +111,39 @@ class Reader:
         if name in ("arms", "exclude"):
             return _names(name, value)
         if name == "context":
-            return _checked(name, read_context, value, self.context) if value else None
+            return checked_as(name, read_context, value, self.context) if value else None
         if field.form == "small":
-            return _checked(name, checked_position, name, value, self.positions or MAX_POSITIONS)
-        return _checked(name, field.check, value)
+            return checked_as(name, checked_position, name, value, self.positions or MAX_POSITIONS)
+        return checked_as(name, field.check, value)
 
 
-def _decode(body: bytes, kind: type[T]) -> T:
+def check_is_json(headers: dict[bytes, bytes]) -> None:
+    """A page may post forms and plain text to any origin, but must ask before it posts JSON."""
+    if headers.get(b"content-type", b"").partition(b";")[0].strip().lower() != b"application/json":
+        cure = f"Send Content-Type: {JSON}."
+        raise InputError("The body must be JSON.", cure, code=Code.WRONG_MEDIA_TYPE)
+
+
+async def body_of(
+    receive: Receive, limit: int = MAX_BODY_BYTES, cure: str = "Offer fewer arms, or less context."
+) -> bytes:
+    pieces, size, has_more = [], 0, True
+    while has_more and size <= limit:
+        message = await receive()
+        if message["type"] == "http.disconnect":
+            raise InputError("The body was cut short.", "Send it again.", code=Code.NOT_JSON)
+        pieces.append(message.get("body", b""))
+        size, has_more = size + len(pieces[-1]), message.get("more_body", False)
+    check_length(size, limit, cure)
+    return b"".join(pieces)
+
+
+def check_length(size: int, limit: int, cure: str) -> None:
+    if size > limit:
+        raise InputError(f"The body is over {limit:,} bytes.", cure, code=Code.TOO_LARGE)
+
+
+def decode_body(body: bytes, kind: type[T]) -> T:
     try:
         check_size(body)
         return msgspec.json.decode(body, type=kind)
@@ -126,7 +158,7 @@ def _decode(body: bytes, kind: type[T]) -> T:
         raise InputError(cause, "Send one JSON object, in UTF-8.", code=Code.NOT_JSON) from None
 
 
-def _checked(field: str, check: Callable[..., T], *arguments: Any) -> T:
+def checked_as(field: str, check: Callable[..., T], *arguments: Any) -> T:
     try:
         return check(*arguments)
     except InputError as error:
@@ -134,7 +166,7 @@ def _checked(field: str, check: Callable[..., T], *arguments: Any) -> T:
 
 
 def _name(field: str, name: str | int) -> str:
-    return name if isinstance(name, str) else _checked(field, checked_name, field, name)
+    return name if isinstance(name, str) else checked_as(field, checked_name, field, name)
 
 
 def _with_new(name: str, fields: dict[str, Any]) -> dict[str, Any]:

@@ -5,14 +5,24 @@ from typing import Any
 import msgspec
 
 from streambandit import __version__
-from streambandit.limits import MAX_BODY_BYTES, MAX_LISTED_ARMS
-from streambandit.web.api.bodies import Answer, Choose, ForgetUser, GiveReward, NoteInteraction
+from streambandit.limits import MAX_BODY_BYTES, MAX_ID_CHARACTERS, MAX_LISTED_ARMS
+from streambandit.stream.control.report import Report
+from streambandit.web.api.bodies import (
+    JSON,
+    Answer,
+    Choose,
+    ForgetUser,
+    GiveReward,
+    NoteInteraction,
+)
+from streambandit.web.api.changes import AddArm, AllSettings, Arms, Done, MakeChange, NewSettings
 from streambandit.web.errors import Problem
 
-_REFERENCE = "#/components/schemas/{name}"
+_REFERENCE, _FILE = "#/components/schemas/{name}", "application/octet-stream"
 _DENIALS = {
     401: "The token is missing or wrong.",
-    403: "It came from a web page, or for another host.",
+    404: "The path names no arm, or the Kafka workers hold the model.",
+    403: "It came from a web page, or for another host; or it needs the admin's token.",
 }
 _PROBLEMS = _DENIALS | {
     400: "The body is not JSON.",
@@ -25,23 +35,32 @@ _PROBLEMS = _DENIALS | {
 }
 
 
-def document() -> dict[str, Any]:
+def document(model: str | None = None) -> dict[str, Any]:
     kinds = (Choose, GiveReward, NoteInteraction, ForgetUser, Answer, Problem)
-    references, schemas = msgspec.json.schema_components(kinds, ref_template=_REFERENCE)
-    choose, reward, interaction, forget, answer, problem = references
+    of_changes = (Report, Arms, AddArm, AllSettings, NewSettings, MakeChange, Done)
+    references, schemas = msgspec.json.schema_components(
+        kinds + of_changes, ref_template=_REFERENCE
+    )
+    choose, reward, interaction, forget, answer, problem = references[: len(kinds)]
+    report, arms, add_arm, settings, new_settings, change, done = references[len(kinds) :]
 
-    def problems(table: dict[int, str]) -> dict[str, Any]:
-        return {str(status): _content(why, problem) for status, why in sorted(table.items())}
+    def operation(
+        name: str, summary: str, success: Any, problems: dict[int, str]
+    ) -> dict[str, Any]:
+        failures = {str(status): _content(why, problem) for status, why in sorted(problems.items())}
+        return {"operationId": name, "summary": summary, "responses": success | failures}
 
-    def post(name: str, summary: str, body: Any, example: Any, success: Any) -> dict[str, Any]:
-        content = {"application/json": {"schema": body, "example": example}}
-        operation = {"operationId": name, "summary": summary}
-        operation |= {"requestBody": {"required": True, "content": content}}  # type: ignore[dict-item]
-        return {"post": operation | {"responses": success | problems(_PROBLEMS)}}
+    def sending(name: str, summary: str, body: Any, example: Any, success: Any) -> dict[str, Any]:
+        content = {JSON: {"schema": body, "example": example}}
+        request = {"required": body is not add_arm, "content": content}
+        return operation(name, summary, success, _PROBLEMS) | {"requestBody": request}
 
-    def get(name: str, summary: str, media_type: str) -> dict[str, Any]:
-        responses = {"200": _content(summary, {}, media_type)} | problems(_DENIALS)
-        return {"get": {"operationId": name, "summary": summary, "responses": responses}}
+    def post(*about: Any) -> dict[str, Any]:
+        return {"post": sending(*about)}
+
+    def get(name: str, summary: str, media_type: str = JSON, schema: Any = None) -> dict[str, Any]:
+        success = {"200": _content(summary, schema or {}, media_type)}
+        return {"get": operation(name, summary, success, _DENIALS | {503: "It is not known yet."})}
 
     def probe(name: str, summary: str) -> dict[str, Any]:
         meanings = {"200": "Yes.", "503": "No, and why."}
@@ -52,9 +71,20 @@ def document() -> dict[str, Any]:
     decided = {"200": _content("The decision.", answer)}
     stored = {"202": _content("It is stored.", {"type": "object"})}
     click, purchase = {"id": "visit-1", "reward": 1}, {"user": "u7", "arm": "sale"}
+    changed, now_set = {"200": _content("It is stored.", done)}, {"200": _content("All.", settings)}
+    arm = {"name": "arm", "in": "path", "required": True, "example": "sale"}
+    arm["schema"] = {"type": "string", "minLength": 1, "maxLength": MAX_ID_CHARACTERS}
+    add = sending("add_arm", "Add an arm", add_arm, {"features": {"price": 9.5}}, changed)
+    upload = {
+        "required": True,
+        "content": {_FILE: {"schema": {"type": "string", "format": "binary"}}},
+    }
+    backup = get("get_model", "The whole state", _FILE)["get"]
+    replace = operation("put_model", "Serve another model", changed, _PROBLEMS)
     return {
         "openapi": "3.1.0",
         "info": {"title": "streambandit", "version": __version__},
+        "servers": [{"url": f"/models/{model}" if model else "/"}],
         "security": [{"token": []}, {}],
         "paths": {
             "/v1/choose": post("choose", "Pick what to show", choose, {"user": "u7"}, decided),
@@ -63,9 +93,22 @@ def document() -> dict[str, Any]:
                 "interaction", "Add to a user's history", interaction, purchase, stored
             ),
             "/v1/forget": post("forget", "Remove a user", forget, {"user": "u7"}, stored),
+            "/v1/report": get("report", "The lift over the control group", schema=report),
+            "/v1/arms": get("arms", "The arms", schema=arms),
+            "/v1/arms/{arm}": {
+                "parameters": [arm],
+                "put": add,
+                "delete": operation("block_arm", "Block an arm", changed, _PROBLEMS),
+            },
+            "/v1/settings": get("settings", "The settings", schema=settings)
+            | {"patch": sending("set", "Change settings", new_settings, {"explore": 0.1}, now_set)},
+            "/v1/change": post(
+                "change", "Make several changes", change, {"add": ["sale"]}, changed
+            ),
+            "/v1/model": {"get": backup, "put": replace | {"requestBody": upload}},
             "/": get("status", "The status page", "text/html"),
             "/metrics": get("metrics", "Metrics for Prometheus", "text/plain"),
-            "/openapi.json": get("openapi", "This document", "application/json"),
+            "/openapi.json": get("openapi", "This document"),
             "/healthz": probe("health", "Is it alive?"),
             "/readyz": probe("readiness", "Can it do its work?"),
         },
@@ -76,5 +119,5 @@ def document() -> dict[str, Any]:
     }
 
 
-def _content(description: str, schema: Any, media_type: str = "application/json") -> dict[str, Any]:
+def _content(description: str, schema: Any, media_type: str = JSON) -> dict[str, Any]:
     return {"description": description, "content": {media_type: {"schema": schema}}}

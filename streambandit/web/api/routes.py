@@ -8,16 +8,16 @@ from starlette.routing import Route
 from starlette.types import Receive, Scope, Send
 
 from streambandit.errors import Code, InputError, StreambanditError
-from streambandit.limits import MAX_BODY_BYTES
+from streambandit.limits import MAX_MODEL_BYTES
 from streambandit.stream.events import Event
 from streambandit.web.access import Access
 from streambandit.web.api.backing import Backing, Reply
-from streambandit.web.api.bodies import Reader
+from streambandit.web.api.bodies import JSON, Reader, body_of, check_is_json
+from streambandit.web.api.control import Control
 from streambandit.web.api.openapi import document
 from streambandit.web.app import build_app, reading
 from streambandit.web.errors import error_response
 
-_JSON = "application/json"
 _encode = msgspec.json.Encoder().encode
 
 
@@ -34,16 +34,19 @@ class Api:
             "/v1/forget": reader.forget,
         }
 
-    def app(self) -> Starlette:
+    def app(self, model: str | None = None, max_model_bytes: int = MAX_MODEL_BYTES) -> Starlette:
+        """With a `model`, it is for mounting under that name."""
         routes = [Route(path, self, methods=["POST"]) for path in self._readers]
-        routes.append(reading("/openapi.json", _JSON, lambda: _encode(document()), self._access))
-        return build_app(self._backing, self._access, routes)
+        routes += Control(self._backing, self._access, max_model_bytes).routes()
+        routes += [reading("/openapi.json", JSON, lambda: _encode(document(model)), self._access)]
+        return build_app(self._backing, self._access, routes, model)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        path = scope["path"].rstrip()  # Starlette lets a path end in a line feed.
+        path = scope["path"].removeprefix(scope.get("root_path", ""))
+        path = path.rstrip()  # Starlette lets a path end in a line feed.
         try:
-            self._check_headers(scope)
-            reply = await self._take(self._readers[path](await _body_of(receive)))
+            check_is_json(self._access.check(scope))
+            reply = await self._take(self._readers[path](await body_of(receive)))
         except InputError as error:
             reply = error
         if isinstance(reply, StreambanditError):
@@ -55,14 +58,6 @@ class Api:
         headers = [(b"content-type", b"application/json"), (b"content-length", b"%d" % len(body))]
         await send({"type": "http.response.start", "status": status, "headers": headers})
         return await send({"type": "http.response.body", "body": body})
-
-    def _check_headers(self, scope: Scope) -> None:
-        media_type = self._access.check(scope).get(b"content-type", b"").partition(b";")[0]
-        # A page may post forms and plain text to any origin, but must ask before it posts JSON.
-        if media_type.strip().lower() != b"application/json":
-            raise InputError(
-                "The body must be JSON.", f"Send Content-Type: {_JSON}.", code=Code.WRONG_MEDIA_TYPE
-            )
 
     async def _take(self, event: Event) -> Reply:
         if self._waiting >= self._max_waiting:
@@ -76,19 +71,3 @@ class Api:
             return await self._backing.take(event)
         finally:
             self._waiting -= 1
-
-
-async def _body_of(receive: Receive) -> bytes:
-    body, has_more = b"", True
-    while has_more and len(body) <= MAX_BODY_BYTES:
-        message = await receive()
-        if message["type"] == "http.disconnect":
-            raise InputError("The body was cut short.", "Send it again.", code=Code.NOT_JSON)
-        body, has_more = body + message.get("body", b""), message.get("more_body", False)
-    if len(body) > MAX_BODY_BYTES:
-        raise InputError(
-            f"The body is over {MAX_BODY_BYTES:,} bytes.",
-            "Offer fewer arms, or less context.",
-            code=Code.TOO_LARGE,
-        )
-    return body

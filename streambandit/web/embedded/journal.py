@@ -13,12 +13,13 @@ import msgspec
 
 from streambandit.errors import StateError, StreambanditError
 from streambandit.model.storage.files import journal_of
+from streambandit.stream.changes import Change
 from streambandit.stream.columns import Events
 from streambandit.web.embedded.outcomes import Mark
 
 VERSION = 2
-"""Since 2, rewards have ids, requests go on during a snapshot, and the -wal file stays for as long
-as the journal does."""
+"""Since 2, rewards have ids, changes and models are entries, requests go on during a snapshot, and
+the -wal file stays for as long as the journal does."""
 _APPLICATION_ID = int.from_bytes(b"sbnd")
 _DAMAGED = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 _TRIM_BYTES, _TRIM_ENTRIES = 1 << 18, 1000
@@ -53,19 +54,32 @@ class Group(msgspec.Struct, tag="group"):
     events: Events
 
 
-Change = Group | Leap
+class ModelPiece(msgspec.Struct, tag="model piece"):
+    """An uploaded state comes in pieces, so that requests are committed between them."""
+
+    start: int
+    data: bytes
+
+
+class Replacement(msgspec.Struct, tag="replacement"):
+    """The model in the pieces before it took over at this time."""
+
+    time: float | None
+
+
+Step = Group | Leap | Change | ModelPiece | Replacement
 """What is done to an engine. `store.apply` does it again."""
-Entry = Change | Snapshot | Rotation
+Entry = Step | Snapshot | Rotation
 
 
 class Replay(NamedTuple):
     """What a state file lacks."""
 
-    changes: Iterator[tuple[int, Change]]
+    steps: Iterator[tuple[int, Step]]
     """Each with its serial."""
     outcomes: Mark | None
     marked_at: int
-    """The outcomes of the changes after this serial belong at the mark."""
+    """The outcomes of the steps after this serial belong at the mark."""
 
 
 class Journal:
@@ -158,19 +172,19 @@ class Journal:
             return self._base
 
     def since(self, checksum: bytes | None) -> Replay | None:
-        """None if the journal knows no state file with this checksum, and holds no change."""
-        found, rotation, has_changes, first = None, None, False, 0
+        """None if the journal knows no state file with this checksum, and holds no step."""
+        found, rotation, has_steps, first = None, None, False, 0
         for serial, entry in self._entries(0):
             first = first or serial
-            has_changes |= isinstance(entry, Change)
+            has_steps |= isinstance(entry, Step)
             if isinstance(entry, Rotation):
                 rotation = entry.outcomes, serial
             elif isinstance(entry, Snapshot) and entry.checksum == checksum:
                 found = entry.outcomes, serial if entry.holds is None else entry.holds
         if found and found[1] + 1 >= first:  # Or it is an older file, whose entries are going.
-            changes = ((n, each) for n, each in self._entries(found[1]) if isinstance(each, Change))
-            return Replay(changes, *(rotation if rotation and rotation[1] > found[1] else found))
-        if has_changes:
+            steps = ((n, each) for n, each in self._entries(found[1]) if isinstance(each, Step))
+            return Replay(steps, *(rotation if rotation and rotation[1] > found[1] else found))
+        if has_steps:
             raise StateError(
                 f"{self.path} holds requests that followed another {self._state} than the one "
                 "there now.",

@@ -1,10 +1,13 @@
 """The file of `--outcomes`, which grows as the API runs and holds each outcome once."""
 
 import io
+import logging
 import os
+import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import count
 from pathlib import Path
 from threading import Lock
 
@@ -17,6 +20,7 @@ from streambandit.model.storage.files import unwritable
 from streambandit.stream.events import EXTRAS, Outcome
 
 _TAIL_BYTES = 4096
+_ADDED_COLUMNS = ("candidates", "control")
 
 
 class Mark(msgspec.Struct):
@@ -37,15 +41,36 @@ class OutcomeLog:
                 f"The API cannot append to {path}.", "Name a .jsonl, .csv or .tsv file."
             )
         self._path, self._lines, self._replacing_file = path, io.BytesIO(), Lock()
-        self._writer = Writer(self._lines, str(path), Outcome, EXTRAS)
-        self._header = self._take_lines()
         with self._explained():
             self._was_there, self._file = path.exists(), self._open()
         start = os.pread(self._file.fileno(), _TAIL_BYTES, 0)
+        names = re.split(rb"[,\t]", start.partition(b"\n")[0])
+        self._write_with([name for name in _ADDED_COLUMNS if name.encode() in names])
         expected = self._header or b'{"type":"outcome",'
         if start[: len(expected)] != expected[: len(start)]:
             self.close()
             raise InputError(f"{path} holds other rows than the API writes.", "Give a new file.")
+
+    def _write_with(self, added: list[str]) -> None:
+        self._added = added
+        self._writer = Writer(self._lines, str(self._path), Outcome, (*EXTRAS, *added))
+        self._header = self._take_lines()
+
+    def require(self, column: str) -> None:
+        """A table that lacks it is set aside, as if rotated. JSON has it only where it is used."""
+        if not self._header or column in self._added:
+            return
+        path, has_rows = self._path, self._status().st_size > len(self._header)
+        with self._explained():
+            if has_rows and not self.must_begin():
+                names = (path.with_stem(f"{path.stem}.{number}") for number in count(1))
+                kept = path.rename(next(name for name in names if not name.exists()))
+                logging.getLogger("streambandit").warning(
+                    f"{path} had no column `{column}`, so it is begun anew. Its rows are in {kept}."
+                )
+            elif not has_rows:
+                self._file.truncate(0)
+        self._write_with([*self._added, column])
 
     def must_begin(self) -> bool:
         """Whether it is new, or was renamed, removed or emptied."""

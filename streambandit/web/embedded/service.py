@@ -6,11 +6,16 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from importlib import import_module
 from itertools import repeat
+from threading import Lock
+from typing import TypeVar
 
 from prometheus_client import Metric
 
 from streambandit.errors import Code, InputError, StreambanditError, quoted
 from streambandit.limits import MAX_GROUP
+from streambandit.model.storage.state_file import pack_sections
+from streambandit.stream.changes import Change, Configuration
+from streambandit.stream.control.report import Overview
 from streambandit.stream.engine import Engine
 from streambandit.stream.events import Arrival, DecisionEvent, DroppedReward, Event, Reward
 from streambandit.stream.joining.rules import window_closed
@@ -19,8 +24,11 @@ from streambandit.wall_clock import WallClock
 from streambandit.web.api.backing import Reply, Waiting, resolve
 from streambandit.web.api.bodies import Answer
 from streambandit.web.embedded.store import Store
+from streambandit.web.embedded.vetting import vetted_bandit
 from streambandit.web.metrics import Metrics, Totals
 from streambandit.web.status import Part, Status, why_stuck
+
+T = TypeVar("T")
 
 TICK_SECONDS = 0.1
 RETRY_SECONDS = 1.0
@@ -40,7 +48,7 @@ class Embedded:
         self._waiting: list[Waiting[Event]] = []
         self._looped_at = time.monotonic()
         self._trouble: str | None = None
-        self._retry_at = 0.0
+        self._retry_at, self._maintaining = 0.0, Lock()
 
     async def take(self, event: Event) -> Reply:
         if self._trouble:
@@ -72,15 +80,20 @@ class Embedded:
         while not is_done():
             time.sleep(TICK_SECONDS)
             self.tick()
-        if self._trouble:
-            self._store.restore()
-        self._store.snapshot()
+        with self._maintaining:
+            if self._trouble:
+                self._store.restore()
+            self._store.snapshot()
 
     def tick(self) -> None:
         """Close the windows that have ended, and take any snapshot that is due."""
         with self._lock:
             self._try_commit([])
-        self._maintain()
+        if self._maintaining.acquire(blocking=False):  # Or a model is being replaced.
+            try:
+                self._maintain()
+            finally:
+                self._maintaining.release()
         self._looped_at = time.monotonic()
 
     def _try_commit(self, group: list[Waiting[Event]]) -> Iterable[Reply]:
@@ -88,9 +101,54 @@ class Embedded:
             if not self._trouble:
                 return self._commit(group)
         except Exception as error:  # Whatever it was, the disk has the last good state.
-            self._trouble = str(error) if isinstance(error, StreambanditError) else f"{error!r}."
-            _log.warning("%s Requests get 503 until that is mended.", self._trouble)
+            self._note_trouble(error)
         return repeat(self._unavailable())
+
+    def _note_trouble(self, error: Exception) -> None:
+        self._trouble = str(error) if isinstance(error, StreambanditError) else f"{error!r}."
+        _log.warning("%s Requests get 503 until that is mended.", self._trouble)
+
+    def change(self, change: Change) -> None:
+        self._between_commits(self._store.change, change, refusal=InputError)
+
+    def model(self) -> bytes:
+        with self._lock:
+            if self._trouble:
+                raise self._unavailable()
+            copy = self._store.engine.copy_sections()
+        return pack_sections(copy)
+
+    def replace_model(self, data: bytes) -> None:
+        engine = self._store.engine
+        bandit = vetted_bandit(data, engine.bandit.settings.policy, engine.rules.reward_range)
+        with self._maintaining:
+            self._store.stage(data)
+            self._between_commits(self._store.replace, bandit)
+        _log.info("%s now serves the model that was uploaded.", self._store.state)
+
+    def _between_commits(
+        self, act: Callable[[T], None], argument: T, refusal: type[Exception] | tuple[()] = ()
+    ) -> None:
+        """After a `refusal`, the engine is as it was."""
+        with self._lock:
+            self._try_commit([])
+            try:
+                if not self._trouble:
+                    return act(argument)
+            except refusal:
+                raise
+            except Exception as error:
+                self._note_trouble(error)
+            raise self._unavailable()
+
+    def configuration(self) -> Configuration:
+        return self._store.engine.configuration
+
+    def arms(self) -> list[str]:
+        return self._store.engine.bandit.arms
+
+    def overview(self) -> Overview:
+        return self._store.engine.overview()
 
     def _commit(self, group: list[Waiting[Event]]) -> list[Reply]:
         engine, events = self._store.engine, [each.item for each in group]
@@ -131,7 +189,7 @@ class Embedded:
 
     def status(self) -> Status:
         engine, title = self._store.engine, f"{self._store.state.name}: API status"
-        return Status(title, {}, engine.bandit.summary(), [Part.of(0, engine)], engine.rules)
+        return Status(title, {}, engine.bandit.summary(), [Part.of(0, engine)], self.overview())
 
     def own_metrics(self) -> Iterator[Metric]:
         return iter(())

@@ -12,33 +12,48 @@ from pathlib import Path
 from threading import Lock
 from typing import BinaryIO, Self
 
+from msgspec.structs import replace
+
+from streambandit.bandit import Bandit
+from streambandit.errors import InputError
 from streambandit.model.batch import Batch
 from streambandit.model.fields import FORGET
 from streambandit.model.storage.files import locked, remove_drafts, replacing, unwritable
 from streambandit.model.storage.state_file import Copy, checksum_of, write_sections
+from streambandit.stream.changes import Change
 from streambandit.stream.columns import Events, batch_of, with_decisions
 from streambandit.stream.engine import Engine
 from streambandit.stream.events import Event
 from streambandit.stream.results import Results
 from streambandit.web.embedded.arena import Arena
-from streambandit.web.embedded.journal import Change, Group, Journal, Leap, Rotation, Snapshot
+from streambandit.web.embedded.journal import (
+    Group,
+    Journal,
+    Leap,
+    ModelPiece,
+    Replacement,
+    Rotation,
+    Snapshot,
+    Step,
+)
 from streambandit.web.embedded.outcomes import Mark, OutcomeLog
+from streambandit.web.embedded.vetting import opened
 
 SNAPSHOT_SECONDS, FORGET_SECONDS = 10.0, 1.0
-"""How long a change waits for a snapshot, and a forgotten user."""
+"""How long a request waits for a snapshot, and a forgotten user or a change."""
 _QUICK_SNAPSHOT_SECONDS = 0.1
 """Of the processor's time. A snapshot that takes more lengthens both waits in step."""
 _SYNC_BYTES = 4 << 20
 """The journal's flush may wait for all that is being flushed, so the state goes in such steps."""
+_PIECE_BYTES = 1 << 19
 _BETWEEN_TRIMS_SECONDS = 0.005
 """Long enough for waiting requests to find the lock free."""
 _log = logging.getLogger("streambandit")
 
 
 class Store:
-    """Hold `lock` for `commit` and `skip_to`. One thread makes all other calls, without it.
-
-    If either of those two fails, the engine is ahead of the disk: call neither until `restore`.
+    """Hold `lock` for `commit`, `skip_to`, `change` and `replace`. If one of those fails, the
+    engine is ahead of the disk: call none until `restore`. Make the other calls one at a time.
     """
 
     engine: Engine
@@ -72,6 +87,7 @@ class Store:
         if groups := self.restore():
             _log.info("Restored %s from its journal. Commits: %s.", self.state, f"{groups:,}")
         self.engine = open_engine()
+        self.engine.log_new_arms()
         self.snapshot()
         self._slowness = 1.0  # That one may have had to compile.
 
@@ -87,11 +103,40 @@ class Store:
         self._record(leap, apply(self.engine, leap), SNAPSHOT_SECONDS)
         self._is_ahead = False
 
+    def change(self, change: Change) -> None:
+        """An `InputError` leaves all as it was."""
+        self._is_ahead, change = True, replace(change, time=self.engine.clock)
+        try:
+            self.engine.change(change)
+        except InputError:
+            self._is_ahead = False
+            raise
+        self._record(change, [], FORGET_SECONDS)
+        self._is_ahead = False
+
+    def stage(self, data: bytes) -> None:
+        """Journal a state, for `replace`. No snapshot may come between the two."""
+        for start in range(0, len(data), _PIECE_BYTES):
+            with self.lock:
+                self._record(ModelPiece(start, data[start : start + _PIECE_BYTES]), [], 0.0)
+            time.sleep(_BETWEEN_TRIMS_SECONDS)
+
+    def replace(self, bandit: Bandit) -> None:
+        """`bandit` is that of the state which was staged."""
+        self._is_ahead = True
+        self.engine.replace_bandit(bandit)
+        self._record(Replacement(self.engine.clock), [], 0.0)
+        self._is_ahead = False
+
     def commit(self, events: Sequence[Event], epoch_seconds: float) -> list[Results]:
         """The results of the windows that have closed by now, and then those of the events."""
         self._is_ahead = True
-        self._follow_rotation()
         batch, before = batch_of(events), self.engine.counts
+        if self._outcomes and self.engine.rules.control:
+            self._outcomes.require("control")
+        if self._outcomes and batch.rows["others"].any():
+            self._outcomes.require("candidates")
+        self._follow_rotation()
         batch.rows["time"] = epoch_seconds
         results = step(self.engine, batch, epoch_seconds)
         if events or self.engine.counts != before or len(results[0].outcomes):
@@ -101,7 +146,7 @@ class Store:
         self._is_ahead = False
         return results
 
-    def _record(self, change: Change, results: list[Results], wait_seconds: float) -> None:
+    def _record(self, change: Step, results: list[Results], wait_seconds: float) -> None:
         self._changes += 1
         if self._outcomes:
             for each in results:
@@ -191,24 +236,37 @@ class Store:
             return 0
         engine, self._checksum = Engine.load(self.state), checksum
         log = self._outcomes if self._outcomes and self._outcomes.rewind(replay.outcomes) else None
-        for serial, change in replay.changes:
+        upload = bytearray()
+        for serial, change in replay.steps:
             commits += 1
-            for results in apply(engine, change):
+            if isinstance(change, ModelPiece):
+                upload[change.start :] = change.data
+                continue
+            for results in apply(engine, change, upload):
                 if log and serial > replay.marked_at:
                     log.write(results.outcomes)
         if log:
             log.cut()
+        engine.log_new_arms()
         self.engine, self._is_ahead = engine, False
         self.snapshot()
         return commits
 
 
-def apply(engine: Engine, change: Change) -> list[Results]:
+def apply(
+    engine: Engine, change: Group | Leap | Change | Replacement, upload: bytes | bytearray = b""
+) -> list[Results]:
     if isinstance(change, Group):
         return step(engine, change.events.batch(), change.time)
     # A tick that closed no window moved the clock too, and is not in the journal.
-    results = [] if change.start is None else [engine.follow_wall_clock(change.start)]
-    engine.skip_to(change.time)
+    start = change.start if isinstance(change, Leap) else change.time
+    results = [] if start is None else [engine.follow_wall_clock(start)]
+    if isinstance(change, Leap):
+        engine.skip_to(change.time)
+    elif isinstance(change, Change):
+        engine.change(change)
+    else:
+        engine.replace_bandit(opened(bytes(upload)))
     return results
 
 
@@ -219,4 +277,5 @@ def _write_synced(file: BinaryIO, piece: memoryview) -> None:
 
 def step(engine: Engine, batch: Batch, epoch_seconds: float) -> list[Results]:
     engine.list_finished()
+    engine.answer_retries()
     return [engine.follow_wall_clock(epoch_seconds), engine.process(batch)]
