@@ -55,7 +55,7 @@ check: $(ENV) ## Lint, check the formatting and check the types
 	$(BIN)/ruff format --check
 	$(BIN)/python -m mypy --strict streambandit
 
-DOCUMENTED = streambandit $(addprefix streambandit.,stream.events stream.counts summary evaluation river \
+DOCUMENTED = streambandit $(addprefix streambandit.,stream.events stream.counts stream.control.report summary evaluation river \
 	report.evaluation_page learning.policy learning.menu learning.bounds learning.parameter_set)
 # pdoc sees only those of the package's lazy names that have been used.
 PDOC = from streambandit import *; from pdoc.__main__ import cli; cli()

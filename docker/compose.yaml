@@ -1,5 +1,6 @@
 # A trial: Kafka, two workers, the API and simulated users. Nothing is kept after `down`.
 #   export STREAMBANDIT_API_TOKEN=$(openssl rand -hex 32)
+#   export STREAMBANDIT_ADMIN_TOKEN=$(openssl rand -hex 32)  # To change arms and settings.
 #   docker compose --file docker/compose.yaml up --build
 # The API is at http://127.0.0.1:8080/.
 # The workers' status pages are at http://127.0.0.1:8001/ and http://127.0.0.1:8002/.
@@ -62,6 +63,7 @@ services:
     environment:
       STREAMBANDIT_BOOTSTRAP: kafka:9092
       STREAMBANDIT_API_TOKEN: ${STREAMBANDIT_API_TOKEN:?Set STREAMBANDIT_API_TOKEN for the API}
+      STREAMBANDIT_ADMIN_TOKEN:
     ports: ["127.0.0.1:8080:8000"]
 
   traffic:

@@ -77,8 +77,8 @@ def test_misuses_of_combine_rewards(cli):
     assert "applies to event logs" in cli("replay", days(0), "--combine-rewards", "sum").err
     assert cli("replay", click_then_purchase(1), "--combine-rewards", "mean").status == 2
     cli("replay", "log", "--state", "s")
-    refusal = cli("replay", "log", "--state", "s", "--combine-rewards", "max")
-    assert "made with --combine-rewards first" in refusal.err
+    changed = cli("replay", "log", "--state", "s", "--combine-rewards", "max")
+    assert "Changed combine_rewards from first to max" in changed.err
 
 
 def test_an_arm_that_is_new_in_its_row_cannot_have_been_our_choice(cli):

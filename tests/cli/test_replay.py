@@ -105,7 +105,7 @@ def test_a_log_from_before_the_states_clock_gets_a_warning(cli):
     assert "starts at 2025-12-20 00:00:00 UTC" in cli("replay", "log.csv", "--state", "s").err
 
 
-@pytest.mark.parametrize("flag", ["--seed=1", "--reward-window=5m", "--policy=uniform"])
+@pytest.mark.parametrize("flag", ["--seed=1", "--reward-range=0:5", "--policy=uniform"])
 def test_only_a_setting_that_is_given_can_conflict(cli, flag):
     cli("replay", "log.csv", "--state", "s", "--explore", 0.5, "--half-life", "1h")
     assert cli("replay", "log.csv", "--state", "s", "--half-life", 3600).status == 0

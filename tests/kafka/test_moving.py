@@ -59,7 +59,7 @@ def test_a_state_file_that_is_not_read_is_named(quick_rig, cli):
     [
         (["produce", "none.csv", "--seed", 3], "--seed"),
         (["produce", "none.toml", "--format", "csv"], "--format"),
-        (["api", "--categories", "store", "--deadline", "0"], "--categories"),
+        (["api", "--categories", "store", "--listen", "0"], "--categories"),
         (["inspect", "none.state"], "--bootstrap"),
     ],
 )

@@ -13,6 +13,8 @@ from streambandit.stream.changes import Change
 from streambandit.web.api.bodies import checked_as, decode_body
 
 _TYPES = {f.name: f.type for kind in (Settings, JoinRules) for f in msgspec.structs.fields(kind)}
+# A list, since many tools cannot read the schema of a tuple.
+_TYPES["reward_range"] = Annotated[list[float], Meta(min_length=2, max_length=2)]
 
 AllSettings = msgspec.defstruct(
     "AllSettings", list(_TYPES.items()), namespace={"__doc__": "Durations are seconds."}
