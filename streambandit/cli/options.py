@@ -17,7 +17,8 @@ from streambandit.cli.values import parse_columns, parse_names, parse_range, par
 
 if TYPE_CHECKING:
     from streambandit.logs.options import ReadOptions
-    from streambandit.settings import Settings
+    from streambandit.logs.reading import Beside
+    from streambandit.settings import JoinRules, Settings
 
 LIVE_EXPLORE = 0.02
 """The default of `replay`, `serve` and `api`, so that what they write can be evaluated later."""
@@ -134,7 +135,7 @@ class Learning:
 
 
 @dataclass(frozen=True)
-class Joining:
+class Matching:
     """How rewards are matched to arrivals."""
 
     reward_range: RewardRange = None
@@ -155,12 +156,8 @@ class Joining:
         text_option(
             "--combine-rewards",
             "first|sum|max",
-            "What several reward events for one arrival earn.  [default: first]",
+            "What several rewards for one arrival earn.  [default: first]",
         ),
-    ] = None
-    pending_limit: Annotated[
-        int | None,
-        text_option("--pending-limit", "N", "The most decisions that may wait for their rewards."),
     ] = None
 
     def given(self) -> dict[str, Any]:
@@ -169,8 +166,25 @@ class Joining:
             reward_window_seconds=parse_seconds("--reward-window", self.reward_window),
             missing_reward=self.missing_reward and self.missing_reward.strip().lower(),
             combine_rewards=self.combine_rewards and self.combine_rewards.strip().lower(),
-            pending_limit=self.pending_limit,
         )
+
+    def rules(self) -> "JoinRules":
+        from streambandit.settings import JoinRules
+
+        return JoinRules(**self.given())
+
+
+@dataclass(frozen=True)
+class Joining(Matching):
+    """The same, in an engine."""
+
+    pending_limit: Annotated[
+        int | None,
+        text_option("--pending-limit", "N", "The most decisions that may wait for their rewards."),
+    ] = None
+
+    def given(self) -> dict[str, Any]:
+        return super().given() | _not_none(pending_limit=self.pending_limit)
 
 
 @dataclass(frozen=True)
@@ -211,6 +225,7 @@ class Reading:
             "--columns",
             "FIELD=COLUMN,...",
             "Where to find user, arm, reward, id, time and probability. A+B joins two columns, "
+            "A.B is a key within an object, "
             "and user=none makes every row anonymous.",
         ),
     ] = None
@@ -286,6 +301,36 @@ class Reading:
         if warning := few_described(arms, by_arm):
             logging.getLogger("streambandit").warning(warning)
         return by_arm
+
+
+@dataclass(frozen=True)
+class OtherTables:
+    """Those that are joined to a log."""
+
+    rewards: Annotated[
+        str | None,
+        text_option("--rewards", "FILE", "Clicks or orders, to join to a log of impressions."),
+    ] = None
+    reward_columns: Annotated[
+        str | None,
+        text_option(
+            "--reward-columns", "FIELD=COLUMN,...", "Where --rewards differs from --columns."
+        ),
+    ] = None
+    user_features: Annotated[
+        str | None,
+        text_option("--user-features", "FILE", "A row for each user, to add to their contexts."),
+    ] = None
+
+    def beside(self, rules: "JoinRules") -> "Beside":
+        from streambandit.logs.reading import Beside
+
+        return Beside(
+            rewards=self.rewards or None,
+            reward_columns=parse_columns(self.reward_columns, "--reward-columns"),
+            rules=rules,
+            user_features=self.user_features or None,
+        )
 
 
 def read_token(path: Path | None, flag: str, variable: str) -> str | None:

@@ -69,15 +69,15 @@ def parse_retired(retire: str | None, arms: str | None) -> list[str]:
     return names
 
 
-def parse_columns(text: str | None) -> dict[str, str]:
+def parse_columns(text: str | None, flag: str = "--columns") -> dict[str, str]:
     """Which of a log's columns holds each field, from FIELD=COLUMN,..."""
     columns: dict[str, str] = {}
-    for pair in parse_names("--columns", text):
+    for pair in parse_names(flag, text):
         field, _, column = (part.strip() for part in pair.partition("="))
         if not column or field.lower() in columns:
             raise InputError(
-                f"--columns has {quoted(pair)}.",
-                "Give each field once, as FIELD=COLUMN: for example, --columns "
+                f"{flag} has {quoted(pair)}.",
+                f"Give each field once, as FIELD=COLUMN: for example, {flag} "
                 "user=visitor,reward=click.",
             )
         columns[field.lower()] = column

@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import msgspec
@@ -18,7 +18,7 @@ from streambandit.evaluation.log.scan import scan
 from streambandit.evaluation.results import Evaluation, ProbabilitySource
 from streambandit.evaluation.trial import Trial
 from streambandit.logs.options import ReadOptions
-from streambandit.logs.reading import Log, open_log
+from streambandit.logs.reading import Beside, Log, open_log
 from streambandit.settings import DEFAULT_POLICY, JoinRules, Settings
 
 _SPOOL_MEMORY_BYTES = 16 * 1024 * 1024
@@ -38,6 +38,9 @@ def evaluate(
     assume_uniform: bool = False,
     estimate_probabilities: bool = False,
     after_choice: str | Sequence[str] = (),
+    rewards: Any = None,
+    reward_columns: Mapping[str, str] | None = None,
+    user_features: Any = None,
     **options: Any,
 ) -> Evaluation:
     """Estimate what each policy would have earned on a table log.
@@ -45,8 +48,8 @@ def evaluate(
     Parameters
     ----------
     log
-        A path; a pandas, polars or Arrow table; or an iterable of dicts. A row has a user, an arm,
-        a reward, and the probability with which that arm was shown.
+        A path or several; a pandas, polars or Arrow table; or an iterable of dicts. A row has a
+        user, an arm, a reward, and the probability with which that arm was shown.
     policies
         Names, each with any options. With no `state`, by default the default policy; and with
         `candidates=True`, "highest-score" too.
@@ -64,6 +67,9 @@ def evaluate(
         Two ways to supply the probabilities that the log lacks.
     after_choice
         Columns that were filled in after the choice. Supplied probabilities ignore them.
+    rewards, reward_columns, user_features
+        Tables to join to the log, each given as it is. The join follows `reward_window_seconds`,
+        `missing_reward` and `combine_rewards`.
     options
         The other flags of `streambandit evaluate`, such as `context`, `sets` and `columns`.
 
@@ -78,10 +84,11 @@ def evaluate(
     (1.0, 0.5, 'better')
     """
     reading = {field.name for field in dataclasses.fields(ReadOptions)}
-    reading -= {"samples_others", "is_catalogue", "is_history", "control"}
+    reading -= {"samples_others", "holds", "likely_columns", "partition", "control"}
+    matching = {"reward_window_seconds", "missing_reward", "combine_rewards"}
     learning = set(Settings.__struct_fields__) - {"policy", "closed_arms"}
-    for name in options.keys() - reading - learning:
-        known = {*reading, *learning, "policies", "estimator"}
+    for name in options.keys() - reading - learning - matching:
+        known = {*reading, *learning, *matching, "policies", "estimator"}
         raise InputError(f"evaluate has no option {quoted(name)}.", suggestion(name, known))
     evaluator = Evaluator(
         _as_list(policies) or default_policies(options.get("candidates", False), state),
@@ -90,12 +97,19 @@ def evaluate(
         arms=arms,
         arm_features=arm_features,
         state=state,
-        reward_range=reward_range,
+        rules={name: options[name] for name in options.keys() & matching}
+        | ({"reward_range": reward_range} if reward_range else {}),
         source=probability_source(assume_uniform, estimate_probabilities),
         after_choice=after_choice.split(",") if isinstance(after_choice, str) else after_choice,
     )
     read = {name: options[name] for name in options.keys() & reading}
-    with open_log(log, evaluator.reading(ReadOptions(**read))) as opened:
+    beside = Beside(
+        rewards=rewards,
+        reward_columns=dict(reward_columns or {}),
+        rules=evaluator.rules,
+        user_features=user_features,
+    )
+    with open_log(log, evaluator.reading(ReadOptions(**read)), beside=beside) as opened:
         return evaluator.run(opened)
 
 
@@ -122,7 +136,7 @@ class Evaluator:
         arms: Sequence[str] = (),
         arm_features: ArmFeatures | None = None,
         state: str | os.PathLike[str] | None = None,
-        reward_range: tuple[float, float] | None = None,
+        rules: Mapping[str, Any] | None = None,
         source: ProbabilitySource = "logged",
         after_choice: Sequence[str] = (),
     ) -> None:
@@ -136,12 +150,14 @@ class Evaluator:
             Learner(msgspec.structs.replace(settings, policy=policy), arms, arm_features or {})
             for policy in dict.fromkeys(policies)
         ]
-        rules = JoinRules()
+        saved = JoinRules()
         if state is not None:
             frozen = Frozen.load(state, arms, arm_features or {})
             self._candidates.append(frozen)
-            rules = frozen.engine.rules
-        self.reward_range = JoinRules(reward_range=reward_range or rules.reward_range).reward_range
+            saved = frozen.engine.rules
+        self.rules = JoinRules(**msgspec.structs.asdict(saved) | dict(rules or {}))
+        """Those that were given, or else the state's."""
+        self.reward_range = self.rules.reward_range
 
     def reading(self, options: ReadOptions) -> ReadOptions:
         """The options with which to open the log."""
@@ -166,7 +182,7 @@ class Evaluator:
                 trial.take(block)
                 done += len(block)
                 on_progress(_SCAN_SHARE + (1 - _SCAN_SHARE) * done / coded.rows)
-            return Findings(trial).evaluation()
+            return msgspec.structs.replace(Findings(trial).evaluation(), joined=log.joined)
 
     def trial(self, log: CodedLog) -> Trial:
         """The second pass over a scanned log, ready for its first block."""

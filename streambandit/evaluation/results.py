@@ -4,6 +4,7 @@ from typing import Literal
 
 import msgspec
 
+from streambandit.logs.joining.summary import Joined
 from streambandit.summary import ModelSummary
 
 Verdict = Literal["better", "worse", "same", "unclear", "unreliable"]
@@ -76,6 +77,8 @@ class Evaluation(msgspec.Struct, frozen=True, kw_only=True):
     logged_curve: list[float | None]
     results: list[Result]
     comparisons: list[Comparison]
+    joined: Joined | None = None
+    """With `rewards`: how many matched, came late or matched nothing."""
 
     @property
     def unit(self) -> str:

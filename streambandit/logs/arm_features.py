@@ -19,7 +19,7 @@ def read_arm_features(path: str | os.PathLike[str], options: ReadOptions) -> dic
     """`options` are those of the log. Further rows for an arm add categories."""
     by_arm: dict[str, Features] = {}
     lengths: dict[str, int] = {}
-    with open_log(path, options.for_catalogue()) as log:
+    with open_log(path, options.for_catalogue("arm")) as log:
         for chunk in log.tables():
             arms, rows = chunk.batch.texts("arm").to_list(), unpacked(chunk.batch.texts("context"))
             for row, (arm, features) in enumerate(zip(map(str, arms), rows, strict=True)):

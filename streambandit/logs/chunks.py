@@ -12,13 +12,15 @@ from streambandit.learning.state import Flags, Floats, Ints
 from streambandit.model.batch import Batch
 from streambandit.stream.control.assignment import NO_GROUP
 
-_OPTIONAL_COLUMNS = {
+OPTIONAL_COLUMNS = {
     "sample_weights": 1.0,
     "fallbacks": False,
     "groups": NO_GROUP,
     "partitions": -1,
 }
 """Of a chunk, each with the value that its absence stands for."""
+FILE_LINES = 1 << 40
+"""In a log of several files, each file's lines are numbered from the next multiple of this."""
 
 
 class Origin(NamedTuple):
@@ -26,9 +28,17 @@ class Origin(NamedTuple):
 
     name: str
     unit: str = "line"
+    files: "list[Origin] | None" = None
+    """If it has several: those that have been opened."""
+
+    def find(self, number: int) -> "tuple[Origin, int]":
+        """The file that holds a line, and the line's number there."""
+        file, line = divmod(number, FILE_LINES)
+        return self.files[file] if self.files else self, line
 
     def place(self, number: int) -> str:
-        return f"{self.name}, {self.unit} {number}"
+        file, line = self.find(number)
+        return f"{file.name}, {file.unit} {line}"
 
 
 class BadRow(NamedTuple):
@@ -72,14 +82,14 @@ class Chunk:
     def column(self, name: str) -> NDArray[Any]:
         """An optional column, filled in if the chunk lacks it."""
         found = getattr(self, name)
-        return np.full(len(self), _OPTIONAL_COLUMNS[name]) if found is None else found
+        return np.full(len(self), OPTIONAL_COLUMNS[name]) if found is None else found
 
     def place(self, row: int) -> str:
         """Where a row of this chunk came from, such as "clicks.csv, line 7"."""
         return self.origin.place(int(self.lines[row]))
 
     def take(self, rows: NDArray[np.intp]) -> "Chunk":
-        columns = {name: getattr(self, name) for name in ("lines", "times", *_OPTIONAL_COLUMNS)}
+        columns = {name: getattr(self, name) for name in ("lines", "times", *OPTIONAL_COLUMNS)}
         taken = {name: column[rows] for name, column in columns.items() if column is not None}
         return replace(self, batch=self.batch.take(rows).compacted(), **taken)
 
@@ -88,7 +98,7 @@ class Chunk:
         """One chunk from several that all have times."""
         optional: dict[str, Any] = {
             name: np.concatenate([chunk.column(name) for chunk in chunks])
-            for name in _OPTIONAL_COLUMNS
+            for name in OPTIONAL_COLUMNS
             if any(getattr(chunk, name) is not None for chunk in chunks)
         }
         return Chunk(

@@ -7,18 +7,21 @@ from collections.abc import Iterable, Mapping, Sequence
 from difflib import get_close_matches
 
 from streambandit.errors import InputError, quoted, suggestion
-from streambandit.logs.options import FIELDS, ReadOptions
+from streambandit.logs.options import ReadOptions
 from streambandit.settings import ALL_KEYS
 
 Layout = dict[str, list[int]]
 """For each field that the log has, the position of its column, or of those joined to make it.
 A column of the context is under its name, after CONTEXT; one that is only sampled, after OTHER."""
 CONTEXT, OTHER = "context:", "other:"
+UNUSED_REWARD = "unused reward"
+"""That of an impression. It is in the layout so that it cannot become part of the context."""
 
 NO_USERS = "If the log has no users, --columns user=none makes every row anonymous. "
 
 _REQUIRED = ("user", "arm", "reward")
 _OF_HISTORY = (*_REQUIRED, "time")
+_REQUIRED_OF = {"history": _REQUIRED[:2], "impressions": _REQUIRED[:2], "rewards": ()}
 _JOINABLE = ("user", "arm", "id", "time")
 _OTHER_NAMES = {"time": ["timestamp"], "probability": ["propensity", "propensity_score"]}
 _OPEN_BANDIT = {
@@ -57,7 +60,10 @@ def find_layout(header: Sequence[str], options: ReadOptions) -> Layout:
     """Match fields to the header, by `--columns` or else by name. Ours also get their marks."""
     if options.is_catalogue:
         return _catalogue_layout(header, options)
-    keys, columns = [plain(name) for name in header], options.columns
+    header = [*header, *options.partition_columns(header)]
+    keys, likely = [plain(name) for name in header], options.likely_columns.items()
+    columns = {field: name for field, name in likely if name == "none" or has_column(name, header)}
+    columns |= options.columns
     if is_open_bandit := {"itemid", "click", "propensityscore", "userfeature0"} <= set(keys):
         columns = {**_OPEN_BANDIT, **columns}
     named, is_ours = columns, set(keys) >= _OUR_COLUMNS and bool({"arms", "cluster"} & set(keys))
@@ -66,8 +72,10 @@ def find_layout(header: Sequence[str], options: ReadOptions) -> Layout:
     if not (options.candidates or is_ours):
         columns = {**columns, "candidates": "none"}
     layout: Layout = {}
-    missing, required = [], _REQUIRED[:2] if options.is_history else _REQUIRED
-    for field in _OF_HISTORY if options.is_history else FIELDS:
+    missing, required = [], _REQUIRED_OF.get(options.holds, _REQUIRED)
+    if options.holds == "impressions":  # --columns reward= is for the other table.
+        columns = {field: name for field, name in columns.items() if field != "reward"}
+    for field in _OF_HISTORY if options.holds == "history" else options.fields:
         if columns.get(field) == "none" and field not in required[1:]:
             continue
         names = [columns[field]] if field in columns else [field, *_OTHER_NAMES.get(field, [])]
@@ -76,11 +84,18 @@ def find_layout(header: Sequence[str], options: ReadOptions) -> Layout:
             layout[field] = found
         elif field in columns or field in required:
             missing.append(field)
+    if options.holds == "rewards" and not missing and "id" not in layout:
+        needed = ("user", "time") if columns.get("arm") == "none" else ("user", "arm", "time")
+        missing = [field for field in needed if field not in layout]
     if missing:
-        raise InputError(_explain_missing(missing, header, named, options.is_history))
+        raise InputError(_explain_missing(missing, header, named, options))
     if is_ours:
         layout |= {name: [keys.index(name)] for name in _OUR_MARKS if name in keys}
     layout = _without_clashes(layout, columns)
+    if options.holds == "impressions" and is_ours and "ranking" in keys:
+        raise InputError("a row is a whole ranking.", "Give a row for each position.")
+    if options.holds == "impressions" and "reward" in layout:
+        layout[UNUSED_REWARD] = layout.pop("reward")
     if ALL_KEYS not in options.context:
         layout |= _named_context(header, keys, options)
         return layout | _other_columns(header, layout) if options.samples_others else layout
@@ -98,18 +113,21 @@ def find_layout(header: Sequence[str], options: ReadOptions) -> Layout:
     }
 
 
-def arm_column(header: Sequence[str], options: ReadOptions) -> list[int] | None:
-    """Where a catalogue has its arms, if it uses the log's name for them, or ours."""
-    keys, names = [plain(name) for name in header], [options.columns.get("arm", "arm"), "arm"]
+def key_column(header: Sequence[str], options: ReadOptions) -> list[int] | None:
+    """Where a catalogue has its arms or users, if it uses the log's name for them, or ours."""
+    keys, key = [plain(name) for name in header], options.holds
+    names = [options.columns.get(key, key), key]
     return next(filter(None, (_positions(name, header, keys) for name in names)), None)
 
 
 def _catalogue_layout(header: Sequence[str], options: ReadOptions) -> Layout:
+    header = [*header, *options.partition_columns(header)]
     named = {name: at for at, name in enumerate(header) if name}
     if not named or len(named) < sum(map(bool, header)):
         raise InputError("the header has one name, or repeats one.", "Give each column its own.")
-    arm = arm_column(header, options) or [min(named.values())]
-    return {"arm": arm} | {CONTEXT + name: [at] for name, at in named.items() if at not in arm}
+    key = key_column(header, options) or [min(named.values())]
+    features = {CONTEXT + name: [at] for name, at in named.items() if at not in key}
+    return {options.holds: key, **features}
 
 
 def _named_context(header: Sequence[str], keys: list[str], options: ReadOptions) -> Layout:
@@ -168,15 +186,17 @@ def _without_clashes(layout: Layout, columns: Mapping[str, str]) -> Layout:
 
 
 def _explain_missing(
-    missing: list[str], header: Sequence[str], columns: Mapping[str, str], is_history: bool
+    missing: list[str], header: Sequence[str], columns: Mapping[str, str], options: ReadOptions
 ) -> str:
     wanted = ", ".join(quoted(columns.get(field, field)) for field in missing)
     guesses = {field: _guess(field, columns.get(field, field), header) for field in missing}
     to_type = ",".join(f"{field}={name}" for field, name in {**columns, **guesses}.items())
+    hint = NO_USERS if "user" in missing and options.holds != "history" else ""
+    if options.holds == "rewards":
+        hint = "A reward needs its impression's id, or else a user, an arm and a time. "
     return (
-        f"there is no column {wanted}. The columns are {listed(header)}. "
-        f"{NO_USERS if 'user' in missing and not is_history else ''}"
-        f"Say which to use, for example: --columns {shlex.quote(to_type)}"
+        f"there is no column {wanted}. The columns are {listed(header)}. {hint}"
+        f"Say which to use, for example: {options.columns_flag} {shlex.quote(to_type)}"
     )
 
 

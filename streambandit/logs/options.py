@@ -3,6 +3,7 @@
 import codecs
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Literal
 
 from streambandit.errors import InputError, quoted, suggestion
 from streambandit.model.arguments import checked_position
@@ -11,6 +12,7 @@ from streambandit.settings import ALL_KEYS
 
 FIELDS: tuple[str, ...] = ("user", "arm", "reward", "id", "time", "probability", "arms", "position")
 FIELDS += tuple(each.name for each in OTHERS_IN_OUTCOME)
+REWARD_FIELDS = ("id", "user", "arm", "time", "reward")
 FORMATS = ("csv", "tsv", "jsonl", "parquet", "vw", "dsjson")
 
 
@@ -42,10 +44,13 @@ class ReadOptions:
     """A table row whose reward lies outside this is bad. None allows any finite reward."""
     samples_others: bool = False
     """Whether to keep a sample of the columns that are not otherwise read."""
-    is_catalogue: bool = False
-    """Whether a row is no visit, but an arm and its features. They are read as its context."""
-    is_history: bool = False
-    """Whether a row is only a user and an arm, and perhaps a time and a reward."""
+    holds: Literal["visits", "impressions", "rewards", "history", "arm", "user"] = "visits"
+    """What the rows are. Impressions are visits whose rewards are in another table. The last two
+    are catalogues: a row is an arm or a user, whose features are read as its context."""
+    likely_columns: Mapping[str, str] = field(default_factory=dict)
+    """As `columns`, but used only if they are there."""
+    partition: Mapping[str, str] = field(default_factory=dict)
+    """Columns that a file's path gives."""
 
     def __post_init__(self) -> None:
         # In Python, a column's position is naturally given as a number.
@@ -63,7 +68,7 @@ class ReadOptions:
         if not self.candidates and self.columns.get("candidates", "none") != "none":
             raise InputError("--columns names the candidates.", "Give --candidates too.")
         for name in self.columns:
-            _check_choice("--columns field", name, FIELDS)
+            _check_choice(f"{self.columns_flag} field", name, self.fields)
         _check_choice("--format", self.format, FORMATS)
         _check_choice("--date-order", self.date_order, ("dmy", "mdy"))
         _check_choice("--time-format", self.time_format, ("epoch", "date"))
@@ -78,18 +83,60 @@ class ReadOptions:
                     "Give a name such as utf-8, cp1252 or shift-jis.",
                 ) from None
 
-    def for_catalogue(self) -> "ReadOptions":
-        """Those of a log's options that also apply to its `--arm-features`."""
-        arm = self.columns.get("arm")
+    def for_catalogue(self, key: Literal["arm", "user"]) -> "ReadOptions":
+        """Those of a log's options that also apply to `--arm-features` or `--user-features`."""
+        column = self.columns.get(key)
         return ReadOptions(
-            columns={"arm": arm} if arm and not self.no_header else {},
+            columns={key: column} if column and not self.no_header else {},
             encoding=self.encoding,
             decimal=self.decimal,
             context=[ALL_KEYS],
             categories=self.categories,
             sets=self.sets,
-            is_catalogue=True,
+            holds=key,
         )
+
+    def for_rewards(self, columns: Mapping[str, str], has_ids: bool) -> "ReadOptions":
+        """And to its `--rewards`, which has these `columns` of its own."""
+        named = {} if self.no_header else self.columns
+        if not has_ids and columns.get("id", "none") != "none":
+            cause = "--reward-columns names an id, and the impressions have none."
+            raise InputError(cause, "Say where they are, with --columns id=COLUMN.")
+        own = {"reward": named["reward"]} if "reward" in named else {}
+        return ReadOptions(
+            columns=own | dict(columns) | ({} if has_ids else {"id": "none"}),
+            likely_columns={name: named[name] for name in named.keys() & REWARD_FIELDS},
+            encoding=self.encoding,
+            date_order=self.date_order,
+            time_format=self.time_format,
+            decimal=self.decimal,
+            no_header=self.no_header and any(str(name).isdecimal() for name in columns.values()),
+            reward_range=self.reward_range,
+            holds="rewards",
+        )
+
+    @property
+    def is_catalogue(self) -> bool:
+        return self.holds in ("arm", "user")
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return REWARD_FIELDS if self.holds == "rewards" else FIELDS
+
+    @property
+    def columns_flag(self) -> str:
+        return "--reward-columns" if self.holds == "rewards" else "--columns"
+
+    @property
+    def dotted_paths(self) -> list[str]:
+        """Those of the names given that may lead into an object."""
+        names = [*self.columns.values(), *self.likely_columns.values()]
+        names += (name for name in self.context if not name.startswith("context."))
+        return [*dict.fromkeys(path for name in names for path in name.split("+") if "." in path)]
+
+    def partition_columns(self, header: Collection[str]) -> dict[str, str]:
+        """A column of the file itself comes first."""
+        return {name: value for name, value in self.partition.items() if name not in header}
 
     @property
     def has_no_users(self) -> bool:

@@ -1,33 +1,37 @@
 """Open a log of any format, and read it once through, in time order."""
 
 import logging
-import os
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
-from itertools import chain
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, field, replace
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
 import msgspec
 
-from streambandit.errors import InputError, quoted
-from streambandit.logs.chunks import BadRow, Chunk, Origin
-from streambandit.logs.formats import columnar, json_lines, vowpal
-from streambandit.logs.formats.delimited import read_delimited
-from streambandit.logs.formats.records import parse_lines, python_records, record_cells
+from streambandit.errors import InputError
+from streambandit.logs.chunks import FILE_LINES, BadRow, Chunk, Origin
+from streambandit.logs.columns import UNUSED_REWARD
+from streambandit.logs.files import check_apart, files_of, is_files
+from streambandit.logs.formats import json_lines
+from streambandit.logs.formats.opening import Part
+from streambandit.logs.joining.rewards import join_rewards
+from streambandit.logs.joining.spool import Spool, Table, open_spool
+from streambandit.logs.joining.summary import Joined
+from streambandit.logs.joining.users import with_user_features
 from streambandit.logs.options import ReadOptions
 from streambandit.logs.ordering import in_time_order
 from streambandit.logs.sampling import OtherColumns
-from streambandit.logs.text.blocks import Block, read_blocks
-from streambandit.logs.text.source import Source, open_source
 from streambandit.logs.unfinished import UnfinishedWindow
 from streambandit.logs.values.cells import Cells, read_tables
 from streambandit.logs.writing import Writer, open_writer
 from streambandit.settings import UNIT_RANGE, JoinRules
 from streambandit.stream.columns import events_of
-from streambandit.stream.decoding import decode_object
 from streambandit.stream.events import RECORD_VERSION
 from streambandit.stream.parsing import AmbiguousError
+
+_IN_EVERY_FILE = {"id", "time", "reward"}
 
 
 class RejectedRow(msgspec.Struct, tag="rejected"):
@@ -40,40 +44,76 @@ class RejectedRow(msgspec.Struct, tag="rejected"):
     version: int = RECORD_VERSION
 
 
-class Log:
-    """An open log: a table log or an event log."""
+@dataclass(frozen=True, kw_only=True)
+class Beside:
+    """The other tables that are joined to a log. Each is given as a log is."""
 
-    def __init__(self, options: ReadOptions, rejects: Writer | None) -> None:
+    rewards: Any = None
+    reward_columns: dict[str, str] = field(default_factory=dict)
+    rules: JoinRules = field(default_factory=JoinRules)
+    user_features: Any = None
+
+
+class Log:
+    """An open log: a table log or an event log. Its first file is open, and the others follow."""
+
+    def __init__(
+        self, source: Any, options: ReadOptions, rejects: Writer | None, beside: Beside
+    ) -> None:
         self.rejected = 0
         """How many bad rows have been set aside."""
-        self.size: int | None = None
-        """What `position` will reach, if that is known."""
-        self._options, self.positions = options, options.positions
-        self.rejects = rejects
+        self.rejects, self.positions = rejects, options.positions
         self.unfinished = UnfinishedWindow(
             JoinRules(reward_range=options.reward_range or UNIT_RANGE)
         )
         """What was left out at its end, once it has been read."""
         self.others = OtherColumns()
         """Empty, unless the options ask for it."""
-        self._origin = Origin("the rows", "row")
-        self._text: Source | None = None
-        self._rows_read = 0
-        self._cells: Iterable[Cells] = ()
-        self._event_blocks: Iterable[Block] | None = None
+        self.joined: Joined | None = None
+        """What became of the rewards beside it, once its first chunk has come."""
+        self._options, self._beside = options, beside
+        self._sources = files_of(source) if is_files(source) else [source]
+        if is_files(source) and is_files(beside.rewards):
+            check_apart(self._sources, files_of(beside.rewards))
+        self._files, self._spools = ExitStack(), ExitStack()
+        with ExitStack() as on_failure:
+            on_failure.callback(self.close)
+            self._part = Part(self._sources[0], options, self._refuse, self._files)
+            self.is_table = self._part.event_blocks is None
+            self._origin = self._origin_of(source)
+            if options.holds != "visits":
+                self._check_is_table()
+            on_failure.pop_all()
+        self._fields: set[str] | None = None
+        self._rows_read, self._share_given = 0, 0.0
+        is_joined = beside.rewards is not None or beside.user_features is not None
+        self._is_spooled = is_joined or len(self._sources) > 1
+
+    def close(self) -> None:
+        with self._files:
+            self._spools.close()
+
+    def _origin_of(self, source: Any) -> Origin:
+        if len(self._sources) == 1:
+            return self._part.origin
+        first, *others = source if isinstance(source, list | tuple) else [source]
+        return Origin(f"{first}{f' and {len(others):,} more' * bool(others)}", files=[])
 
     @property
     def name(self) -> str:
         return self._origin.name
 
     @property
-    def is_table(self) -> bool:
-        return self._event_blocks is None
+    def size(self) -> float | None:
+        """What `position` will reach, if that is known."""
+        return 1.0 if self._is_spooled else self._part.size
 
     @property
-    def position(self) -> int:
-        """How far reading has come: in bytes for text, and otherwise in rows."""
-        return self._rows_read if self._text is None else self._text.position
+    def position(self) -> float:
+        """How far reading has come."""
+        if self._is_spooled:
+            return self._share_given
+        return self._rows_read if self._part.text is None else self._part.text.position
 
     def chunks(self, rules: JoinRules | None = None) -> Iterator[Chunk]:
         """The tables or the events, with a warning if there are none, or some are left out.
@@ -83,9 +123,7 @@ class Log:
         is_empty = True
         if rules:
             self.unfinished = UnfinishedWindow(rules)
-        for chunk in (
-            self.tables() if self._event_blocks is None else self._events(self._event_blocks)
-        ):
+        for chunk in self._in_order():
             is_empty = False
             yield chunk
         if self.unfinished.warning:
@@ -94,19 +132,124 @@ class Log:
             self._warn("has no rows that can be used. Check that it is the right file, and whole.")
 
     def tables(self) -> Iterator[Chunk]:
+        self._check_is_table()
+        return self._in_order()
+
+    def _check_is_table(self) -> None:
         if not self.is_table:
             raise InputError(
                 f"{self.name} is an event log, and this needs a table log.",
                 "Make one with: streambandit replay LOG --outcomes outcomes.csv",
             )
-        chunks = read_tables(self._counted_cells(), self._origin, self._options, self._refuse)
-        if self._options.is_history:  # Its order does not matter.
-            return chunks
-        return self._checked_for_gaps(in_time_order(chunks, self.unfinished.without_tail))
 
-    def _events(self, blocks: Iterable[Block]) -> Iterator[Chunk]:
-        chunks = json_lines.read_events(blocks, self._origin, self._options, self._refuse)
-        return self._checked_for_gaps(in_time_order(chunks))
+    def _in_order(self) -> Iterator[Chunk]:
+        if self._options.holds not in ("visits", "impressions"):  # The others' order is of no use.
+            return self._as_stored()
+        chunks = self._checked_for_gaps(self._as_stored())
+        if self._is_spooled:
+            chunks = self._spools.enter_context(closing(self._through_spool(chunks)))
+        if self._beside.rewards is not None:
+            return chunks
+        return in_time_order(chunks, self.unfinished.without_tail if self.is_table else list)
+
+    def _as_stored(self) -> Iterator[Chunk]:
+        """File after file."""
+        for number, source in enumerate(self._sources):
+            if number:
+                self._files.close()
+                self._part = Part(source, self._options, self._refuse, self._files)
+            part, offset = self._part, number * FILE_LINES
+            if self.is_table != (part.event_blocks is None):
+                cause = f"{self.name} mixes event logs and tables, as {part.origin.name} shows."
+                raise InputError(cause, "Give files of one kind.")
+            if self._origin.files is not None:
+                self._origin.files.append(part.origin)
+            reading = part.origin, self._options, part.refuse
+            for chunk in (
+                read_tables(self._checked_cells(offset), *reading)
+                if part.event_blocks is None
+                else json_lines.read_events(part.event_blocks, *reading)
+            ):
+                self._share_given = number / len(self._sources)
+                yield replace(chunk, origin=self._origin, lines=chunk.lines + offset)
+
+    def _checked_cells(self, offset: int) -> Iterator[Cells]:
+        is_first = True
+        for cells in self._part.cells:
+            self._rows_read += len(cells.lines)
+            if self._options.samples_others:
+                self.others.add(replace(cells, lines=cells.lines + offset))
+            if is_first and len(cells.lines):
+                is_first = False
+                self._check_fields(set(cells.columns))
+            yield cells
+
+    def _check_fields(self, fields: set[str]) -> None:
+        if self._fields is None:
+            self._fields = fields
+            if UNUSED_REWARD in fields:
+                self._warn("has rewards of its own. Those of --rewards are used instead.")
+        if odd := (self._fields ^ fields) & _IN_EVERY_FILE:
+            raise InputError(
+                f"Only some files of {self.name} have {min(odd)}s: {self._part.origin.name} has "
+                f"{'them' if min(odd) in fields else 'none'}.",
+                "Give files that have the same columns.",
+            )
+
+    def _through_spool(self, chunks: Iterator[Chunk]) -> Generator[Chunk, None, None]:
+        with open_spool() as spool:
+            yield from self._sorted_and_joined(spool, chunks)
+
+    def _sorted_and_joined(self, spool: Spool, chunks: Iterator[Chunk]) -> Iterator[Chunk]:
+        def stored(name: str, source: Any, options: ReadOptions) -> Table:
+            with closing(Log(source, options, self.rejects, Beside())) as log:
+                table = spool.store(name, log._origin, log.tables())
+            self.rejected += log.rejected
+            if name == "rewards" and table.rows:
+                log._note_gaps_of_rewards(self._fields or set())
+            return table
+
+        beside = self._beside
+        first, rewards, users = list(islice(chunks, 1)), None, None
+        # The smaller files come first, so that a mistake in them shows soon.
+        if beside.rewards is not None:
+            has_ids = "id" in (self._fields or ["id"])
+            options = self._options.for_rewards(beside.reward_columns, has_ids)
+            rewards = stored("rewards", beside.rewards, options)
+        if beside.user_features is not None:
+            users = stored("users", beside.user_features, self._options.for_catalogue("user"))
+        table = spool.store("visits", self._origin, chain(first, chunks))
+        if rewards:
+            table, self.joined = join_rewards(spool, table, rewards, beside.rules)
+            for warning in self.joined.warnings(beside.rules):
+                logging.getLogger("streambandit").warning(warning)
+        self._share_given = 0.0
+        for chunk in (
+            with_user_features(spool, table, users, self.reject)
+            if users
+            else (chunk for chunk, _ in spool.in_time_order(table))
+        ):
+            self._share_given += len(chunk) / table.rows
+            yield chunk
+
+    def _note_gaps_of_rewards(self, of_impressions: set[str]) -> None:
+        fields = self._fields or set()
+        if "id" not in fields and "time" not in of_impressions:
+            raise InputError(
+                f"With no ids, a row of {self.name} goes to the latest impression, and those have "
+                "no times.",
+                "Say where they are, with --columns time=COLUMN or id=COLUMN.",
+            )
+        if ("time" in fields) != ("time" in of_impressions):
+            self._warn(
+                "or the impressions have no times, so no reward is late. If both have them, say "
+                "where with --columns time=COLUMN and --reward-columns time=COLUMN."
+            )
+        if "reward" not in fields and self._options.reward_range not in (None, UNIT_RANGE):
+            self._warn(
+                "has no column of rewards, so each row is a 1. If it has one, say where with "
+                "--reward-columns reward=COLUMN."
+            )
 
     def reject(self, chunk: Chunk, row: int, error: InputError | str) -> None:
         """Treat a row that was read well, but cannot be used, as the readers treat a bad one."""
@@ -118,21 +261,22 @@ class Log:
             event = {name: value for name, value in fields.items() if value is not None}
         text = msgspec.json.encode(event).decode()
         error = InputError(error) if isinstance(error, str) else error
-        self._refuse(BadRow(int(chunk.lines[row]), error, text))
+        origin, line = chunk.origin.find(int(chunk.lines[row]))
+        self._refuse(origin, BadRow(line, error, text))
 
-    def _refuse(self, bad_row: BadRow) -> None:
+    def _refuse(self, origin: Origin, bad_row: BadRow) -> None:
         # Setting ambiguous rows aside would drop, say, the first twelve days of every month.
         if self.rejects is None or isinstance(bad_row.error, AmbiguousError):
-            raise bad_row.error.at(self._origin.place(bad_row.line))
+            raise bad_row.error.at(origin.place(bad_row.line))
         self.rejected += 1
-        name, reason, text = map(_encodable, (self.name, str(bad_row.error), bad_row.text))
+        name, reason, text = map(_encodable, (origin.name, str(bad_row.error), bad_row.text))
         self.rejects.write([RejectedRow(name, bad_row.line, reason, text)])
 
     def _checked_for_gaps(self, chunks: Iterator[Chunk]) -> Iterator[Chunk]:
         """`--anonymous` must not hide that the users are under another name, nor `--context` and
         `--positions` that there are none."""
         lacks_users, has_rows = self._options.anonymous and not self._options.has_no_users, False
-        lacks_context = bool(self._options.context) and not self._options.is_catalogue
+        lacks_context = bool(self._options.context)
         lacks_positions = self.is_table and (self._options.positions or 0) > 1
         lacks_candidates = self._options.candidates
         for chunk in chunks:
@@ -159,77 +303,16 @@ class Log:
     def _warn(self, text: str) -> None:
         logging.getLogger("streambandit").warning(f"{self.name} {text}")
 
-    def _check_has_header(self) -> None:
-        if self._options.no_header:
-            raise InputError(f"--no-header is for CSV and TSV, not {self.name}.", "Leave it out.")
-
-    def _counted_cells(self) -> Iterator[Cells]:
-        for cells in self._cells:
-            self._rows_read += len(cells.lines)
-            if self._options.samples_others:
-                self.others.add(cells)
-            yield cells
-
-    def _open(self, source: Any, stack: ExitStack) -> None:
-        if isinstance(source, str | os.PathLike):
-            self._open_file(stack.enter_context(open_source(source)), stack)
-            return
-        self._check_has_header()
-        if columnar.is_frame(source):
-            self.size, self._cells = columnar.read_frame(source, self.name, self._options)
-        elif isinstance(source, Iterable):
-            self._cells = record_cells(python_records(source), self._origin, self._options)
-        else:
-            raise InputError(f"The log is {quoted(source)}.", "Give a path, a data frame or rows.")
-
-    def _open_file(self, source: Source, stack: ExitStack) -> None:
-        kind = self._options.format
-        if kind == "parquet" or (kind is None and source.start.startswith(b"PAR1")):
-            self._origin = Origin(source.name, "row")
-            self._check_has_header()
-            file = stack.enter_context(source.seekable())
-            self.size, self._cells = columnar.read_parquet(file, self.name, self._options)
-            return
-        self._origin, self._text, self.size = Origin(source.name), source, source.size
-        blocks = read_blocks(source, self._options.encoding, self._refuse)
-        first = next((block for block in blocks if block.data.strip()), None)
-        if first is None:
-            raise InputError(f"{self.name} is empty.", "Give a log that has rows.")
-        if self._options.is_catalogue:
-            kind = "jsonl" if _is_json(first, source.name) else "csv"
-        self._open_text(kind or _text_format(first, source.name), first, blocks)
-
-    def _open_text(self, kind: str, first: Block, rest: Iterator[Block]) -> None:
-        origin, options = self._origin, self._options
-        if kind in ("csv", "tsv"):
-            self._cells = read_delimited(first, rest, origin, options)
-            return
-        self._check_has_header()
-        blocks = chain.from_iterable(map(Block.pieces, chain([first], rest)))
-        if kind == "vw":
-            runs = vowpal.read_text(first, blocks, origin, options)
-        elif kind == "dsjson":
-            runs = vowpal.read_dsjson(blocks, origin, options)
-        elif not options.is_catalogue and json_lines.holds_events(
-            json_lines.sample_records(first), options.columns, options.is_history
-        ):
-            self._event_blocks = blocks
-            return
-        else:
-            runs = (parse_lines(block, decode_object) for block in blocks)
-        if kind != "jsonl":  # Vowpal Wabbit's readers have found the fields among the features.
-            anonymous, context = options.anonymous or options.has_no_users, ["context"]
-            wanted = context if options.context else ()
-            kept = {name: getattr(options, name) for name in ("positions", "candidates")}
-            options = ReadOptions(anonymous=anonymous, context=wanted, **kept)
-        self._cells = record_cells(runs, origin, options)
-
 
 @contextmanager
 def open_log(
-    source: Any, options: ReadOptions | None = None, rejects: Path | None = None
+    source: Any,
+    options: ReadOptions | None = None,
+    rejects: Path | None = None,
+    beside: Beside | None = None,
 ) -> Iterator[Log]:
-    """Open a path, "-" for standard input, a pandas, polars or Arrow table, or rows of dicts.
+    """Open a path, a list of them, "-" for standard input, a pandas, polars or Arrow table, or rows
+    of dicts. A path may be a folder or a pattern.
 
     A bad row is an InputError that names its place, unless it can go to the file `rejects`.
 
@@ -237,32 +320,16 @@ def open_log(
     ...     [chunk.batch.texts("user").to_list() for chunk in log.tables()]
     [['7']]
     """
+    options, beside = options or ReadOptions(), beside or Beside()
+    if beside.rewards is not None:
+        options = replace(options, holds="impressions")
+    elif beside.reward_columns:
+        raise InputError("--reward-columns has no file to apply to.", "Give --rewards FILE too.")
+    if beside.user_features is not None and options.has_no_users:
+        raise InputError("--user-features needs users.", "Name them with --columns user=NAME.")
     with ExitStack() as stack:
         writer = stack.enter_context(open_writer(rejects, RejectedRow)) if rejects else None
-        log = Log(options or ReadOptions(), writer)
-        log._open(source, stack)
-        yield log
-
-
-def _text_format(first: Block, name: str) -> str:
-    """A log's format, by its content: names mislead, and standard input has none."""
-    if vowpal.looks_like_json(json_lines.sample_records(first)):
-        return "dsjson"
-    if _is_json(first, name):
-        return "jsonl"
-    if vowpal.looks_like_text(first):
-        return "vw"
-    has_comma = b"," in first.data.lstrip().partition(b"\n")[0]
-    return "jsonl" if _is_named_json(name) and not has_comma else "csv"
-
-
-def _is_json(first: Block, name: str) -> bool:
-    starts = (b"{", b"[") if _is_named_json(name) else (b"{", b"[{")
-    return first.data.lstrip().startswith(starts) or bool(json_lines.sample_records(first))
-
-
-def _is_named_json(name: str) -> bool:
-    return name.lower().removesuffix(".gz").endswith((".jsonl", ".ndjson", ".json"))
+        yield stack.enter_context(closing(Log(source, options, writer, beside)))
 
 
 def _encodable(text: str) -> str:

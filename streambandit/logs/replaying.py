@@ -43,7 +43,7 @@ class Replay:
     _untimed: OrderedDict[str, list[Outcome | None]] = field(default_factory=OrderedDict)
     """Outcomes with no time wait for earlier arrivals', since only their order dates them."""
 
-    def run(self, report_position: Callable[[int], None], *, keep_windows_open: bool) -> None:
+    def run(self, report_position: Callable[[float], None], *, keep_windows_open: bool) -> None:
         rules = self.engine.rules
         parts = mark_outliers(
             self.log.chunks(rules), self.engine.clock, rules.reward_window_seconds

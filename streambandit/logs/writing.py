@@ -15,12 +15,14 @@ import msgspec
 import numpy as np
 
 from streambandit.errors import InputError
+from streambandit.logs.files import paths_in
 from streambandit.model.fields import OTHERS_IN_OUTCOME
 from streambandit.model.storage.files import replacing, unwritable
 from streambandit.stream.events import LATEST_EXTRAS, Outcome, in_version
 
 if TYPE_CHECKING:
-    from streambandit.model.batch import Batch
+    from streambandit.logs.files import paths_in
+from streambandit.model.batch import Batch
 
 STANDARD_OUTPUT = ("-", "/dev/stdout")
 
@@ -201,11 +203,11 @@ def _delimiter_of(name: str) -> str | None:
 
 
 def check_outputs(
-    inputs: Sequence[str | os.PathLike[str] | None],
+    inputs: Sequence[Any],
     outputs: Sequence[str | os.PathLike[str] | None],
 ) -> None:
     """Refuse an output that is an input or another output, under any name. None is skipped."""
-    taken = {_identity(path, 0): "the input" for path in inputs if path is not None}
+    taken = {_identity(path, 0): "the input" for path in paths_in(inputs)}
     for path in filter(None, outputs):
         identity = _identity(path, 1)
         if identity is not None and identity in taken:

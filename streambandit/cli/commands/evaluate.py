@@ -10,9 +10,10 @@ from streambandit.cli.options import (
     Arms,
     Json,
     Learning,
+    Matching,
+    OtherTables,
     Policies,
     Reading,
-    RewardRange,
     text_option,
 )
 from streambandit.cli.printing import (
@@ -25,7 +26,7 @@ from streambandit.cli.printing import (
     show_paragraph,
     show_table,
 )
-from streambandit.cli.values import parse_names, parse_range
+from streambandit.cli.values import parse_names
 
 if TYPE_CHECKING:
     from streambandit.evaluation import Evaluation, Result
@@ -63,13 +64,16 @@ class Estimating:
 
 
 def evaluate(
-    log: Annotated[str, Argument(metavar="LOG", help="A table log, or - for standard input.")],
+    log: Annotated[
+        list[str], Argument(metavar="LOG...", help="A table: files, a folder, or - for a pipe.")
+    ],
     estimating: Estimating,
     learning: Learning,
     reading: Reading,
+    tables: OtherTables,
+    matching: Matching,
     policy: Policies = None,
     arms: Arms = None,
-    reward_range: RewardRange = None,
     state: Annotated[
         Path | None, text_option("--state", "FILE", "Score this saved model too, frozen.")
     ] = None,
@@ -88,7 +92,8 @@ def evaluate(
     from streambandit.logs.reading import open_log
     from streambandit.logs.writing import check_outputs
 
-    check_outputs(inputs=[log, state, reading.arm_features], outputs=[report, reading.rejects])
+    inputs = [log, state, reading.arm_features, tables.rewards, tables.user_features]
+    check_outputs(inputs, [report, reading.rejects])
     evaluator = Evaluator(
         policy or default_policies(reading.candidates, state),
         estimating.estimator or [],
@@ -96,18 +101,22 @@ def evaluate(
         arms=parse_names("--arms", arms),
         arm_features=reading.features(),
         state=state,
-        reward_range=parse_range(reward_range) if reward_range else None,
+        rules=matching.given(),
         source=probability_source(estimating.assume_uniform, estimating.estimate_probabilities),
         after_choice=parse_names("--after-choice", estimating.after_choice),
     )
+    options, beside = evaluator.reading(reading.options()), tables.beside(evaluator.rules)
     with (
-        open_log(log, evaluator.reading(reading.options()), reading.rejects) as opened,
+        open_log(log, options, reading.rejects, beside) as opened,
         progress("Evaluating", 1.0) as on_progress,
     ):
         evaluation = evaluator.run(opened, on_progress)
     if as_json:
-        show_json(_as_json(evaluation) | {"rejected": opened.rejected})
+        joined = opened.joined.figures() if opened.joined else {}
+        show_json(_as_json(evaluation) | {"rejected": opened.rejected} | joined)
     else:
+        if opened.joined:
+            show(opened.joined.sentence())
         _show(evaluation)
     for warning in evaluation.warnings():
         note(f"Warning: {printable(warning)}")
@@ -122,7 +131,7 @@ def _as_json(evaluation: "Evaluation") -> dict[str, Any]:
         return {name: value for name, value in asdict(record).items() if name not in bulky}
 
     results = [without(result, "curve", "model") for result in evaluation.results]
-    return without(evaluation, "logged_curve") | {"results": results}
+    return without(evaluation, "logged_curve", "joined") | {"results": results}
 
 
 def _show(evaluation: "Evaluation") -> None:

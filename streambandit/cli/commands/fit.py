@@ -28,8 +28,8 @@ if TYPE_CHECKING:
 
 def fit(
     history: Annotated[
-        str,
-        Argument(metavar="HISTORY", help="Who bought or clicked what; - is standard input."),
+        list[str],
+        Argument(metavar="HISTORY...", help="Who bought what: files, a folder, or - for a pipe."),
     ],
     *,
     state: Annotated[
@@ -60,7 +60,7 @@ def fit(
     from streambandit.model.storage.files import locked
 
     check_outputs([history, reading.arm_features], [reading.rejects, state])
-    options = replace(reading.options(), is_history=True, anonymous=True)
+    options = replace(reading.options(), holds="history", anonymous=True)
     options = replace(options, context=(), positions=None, candidates=False)
     if options.has_no_users:
         raise InputError("A history needs users.", "Name their column with --columns user=NAME.")

@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from streambandit.cli.kafka_options import Cluster
-from streambandit.cli.options import Json, Reading, text_option
+from streambandit.cli.options import Json, Matching, OtherTables, Reading, text_option
 from streambandit.cli.printing import counted, note, progress, show, show_json
 from streambandit.errors import InputError
 
 if TYPE_CHECKING:
+    from streambandit.logs.reading import Beside
     from streambandit.simulation.world import World
 
 REPORTS = 20
@@ -20,9 +21,12 @@ BAR_WIDTH = 40
 
 
 def produce(
-    source: Annotated[
-        str | None,
-        Argument(metavar="LOG-OR-SCENARIO", help="A log, a scenario's name, or its .toml file."),
+    sources: Annotated[
+        list[str] | None,
+        Argument(
+            metavar="LOG-OR-SCENARIO",
+            help="A log's files or folder, a scenario's name, or its .toml file.",
+        ),
     ] = None,
     *,
     unread_of: Annotated[
@@ -31,6 +35,8 @@ def produce(
     ] = None,
     cluster: Cluster,
     reading: Reading,
+    tables: OtherTables,
+    matching: Matching,
     rate: Annotated[
         float | None,
         text_option("--rate", "N", "A log's events, or visits, a second.  [default: flat out]"),
@@ -44,22 +50,26 @@ def produce(
     Example:
       streambandit produce wide --bootstrap localhost:9092 --rate 2000
     """
+    from streambandit.simulation.catalogue import SCENARIOS
+
     if rate is not None and not 0 < rate < math.inf:
         raise InputError(f"--rate is {rate}.", "Give a number above 0, or leave it out.")
     if seed < 0:
         raise InputError(f"--seed is {seed}.", "Give a whole number from 0 up.")
     if reading.arm_features:
         raise InputError("--arm-features describes arms to the workers.", "Give it to serve.")
-    if unread_of and source is None:
-        _warn_unused("--unread-of", **vars(reading), rate=rate, seed=seed)
+    if unread_of and not sources:
+        _warn_unused("--unread-of", **vars(reading), **vars(tables), rate=rate, seed=seed)
         return _send_unread(unread_of, cluster, as_json)
-    if unread_of or source is None:
+    if unread_of or not sources:
         raise InputError("Give one thing to send: a log, a scenario, or --unread-of NAME.")
-    path = Path(source)
-    if path.suffix.lower() != ".toml" and (source == "-" or path.suffix or path.is_file()):
+    source, path = sources[0], Path(sources[0])
+    is_log = source == "-" or path.suffix or path.is_file() or "*" in source
+    is_log = is_log or (path.is_dir() and source not in SCENARIOS)
+    if sources[1:] or (is_log and path.suffix.lower() != ".toml"):
         _warn_unused("a log", seed=seed)
-        return _send_log(source, cluster, reading, rate, as_json)
-    _warn_unused("a scenario", **vars(reading) | {"positions": None})
+        return _send_log(sources, cluster, reading, tables.beside(matching.rules()), rate, as_json)
+    _warn_unused("a scenario", **vars(reading) | {"positions": None}, **vars(tables))
 
     from msgspec.structs import replace
 
@@ -93,7 +103,12 @@ def _send_unread(name: str, cluster: Cluster, as_json: bool) -> None:
 
 
 def _send_log(
-    source: str, cluster: Cluster, reading: Reading, rate: float | None, as_json: bool
+    sources: list[str],
+    cluster: Cluster,
+    reading: Reading,
+    beside: "Beside",
+    rate: float | None,
+    as_json: bool,
 ) -> None:
     from streambandit.kafka import rights
     from streambandit.kafka.deployment import open_deployment
@@ -103,8 +118,9 @@ def _send_log(
     from streambandit.stream.columns import events_of
 
     topic, is_sample = cluster.names().topics.events, False
+    options = reading.options(beside.rules.reward_range if beside.rewards else None)
     with (
-        open_log(source, reading.options(), reading.rejects) as log,
+        open_log(sources, options, reading.rejects, beside) as log,
         open_deployment(cluster.connection(), cluster.names(), rights.to_produce) as deployment,
     ):
         if not log.is_table:
@@ -126,15 +142,18 @@ def _send_log(
         )
     if reading.anonymous or reading.options().has_no_users:
         note("Workers take anonymous arrivals only if they run with serve --anonymous.")
-    if reading.context:
+    if reading.context or beside.user_features:
         note("Workers read contexts only if they run with serve --context.")
     if reading.candidates:
         note("Workers read candidates only if they run with serve --candidates.")
     if reading.positions:
         note("Workers read counts and positions only if they run with serve --positions.")
     if as_json:
-        show_json({"events": sender.sent, "rejected": log.rejected})
+        joined = log.joined.figures() if log.joined else {}
+        show_json({"events": sender.sent, "rejected": log.rejected} | joined)
     else:
+        if log.joined:
+            show(log.joined.sentence())
         set_aside = f" Set aside {counted(log.rejected, 'row')}." if log.rejected else ""
         show(f"Sent {counted(sender.sent, 'event')} to {topic}.{set_aside}")
 

@@ -17,6 +17,7 @@ from streambandit.cli.options import (
     Joining,
     Json,
     Learning,
+    OtherTables,
     Policy,
     Reading,
     Steering,
@@ -26,8 +27,8 @@ from streambandit.cli.options import (
 
 def replay(
     log: Annotated[
-        str,
-        Argument(metavar="LOG", help="An event log or a table log; - is standard input."),
+        list[str],
+        Argument(metavar="LOG...", help="Events or a table: files, a folder, or - for a pipe."),
     ],
     *,
     out: Annotated[
@@ -48,6 +49,7 @@ def replay(
     joining: Joining,
     steering: Steering,
     reading: Reading,
+    tables: OtherTables,
     as_json: Json = False,
 ) -> None:
     """Run a log through the learner, and write its decisions.
@@ -55,6 +57,7 @@ def replay(
     \b
     Examples:
       streambandit replay events.jsonl --arms a,b,c --out decisions.jsonl --state model.state
+      streambandit replay views/ --rewards clicks.csv --user-features users.parquet
       streambandit replay votes.csv --columns user=voter,arm=item,reward=vote --reward-range=-1:1
     """
     from streambandit.cli.commands.replay_summary import show_replay
@@ -65,27 +68,28 @@ def replay(
     from streambandit.model.storage.files import locked
     from streambandit.stream.events import DecisionEvent, Outcome, extra_fields
 
-    check_outputs([log, reading.arm_features], [out, outcomes, reading.rejects, state])
+    inputs = [log, reading.arm_features, tables.rewards, tables.user_features]
+    check_outputs(inputs, [out, outcomes, reading.rejects, state])
+    has_context = bool(reading.context or tables.user_features)
     with ExitStack() as whole_run, ExitStack() as files:
         if state:
             whole_run.enter_context(locked(state))
         engine = ModelFlags(policy, learning, joining, steering, arms).open(state)
         engine.bandit.describe_arms(reading.features())
         engine.bandit.add_labels(reading.options().categories)
-        if engine.bandit.has_seen_context and not reading.context:
+        if engine.bandit.has_seen_context and not has_context:
             printing.note(
                 "Warning: the state learned with contexts, and gets none. Give --context."
             )
         before = engine.counts
         has_control = engine.rules.control > 0 or engine.has_control_windows
-        extras = extra_fields(
-            bool(reading.context), bool(reading.positions), reading.candidates, has_control
-        )
+        extras = extra_fields(has_context, bool(reading.positions), reading.candidates, has_control)
         options = replace(
             reading.options(engine.rules.reward_range), control=engine.rules.control > 0
         )
-        run = Replay(files.enter_context(open_log(log, options, reading.rejects)), engine)
-        if joining.combine_rewards and run.log.is_table:
+        opened = open_log(log, options, reading.rejects, tables.beside(engine.rules))
+        run = Replay(files.enter_context(opened), engine)
+        if joining.combine_rewards and run.log.is_table and not tables.rewards:
             printing.note(
                 "Warning: --combine-rewards applies to event logs. "
                 "This is a table log, where each row has its one reward."

@@ -8,6 +8,7 @@ from streambandit.cli import printing
 from streambandit.cli.model_text import show_clusters, show_lift
 from streambandit.cli.printing import counted, printable
 from streambandit.logs.arm_features import count_described, few_described
+from streambandit.logs.joining.summary import combining_warnings
 from streambandit.logs.replaying import Replay
 from streambandit.stream.counts import Counts
 
@@ -30,6 +31,9 @@ def show_replay(
     if described := bandit.driver.arms.features:
         figures["arms_with_features"] = count_described(bandit.arms, described)
     oddities, report = _oddities(run, counts), run.engine.report()
+    if joined := run.log.joined:
+        figures["rewards"] = joined.matched_rewards - joined.combined_rewards
+        oddities |= joined.figures()
     for warning in _warnings(run, counts):
         logging.getLogger("streambandit").warning(warning)
     if as_json:
@@ -44,6 +48,7 @@ def show_replay(
     policy = bandit.settings.policy
     printing.show(printable(f"Replayed {run.log.name} with {policy}.") + "\n")
     facts = figures | {name: count for name, count in oddities.items() if count}
+    facts.pop("matched_rewards", None)
     printing.show_facts(
         {name.replace("_", " ").capitalize(): f"{count:,}" for name, count in facts.items()}
         | {"Mean reward": "none" if mean is None else f"{mean:.6g}"}
@@ -92,17 +97,7 @@ def _warnings(run: Replay, counts: Counts) -> Iterator[str]:
             f"{kind} that share an id differ, and only the first was used: "
             f"{counts.differing_repeats:,} left out. If they are separate visits, give {cure}."
         )
-    if counts.differing_rewards:
-        yield (
-            f"Further rewards for an arrival were dropped: {counts.differing_rewards:,}. "
-            "To count them, give --combine-rewards sum or --combine-rewards max."
-        )
-    if counts.clipped_rewards:
-        low, high = run.engine.rules.reward_range
-        yield (
-            f"Sums of rewards were clipped to the range {low:g} to {high:g}: "
-            f"{counts.clipped_rewards:,}. Give a --reward-range that holds the sums."
-        )
+    yield from combining_warnings(counts.differing_rewards, counts.clipped_rewards, rules)
     if run.is_sample:
         yield (
             "The logger dropped events (pdrop). The mean reward allows for that, but the model "
@@ -134,7 +129,9 @@ def _loose_ends(
     run: Replay, counts: Counts, state: Path | None, rejects: Path | None
 ) -> Iterator[str]:
     rules = run.engine.rules
-    if counts.missing_rewards:
+    if run.log.joined:
+        yield run.log.joined.sentence()
+    if (run.log.joined or counts).missing_rewards:
         fate = "counts as 0" if rules.missing_reward == "0" else "is ignored"
         yield f"A missing reward is one that did not come within its window. It {fate}."
     if counts.late_rewards or counts.unmatched_rewards:

@@ -57,7 +57,8 @@ def _split_quickly(block: Block, header: Header) -> Cells | None:
     data, delimiter = block.data, header.delimiter
     if not data or len(data) < _SHORTEST_ROW_BYTES * block.line_count:
         return None
-    if header.lacks_rewards and ("user" not in header.layout or header.may_have_filler(data)):
+    is_of_arms = not header.layout.keys() & {"user", "id"}
+    if header.is_lenient and (is_of_arms or header.may_have_filler(data)):
         return None
     if len(delimiter) > 1:
         if b'"' in data or ONE_BYTE.encode() in data:
@@ -65,7 +66,8 @@ def _split_quickly(block: Block, header: Header) -> Cells | None:
         data, delimiter = data.replace(delimiter.encode(), ONE_BYTE.encode()), ONE_BYTE
     if b'"' in data and not _quotes_are_regular(data, delimiter):
         return None
-    used = sorted({str(position) for each in header.layout.values() for position in each})
+    positions = {header.telling, *chain.from_iterable(header.layout.values())}
+    used = sorted(str(position) for position in positions if position < len(header.names))
     try:
         table = pyarrow.csv.read_csv(
             pa.py_buffer(data),
@@ -89,10 +91,11 @@ def _split_quickly(block: Block, header: Header) -> Cells | None:
     if b" " in data or not data.isascii() or (header.delimiter != "\t" and b"\t" in data):
         found = {key: pyarrow.compute.utf8_trim(column, PADDING) for key, column in found.items()}
     # An empty row costs as much here as a bad one, while reading by line just steps over it.
-    [needed, *_] = header.layout.get("reward", header.layout["arm"])
-    sizes = np.from_dlpack(pyarrow.compute.binary_length(found[needed]))
+    sizes = np.from_dlpack(pyarrow.compute.binary_length(found[header.telling]))
     if np.count_nonzero(sizes) < 0.9 * len(sizes):
         return None
+    for position, cell in enumerate(header.constants, len(header.names)):
+        found[position] = pa.repeat(cell, len(table))
     lines = cache(block.lines)
 
     def text_of(row: int) -> str | None:
@@ -134,10 +137,10 @@ def _split_by_line(
             break
         end = start + max(line_count, 1)
         number, text = block.first_line + start, "\n".join(lines[start:end])
-        if header.lacks_rewards and header.is_filler(text):
+        if header.is_lenient and header.is_filler(text):
             continue
         if row is not None and _fits(row, header.names):
-            rows.append(row + [""] * (width - len(row)))
+            rows.append([*row[:width], *[""] * (width - len(row)), *header.constants])
             numbers.append(number)
             texts.append(text.rstrip("\r\n"))
         elif not header.is_filler(text):

@@ -11,7 +11,7 @@ from statistics import mode
 
 from streambandit.errors import InputError
 from streambandit.logs.chunks import Origin
-from streambandit.logs.columns import NO_USERS, Layout, arm_column, find_layout, listed, plain
+from streambandit.logs.columns import NO_USERS, Layout, find_layout, key_column, listed, plain
 from streambandit.logs.options import FIELDS, ReadOptions
 from streambandit.logs.text.blocks import Block, as_text
 from streambandit.stream.parsing import AmbiguousError, read_number, read_time
@@ -37,11 +37,16 @@ class Header:
     """None if the file has no header. The names are then positions, from 1."""
     title_end: int = 0
     """The last line above the rows of such a file."""
+    constants: tuple[str, ...] = ()
+    """The cells that the file's path adds to every row."""
+    is_lenient: bool = False
+    """If so, a line that is only layout is no bad row, and would pass for data."""
 
     @property
-    def lacks_rewards(self) -> bool:
-        """If so, a line that is only layout is no bad row, and would pass for data."""
-        return "reward" not in self.layout
+    def telling(self) -> int:
+        """The column that best tells a row from a header or an empty line."""
+        fields = (field for field in ("reward", "arm", "id", "user") if field in self.layout)
+        return next((at for each in fields if (at := self.layout[each][0]) < len(self.names)), 0)
 
     def may_have_filler(self, data: bytes) -> bool:
         starts = "|".join(["#", TOTAL.pattern, re.escape(self.names[0])]).encode()
@@ -58,7 +63,8 @@ class Header:
             return True
         if TOTAL.match(text.lstrip(self.blanks + '"')):
             cells = split_line(text, self.delimiter) or [text]
-            has_arm = len(cells) >= len(self.names) and cells[self.layout["arm"][0]]
+            [at, *_] = self.layout.get("arm", [len(self.names)])
+            has_arm = len(cells) >= len(self.names) > at and cells[at]
             if not has_arm and TOTAL.fullmatch(next(filter(None, cells))):
                 return True
         if text.startswith("#"):
@@ -85,6 +91,12 @@ def split_line(line: str, delimiter: str) -> list[str] | None:
 
 def find_header(block: Block, origin: Origin, options: ReadOptions) -> Header:
     """The first line that names the columns, whatever title stands above it."""
+    header = _find_names(block, origin, options)
+    constants = tuple(options.partition_columns(header.names).values())
+    return replace(header, constants=constants, is_lenient=options.holds != "visits")
+
+
+def _find_names(block: Block, origin: Origin, options: ReadOptions) -> Header:
     numbered = enumerate(io.BytesIO(block.data), block.first_line)
     lines = dict(islice((each for each in numbered if each[1].strip()), _MAX_TITLE_LINES))
     if options.is_catalogue:
@@ -100,7 +112,7 @@ def find_header(block: Block, origin: Origin, options: ReadOptions) -> Header:
             except InputError as error:
                 failures.append((len(names), number, delimiter, error))
                 continue
-            if _is_number(names[header.layout.get("reward", header.layout["arm"])[0]]):
+            if _is_number(names[header.telling]):
                 _check_is_header(number, names, _split(lines, delimiter), origin, options)
             return header
     _, number, delimiter, failure = max(failures, key=lambda each: (each[0], -each[1]))
@@ -118,7 +130,7 @@ def _of_catalogue(lines: dict[int, bytes], origin: Origin, options: ReadOptions)
         # A cell of the table may say "arm" too, but it has a row as long above it.
         is_top = len(rows.get(number - 1, ())) != len(row := rows.get(number, []))
         with suppress(InputError):
-            if is_top and arm_column(row, options):
+            if is_top and key_column(row, options):
                 return _catalogue_header(row, number, delimiter, origin, options)
     delimiter = max(_DELIMITERS, key=lambda each: _regularity(splits[each]))
     if not (rows := splits[delimiter]):
@@ -131,9 +143,10 @@ def _of_catalogue(lines: dict[int, bytes], origin: Origin, options: ReadOptions)
     number = max(filled, key=filled.__getitem__)
     if not _is_an_arms_row(rows[number], rows):
         return _catalogue_header(rows[number], number, delimiter, origin, options)
+    key = options.holds
     logging.getLogger("streambandit").warning(
         f"{origin.name} seems to have no header, so its columns are named 1, 2 and so on, and the "
-        f"first holds the arms. If line {number} is the header, call the arms' column arm."
+        f"first holds the {key}s. If line {number} is the header, call the {key}s' column {key}."
     )
     names = [str(position + 1) for position in range(width)]
     start = min(at for at, row in rows.items() if len(row) == width)
@@ -200,7 +213,8 @@ def _check_is_header(
         return
     raise InputError(
         "--columns names the values of this row, and there is no header. (If this is the header, "
-        f"give the {'arm' if options.is_history else 'reward'} a name that is not a number.) "
+        f"give the {'reward' if options.holds == 'visits' else 'arm'} a name that is not a "
+        "number.) "
         f"{_positions_advice(rows[min(rows)], options)}"
     ).at(origin.place(number))
 
@@ -232,13 +246,13 @@ def _is_time(cell: str) -> bool:
 
 def _positions_advice(cells: list[str], options: ReadOptions) -> str:
     fields = ["user", "arm", "reward"] if len(cells) > 2 else ["arm", "reward"]
-    fields = ["user", "arm"] if options.is_history else fields
+    fields = fields if options.holds == "visits" else ["user", "arm"]
     columns = [f"{field}={position}" for position, field in enumerate(fields, 1)]
     columns += [f"time={n}" for n, cell in enumerate(cells[3:30], 4) if _is_time(cell)][:1]
     to_type = ",".join(columns if "user" in fields else ["user=none", *columns])
     return (
         f"The first row holds {listed(cells)}. Give each field's position, from 1, "
-        f"for example: --no-header --columns {to_type}"
+        f"for example: --no-header {options.columns_flag} {to_type}"
     )
 
 
@@ -265,7 +279,7 @@ def _by_position(lines: dict[int, bytes], origin: Origin, options: ReadOptions) 
     except InputError:
         needs = f"each of user, arm and reward, as does --context. {NO_USERS}"
         raise InputError(
-            f"--no-header needs --columns with a position from 1 to {len(names)} for "
-            f"{'the user and the arm. ' if options.is_history else needs}"
+            f"--no-header needs {options.columns_flag} with a position from 1 to {len(names)} for "
+            f"{needs if options.holds == 'visits' else 'the user and the arm. '}"
             f"{_positions_advice(rows[min(rows)], options)}"
         ).at(place) from None

@@ -1,7 +1,7 @@
 """JSON Lines: event logs, and telling them from the other logs in this form."""
 
 import contextlib
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from streambandit.errors import InputError
 from streambandit.logs.chunks import BadRow, Chunk, Origin
 from streambandit.logs.formats.records import COMMENT_MARKS
+from streambandit.logs.nested import value_at
 from streambandit.logs.options import ReadOptions
 from streambandit.logs.text.blocks import Block, as_text
 from streambandit.logs.values.times import Timeline
@@ -28,16 +29,15 @@ def sample_records(block: Block, limit: int = 100) -> list[dict[str, Any]]:
     return records
 
 
-def holds_events(
-    records: list[dict[str, Any]], columns: Mapping[str, str], is_history: bool = False
-) -> bool:
+def holds_events(records: list[dict[str, Any]], options: ReadOptions) -> bool:
     """Whether these begin an event log. A table log has a reward and an arm in one record."""
     kinds = {str(record.get("type")).strip().lower() for record in records}
-    if is_history:  # Interactions are its rows.
-        return bool(kinds & set(EVENT_TYPES) - {"interaction"})
+    if options.holds != "visits":  # Events of its own kind are its rows.
+        own = {"history": "interaction", "rewards": "reward"}.get(options.holds)
+        return not options.is_catalogue and bool(kinds & set(EVENT_TYPES) - {own})
     if kinds & set(EVENT_TYPES):
         return True
-    if columns or not records or kinds & {"outcome", "decision"}:
+    if options.columns or not records or kinds & {"outcome", "decision"}:
         return False
     return not any("type" not in record or {"arm", "reward"} <= set(record) for record in records)
 
@@ -73,7 +73,7 @@ def _decode(block: Block, options: ReadOptions, timeline: Timeline) -> Decoded:
         if not (line := line.strip()) or line.startswith(COMMENT_MARKS):
             return None
         record = decode_object(line)
-        renamed = {field: record.get(key) for field, key in options.columns.items()}
+        renamed = {field: value_at(record, key) for field, key in options.columns.items()}
         if options.has_no_users and "forget" in str(record.get("type")).lower():
             del renamed["user"]  # A saved state may still hold the user.
         return event_from_fields(

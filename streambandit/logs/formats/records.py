@@ -10,7 +10,8 @@ import numpy as np
 from streambandit.errors import InputError, quoted
 from streambandit.learning.state import Floats
 from streambandit.logs.chunks import BadRow, Origin
-from streambandit.logs.columns import CONTEXT, arm_column, find_layout, has_column
+from streambandit.logs.columns import CONTEXT, find_layout, has_column, key_column
+from streambandit.logs.nested import lifted
 from streambandit.logs.options import ReadOptions
 from streambandit.logs.text.blocks import Block, as_text
 from streambandit.logs.values.cells import Cells
@@ -77,15 +78,19 @@ def _as_mapping(row: Any) -> Record:
 def record_cells(runs: Iterable[Records], origin: Origin, options: ReadOptions) -> Iterator[Cells]:
     """The cells of each run. Rows may leave keys out, so the columns are those seen so far."""
     keys: list[Any] = []
-    has_ids = None
+    has_ids, paths, partition = None, options.dotted_paths, options.partition
+    options = replace(options, partition={})
     for run in runs:
         found: dict[str, list[Any]] = {}
+        if paths or partition:
+            run.rows = [{**partition, **lifted(row, paths)} for row in run.rows]
         if run.rows:
             keys = list(dict.fromkeys(chain(keys, chain.from_iterable(run.rows))))
             header = [str(key) for key in keys]
             try:
-                if options.is_catalogue and not arm_column(header, options):  # Keys have no order.
-                    raise InputError('there is no key "arm".', "Give each arm's name under it.")
+                if options.is_catalogue and not key_column(header, options):  # Keys have no order.
+                    cure = f"Give each {options.holds}'s name under it."
+                    raise InputError(f'there is no key "{options.holds}".', cure)
                 layout = find_layout(header, _for_header(header, options))
             except InputError as error:
                 raise error.at(origin.place(run.lines[0])) from None

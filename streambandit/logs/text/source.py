@@ -1,4 +1,4 @@
-"""The bytes of a file or of standard input, unpacked if they are gzip."""
+"""The bytes of a file or of standard input, unpacked if they are gzip or zstd."""
 
 import gzip
 import os
@@ -8,23 +8,29 @@ import tempfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import IO
 
+import pyarrow as pa
+
 from streambandit.errors import InputError
 
+_GZIP, _ZSTD = b"\x1f\x8b", b"\x28\xb5\x2f\xfd"
 _OTHER_KINDS = {
     b"PK\x03\x04": "a zip archive or an Excel workbook. Unpack it, or save it as CSV",
     b"\xd0\xcf\x11\xe0": "an Excel workbook. Save it as CSV",
-    b"\x28\xb5\x2f\xfd": "packed with zstd. Pipe it in: zstdcat FILE | streambandit ... -",
     b"\xfd7zXZ": "packed with xz. Pipe it in: xzcat FILE | streambandit ... -",
     b"BZh91AY": "packed with bzip2. Pipe it in: bzcat FILE | streambandit ... -",
-    b"\x1f\x8b": "packed with gzip twice. Unpack it once",
+    _GZIP: "packed with gzip twice. Unpack it once",
+    _ZSTD: "packed twice, once with zstd. Unpack it once",
 }
 
 
 class _Lookahead:
     """A stream whose first bytes can be seen before they are read."""
+
+    closed = False
 
     def __init__(self, read: Callable[[int], bytes]) -> None:
         self._read = read
@@ -37,6 +43,9 @@ class _Lookahead:
         self.position += len(data)
         return data
 
+    def close(self) -> None:
+        """Arrow calls it. The file is its opener's to close."""
+
 
 class Source:
     """`size` (None for a pipe) and `position` count bytes as stored, packed or not."""
@@ -46,9 +55,12 @@ class Source:
         self.size = _size_of(file)
         self._file = file
         self._stored = self._plain = _Lookahead(file.read)
-        if self._stored.start.startswith(b"\x1f\x8b"):
-            self._gzip = gzip.GzipFile(fileobj=self._stored, mode="rb")  # type: ignore[call-overload]
-            self._plain = _Lookahead(self._unpack)
+        if self._stored.start.startswith(_GZIP):
+            packed = gzip.GzipFile(fileobj=self._stored, mode="rb")  # type: ignore[call-overload]
+            self._plain = _Lookahead(partial(self._unpack, "gzip", packed))
+        elif self._stored.start.startswith(_ZSTD):
+            packed = pa.CompressedInputStream(pa.PythonFile(self._stored, "r"), "zstd")
+            self._plain = _Lookahead(partial(self._unpack, "zstd", packed))
         self.start = self._plain.start
         for mark, kind in _OTHER_KINDS.items():
             if self.start.startswith(mark):
@@ -72,12 +84,12 @@ class Source:
             copy.writelines(iter(lambda: self.read(2**20), b""))
             yield copy
 
-    def _unpack(self, size: int) -> bytes:
+    def _unpack(self, kind: str, packed: IO[bytes], size: int) -> bytes:
         try:
-            return bytes(self._gzip.read(size))
-        except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+            return packed.read(size)
+        except (OSError, EOFError, zlib.error) as error:
             raise InputError(
-                f"{self.name} is a damaged or unfinished gzip file ({error}).", "Copy it again."
+                f"{self.name} is a damaged or unfinished {kind} file ({error}).", "Copy it again."
             ) from None
 
 

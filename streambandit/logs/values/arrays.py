@@ -81,6 +81,12 @@ def size_bytes(column: Column) -> int:
     return int(min(column.nbytes, MAX_ID_CHARACTERS * len(column)))
 
 
+def with_digits(column: Column) -> Column:
+    """Whole numbers as the text that they stand for."""
+    is_whole = not isinstance(column, list) and pa.types.is_integer(column.type)
+    return column.cast(pa.string()) if is_whole else column
+
+
 def are_names(column: Column) -> bool:
     """Whether every cell is sure to be text within the limit."""
     if isinstance(column, list):
@@ -100,17 +106,18 @@ def are_names(column: Column) -> bool:
 
 
 def as_texts(column: Column) -> Texts:
-    """A column that `are_names`."""
+    """A column that `are_names`, or one of bytes."""
     if isinstance(column, list):
         return texts_of(column)
     if pa.types.is_dictionary(column.type):
         names, codes = distinct(column)
         return texts_of(names).take(codes)
     _, offsets, data = column.buffers()
-    edges = np.frombuffer(offsets, np.int32 if column.type == pa.string() else np.int64)
+    edges = np.frombuffer(offsets, np.int64 if column.type == pa.large_string() else np.int32)
     edges = edges[column.offset :][: len(column) + 1].astype(np.int64)
-    spans = (edges[:-1] - edges[0]) << LENGTH_BITS | np.diff(edges)
-    return Texts(np.frombuffer(data, np.uint8)[edges[0] : edges[-1]], spans)
+    lengths = np.diff(edges)
+    spans = np.where(lengths, (edges[:-1] - edges[0]) << LENGTH_BITS | lengths, 0)
+    return Texts(np.frombuffer(data or b"", np.uint8)[edges[0] : edges[-1]], spans)
 
 
 def is_text(kind: Any) -> bool:

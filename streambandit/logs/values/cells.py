@@ -138,7 +138,7 @@ class _ColumnReader:
         batch = Batch.of_columns(
             len(self._cells.lines),
             user=self._names("user") if "user" in columns else None,
-            arm=self._names("arm"),
+            arm=self._names("arm") if "arm" in columns else None,
             reward=self._rewards(reward_range or _ANY_REWARD) if "reward" in columns else None,
             id=self._names("id") if "id" in columns else None,
             time=self._times() if "time" in columns else None,
@@ -148,7 +148,27 @@ class _ColumnReader:
             arm_features=self._arm_features() if "arm_features" in columns else None,
             position=self._positions() if "position" in columns else None,
         ).ranked_by_default(self._options.positions)
+        if self._options.holds in ("impressions", "rewards"):
+            self._check_joinable(batch.rows, reward_range or _ANY_REWARD)
         return add_others(batch, others) if (others := self._others()) else batch
+
+    def _check_joinable(self, rows: Any, reward_range: tuple[float, float]) -> None:
+        """Such files come in any order, so the row before says nothing of a blank time."""
+        columns, (low, high) = self._cells.columns, reward_range
+        faults = [(np.isnan(rows["time"]) & ("time" in columns), "time is missing.", "Fill it in.")]
+        if self._options.holds == "rewards":
+            has_arm = (rows["arm"] != 0) | (self._options.columns.get("arm") == "none")
+            is_lost = (rows["id"] == 0) & ~(has_arm & (rows["user"] != 0) & ("time" in columns))
+            cure = "Give its impression's id, or else a user, an arm and a time."
+            faults.append((is_lost, "the reward says nothing of its impression.", cure))
+        if self._options.holds == "rewards" and "reward" not in columns:
+            rows["reward"] = 1.0
+            cause = f"the row has no reward, and 1 is outside {low:g} to {high:g}."
+            cure = "Say where it is, with --reward-columns reward=COLUMN."
+            faults.append((np.full(len(rows), not low <= 1 <= high), cause, cure))
+        for is_bad, cause, cure in faults:
+            for row in np.flatnonzero(is_bad).tolist():
+                self.errors.setdefault(row, InputError(cause, cure))
 
     def mark(self, name: str, blank: int = 0) -> Floats | None:
         """A column that only our own outcomes have."""
@@ -174,6 +194,7 @@ class _ColumnReader:
 
     def _plain_names(self, name: str, column: Column) -> Texts:
         may_be_blank = name == "user" and self._anonymous
+        column = arrays.with_digits(column)
         if not (self._cells.protected or may_be_blank) and arrays.are_names(column):
             return arrays.as_texts(column)
         values, codes = arrays.distinct(column)
@@ -182,7 +203,9 @@ class _ColumnReader:
         return self._texts(name, values, codes, partial(self._read_name, name))
 
     def _read_name(self, name: str, value: object) -> str | None:
-        if name != "user":
+        if self._options.holds == "rewards" and is_blank(value):
+            return None
+        if name != "user" or self._options.is_catalogue:
             return read_name(name, value)
         is_our_null = "version" in self._cells.columns and parsing.is_missing(value)
         return parsing.read_user(value, self._anonymous or is_our_null)
@@ -327,7 +350,7 @@ class _ColumnReader:
                 results.append(read(value))
             except InputError as error:
                 results.append(None)
-                errors[code] = _with_way_out(name, error)
+                errors[code] = _with_way_out(name, error, self._options.columns_flag)
         if errors:
             for row, code in enumerate(range(len(values)) if codes is None else codes.tolist()):
                 if code in errors:
@@ -345,12 +368,12 @@ def _exclusion_in(cell: Any) -> list[str] | None:
     return read_exclusion(decode_object(cell.encode(errors="replace"))["exclude"])
 
 
-def _with_way_out(name: str, error: InputError) -> InputError:
+def _with_way_out(name: str, error: InputError, flag: str) -> InputError:
     """An optional column may have been picked up only because of its name."""
     if name in ("id", "time", "arms", "position") and not isinstance(error, AmbiguousError):
         return InputError(
             error.cause,
-            f"{error.cure} To do without the column, give --columns {name}=none.".lstrip(),
+            f"{error.cure} To do without the column, give {flag} {name}=none.".lstrip(),
             code=error.code,
             field=name,
         )

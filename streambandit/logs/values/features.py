@@ -89,5 +89,5 @@ def packed_row(names: list[str], options: ReadOptions, cells: Sequence[Any]) -> 
             elif plain(key) == label and not (isinstance(value, str | bool) or is_null(value)):
                 context[key] = checked_name(f"category {quoted(key)}", value)
     if options.is_catalogue:
-        context = checked_features(context, "arm's description") or {}
+        context = checked_features(context, f"{options.holds}'s description") or {}
     return msgspec.Raw(packed) if (packed := packed_context(context)) else None

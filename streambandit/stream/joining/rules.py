@@ -12,7 +12,7 @@ from streambandit.limits import MAX_REWARDS_PER_DECISION
 from streambandit.model.text.spans import hash_of, str_of
 from streambandit.settings import JoinRules, scaled, window_rules
 
-_ROUNDING_SECONDS = 1e-5
+ROUNDING_SECONDS = 1e-5
 """Lets a reward at the very end of its window count, however the times were rounded."""
 _scaled = kernel(scaled)
 
@@ -35,7 +35,7 @@ class Rules(State):
 
     @kernel
     def deadline(self, opened: float) -> float:
-        return opened + self.window_seconds + _ROUNDING_SECONDS
+        return opened + self.window_seconds + ROUNDING_SECONDS
 
     @kernel
     def is_late(self, time: float, arrived: float, deadline: float) -> bool:
