@@ -49,10 +49,14 @@ def visits(first: int, count: int) -> Iterator[Event]:
 
 
 def throughput(rig: Rig, start: Start) -> float:
-    """Records a second through a backlog, from the first commit to the last."""
     rig.create_topics(1)
     rig.send(visits(0, RECORDS // 2))
-    settings = {"bootstrap.servers": rig.connection.bootstrap, "group.id": rig.names.group}
+    return rate_of(rig, start, rig.names.group)
+
+
+def rate_of(rig: Rig, start: Start, group: str) -> float:
+    """Records a second through a backlog, from the first commit to the last."""
+    settings = {"bootstrap.servers": rig.connection.bootstrap, "group.id": group}
     with closing(Consumer(settings | {"isolation.level": "read_uncommitted"})) as consumer:
 
         def committed() -> int:

@@ -14,6 +14,7 @@ from tempfile import TemporaryDirectory
 
 from broker import java
 from broker.launcher import HOST, Cluster
+from broker.registry import Registry
 from streambandit.simulation.loading import load_scenario
 from streambandit.simulation.world import draw_world
 
@@ -55,6 +56,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m broker", description=__doc__)
     parser.add_argument("--port", type=int, default=PORT, help="0 takes a free one")
     parser.add_argument("--brokers", type=int, choices=(1, 3), default=1)
+    parser.add_argument("--registry", type=int, metavar="PORT", help="run a schema registry too")
     parser.add_argument("--live", action="store_true")
     parser.add_argument("--http-port", type=int, default=8000, help="of the live worker")
     options = parser.parse_args()
@@ -64,6 +66,9 @@ def main() -> int:
     with suppress(KeyboardInterrupt), ExitStack() as stack:
         folder = Path(stack.enter_context(TemporaryDirectory(prefix="streambandit-broker-")))
         cluster = stack.enter_context(Cluster(folder, options.brokers, options.port))
+        if options.registry is not None:
+            registry = stack.enter_context(Registry(folder, options.registry))
+            print(f"The schema registry is at {registry.url}")
         print(f"Kafka listens on {cluster.address}. Ctrl-C stops it and deletes its data.")
         sys.stdout.flush()
         if not options.live:

@@ -11,6 +11,7 @@ POM = Path(__file__).with_name("pom.xml")
 TOPIC_POLICY = Path(__file__).with_name("HostedTopicPolicy.java")
 # 4.3.0 and 4.4.0 can leave a transaction hanging when a broker restarts: KAFKA-20734.
 KAFKA_VERSION = os.environ.get("STREAMBANDIT_TEST_KAFKA_VERSION", "4.2.1")
+SMALL_JVM = ("-Xmx512m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1")
 INSTALL_HINT = (
     "The local broker needs Java 17 or later, Maven and OpenSSL. "
     "On Debian or Ubuntu: apt-get install default-jre-headless maven openssl"
@@ -38,7 +39,7 @@ def classpath() -> str:
 def java(main_class: str, *arguments: str | Path) -> list[str]:
     """The command that runs a class in a small JVM that starts quickly."""
     return [
-        *("java", "-Xmx512m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1"),
+        *("java", *SMALL_JVM),
         *("-XX:+UnlockDiagnosticVMOptions", "-XX:-BytecodeVerificationRemote"),
         "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn",
         *("-cp", classpath(), main_class, *map(str, arguments)),

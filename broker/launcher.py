@@ -3,6 +3,7 @@
 import socket
 import subprocess
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -21,32 +22,26 @@ def free_ports(count: int) -> list[int]:
         return [server.getsockname()[1] for server in servers]
 
 
-class Broker:
-    """One process, which is a controller too, and keeps its data in `folder`."""
+class JavaServer(ABC):
+    def __init__(self, port: int, log: Path) -> None:
+        self.address, self.port, self._log = f"{HOST}:{port}", port, log
 
-    def __init__(self, folder: Path, port: int, settings: dict[str, object]) -> None:
-        self.address = f"{HOST}:{port}"
-        self.properties = folder / "server.properties"
-        self._port = port
-        self._log = folder / "broker.log"
-        folder.mkdir()
-        settings = settings | {"log.dirs": (folder / "data").as_posix()}
-        self.properties.write_text("".join(f"{key}={value}\n" for key, value in settings.items()))
+    @abstractmethod
+    def command(self) -> list[str]: ...
 
     def start(self) -> None:
         if self._answers():
             raise RuntimeError(f"Something already listens on {self.address}.")
         with self._log.open("ab") as output:
-            command = java("kafka.Kafka", self.properties)
             self.process = subprocess.Popen(
-                command, stdin=subprocess.DEVNULL, stdout=output, stderr=output
+                self.command(), stdin=subprocess.DEVNULL, stdout=output, stderr=output
             )
 
     def await_port(self) -> None:
         deadline = time.monotonic() + START_SECONDS
         while not self._answers():
             if self.process.poll() is not None or time.monotonic() > deadline:
-                raise RuntimeError(f"The broker did not start:\n{self._log.read_text()[-3000:]}")
+                raise RuntimeError(f"It did not start:\n{self._log.read_text()[-3000:]}")
             time.sleep(0.1)
 
     def kill(self) -> None:
@@ -55,7 +50,21 @@ class Broker:
 
     def _answers(self) -> bool:
         with socket.socket() as probe:
-            return probe.connect_ex((HOST, self._port)) == 0
+            return probe.connect_ex((HOST, self.port)) == 0
+
+
+class Broker(JavaServer):
+    """One process, which is a controller too, and keeps its data in `folder`."""
+
+    def __init__(self, folder: Path, port: int, settings: dict[str, object]) -> None:
+        super().__init__(port, folder / "broker.log")
+        self.properties = folder / "server.properties"
+        folder.mkdir()
+        settings = settings | {"log.dirs": (folder / "data").as_posix()}
+        self.properties.write_text("".join(f"{key}={value}\n" for key, value in settings.items()))
+
+    def command(self) -> list[str]:
+        return java("kafka.Kafka", self.properties)
 
 
 class Cluster:

@@ -52,7 +52,7 @@ class MemoryCluster:
     def decide_commit(self, transaction: Transaction) -> None:
         transaction.verdict = "committed"
         if transaction.progress:
-            self._group_offsets[transaction.progress.place] = transaction.progress.offset
+            self._group_offsets |= transaction.progress.offsets
 
     def mark(self, transaction: Transaction) -> None:
         if transaction.unmarked:

@@ -101,6 +101,12 @@ class Rig:
     def start_worker(self, *arguments: object) -> WorkerProcess:
         return self.start_process("streambandit", "serve", *self.flags, *arguments)
 
+    def start_ingest(self, sources: str, *arguments: object) -> WorkerProcess:
+        config = self._folder / f"{self.name}-{len(self.workers)}.toml"
+        config.write_text(sources)
+        flags = [*self.flags, "--config", config, *arguments]
+        return self.start_process("streambandit", "ingest", *flags)
+
     def start_process(
         self, module: str, *arguments: object, folder: Path | None = None
     ) -> WorkerProcess:

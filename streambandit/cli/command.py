@@ -9,7 +9,7 @@ from typing import Annotated, Any, cast
 import typer
 from typer.core import TyperCommand, TyperGroup
 
-from streambandit.cli.config import MODELS, read_defaults
+from streambandit.cli.config import read_defaults
 
 
 class Program(TyperGroup):
@@ -48,9 +48,8 @@ def _load_config(context: typer.Context, path: Path | None) -> None:
         return
     commands = cast(TyperGroup, context.find_root().command).commands
     flags = {name: cast(Command, command).flags() for name, command in commands.items()}
-    context.default_map, context.meta[MODELS] = read_defaults(
-        path, str(context.command.name), flags
-    )
+    context.default_map, tables = read_defaults(path, str(context.command.name), flags)
+    context.meta.update(tables)
 
 
 _Config = Annotated[

@@ -12,15 +12,15 @@ from typer import BadParameter
 
 from streambandit.errors import InputError, quoted, suggestion
 
-MODELS = "models"
+MODELS, SOURCES = "models", "sources"
 Model = TypeVar("Model")
 
 
 def read_defaults(
     path: Path, command: str, flags: Mapping[str, Mapping[str, Any]]
-) -> tuple[dict[str, object], dict[str, dict[str, object]]]:
-    """The file's values for one command, as they would be typed, by parameter name; and likewise
-    those of each of the API's models.
+) -> tuple[dict[str, object], dict[str, Any]]:
+    """The file's values for one command, as they would be typed, by parameter name. Then the tables
+    that no flag stands for: the same for each of the API's MODELS, and the SOURCES of `ingest`.
 
     `flags` holds every command's options, since one file may serve them all.
     """
@@ -29,6 +29,7 @@ def read_defaults(
     document = _by_flag(read_toml(path), path)
     models = document.pop(MODELS, {})
     sections = {name: document.pop(name) for name in flags if isinstance(document.get(name), dict)}
+    tables = {MODELS: models, SOURCES: sections.get("ingest", {}).pop(SOURCES, None)}
     any_flag = {flag for options in flags.values() for flag in options}
     _check_keys(document, any_flag, {*flags, MODELS}, str(path))
     for name, section in sections.items():
@@ -45,7 +46,7 @@ def read_defaults(
         table = _by_flag(table, path)
         _check_keys(table, set(flags["api"]), set(), f"{path}, [{MODELS}.{name}]")
         models[name] = _by_parameter(table, flags["api"])
-    return _by_parameter(document | sections.get(command, {}), flags[command]), models
+    return _by_parameter(document | sections.get(command, {}), flags[command]), tables
 
 
 def for_each_model(

@@ -19,6 +19,13 @@ if TYPE_CHECKING:
 
 MAX_PARTITIONS = 1024
 
+Partitions = Annotated[
+    int | None, text_option("--partitions", "N", "For a new deployment.  [default: 4]")
+]
+Http = Annotated[
+    str | None,
+    text_option("--http", "[HOST:]PORT", "Status, metrics and health. HOST is 127.0.0.1."),
+]
 Replicas = Annotated[
     int | None, text_option("--replicas", "N", "For new topics.  [default: the cluster's]")
 ]

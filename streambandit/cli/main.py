@@ -26,6 +26,7 @@ COMMANDS: list[str] = [
     "api",
     "serve",
     "change",
+    "ingest",
     "produce",
     "recover",
     "inspect",

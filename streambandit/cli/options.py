@@ -45,6 +45,12 @@ Arms = Annotated[
     str | None, text_option("--arms", "A,B,C", "The arms, where the input does not name them all.")
 ]
 Retire = Annotated[str | None, text_option("--retire", "A,B", "Take these arms out of service.")]
+Url = Annotated[
+    str | None, text_option("--url", "URL", "A running API, such as http://127.0.0.1:8080.")
+]
+DateOrder = Annotated[
+    str | None, text_option("--date-order", "dmy|mdy", "How to read a date such as 01/02/2025.")
+]
 TimeFormat = Annotated[
     str | None,
     text_option("--time-format", "epoch|date", "How to read a time such as 20251220."),
@@ -253,9 +259,7 @@ class Reading:
     encoding: Annotated[
         str | None, text_option("--encoding", "NAME", "The log's code page, such as cp1252.")
     ] = None
-    date_order: Annotated[
-        str | None, text_option("--date-order", "dmy|mdy", "How to read a date such as 01/02/2025.")
-    ] = None
+    date_order: DateOrder = None
     time_format: TimeFormat = None
     decimal: Annotated[
         str | None, text_option("--decimal", "point|comma", "How to read a number such as 1,234.")

@@ -74,7 +74,7 @@ class Deployment:
     def _find_history(self, found: Mapping[str, Topic]) -> str | None:
         """A sign that workers have run here. Topics given by --topics may be others' too."""
         topics, group = self.topics, self.names.group
-        for topic in (topics.decisions, topics.outcomes, topics.rejected):
+        for topic in (topics.decisions, topics.outcomes):  # `ingest` may have rejected records.
             places = places_of(topic, found[topic].partitions)
             if self.names.owns(topic) and any(self.client.end_offsets(places).values()):
                 return f"{topic} has been written to"

@@ -25,6 +25,10 @@ class OutOfRangeError(BrokerError):
     """A partition does not hold the offset that was to be read next."""
 
 
+class RegistryError(StreambanditError):
+    """The schema registry did not say what a schema is. It may if asked again."""
+
+
 class RefusedError(StreambanditError):
     """The cluster will not do what was asked, however often it is asked."""
 

@@ -51,15 +51,16 @@ class Names:
                 raise InputError(f"--topics names {quoted(role)}.", suggestion(role, usual))
         chosen = {**usual, **(topics or {})}
         for topic in (name, *chosen.values()):
-            if not re.fullmatch(r"[A-Za-z0-9._-]{1,249}", topic):
-                raise InputError(
-                    f"{quoted(topic)} cannot name a topic.",
-                    "Use up to 249 ASCII letters, digits, dots, dashes and underscores.",
-                )
+            check_topic(topic)
         if len(set(chosen.values())) < len(usual):
             raise InputError("--topics gives one topic two roles.", "Give each role its own.")
         changes = chosen.pop("changes")
         return cls(name, group or name, Topics(**chosen), changes)
+
+    @property
+    def ingest_group(self) -> str:
+        """It is the transactional id of `ingest` too."""
+        return f"{self.group}.ingest"
 
     def owns(self, topic: str) -> bool:
         """Whether it is named after the deployment."""
@@ -68,3 +69,12 @@ class Names:
     def transactional_id(self, task: int | str) -> str:
         """One for each partition, so that its new owner fences the old."""
         return f"{self.topics.state}.{task}"
+
+
+def check_topic(topic: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9._-]{1,249}", topic):
+        raise InputError(
+            f"{quoted(topic)} cannot name a topic.",
+            "Use up to 249 ASCII letters, digits, dots, dashes and underscores.",
+        )
+    return topic

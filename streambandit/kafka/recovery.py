@@ -158,7 +158,7 @@ class Recovery:
     def _write_partition(self, number: int, log: Changelog) -> None:
         client, names, state = self._client, self._deployment.names, (self._topics.state, number)
         batches = self._deployment.snapshot_batches(number, log)
-        progress = Progress(names.group, self._places[number], log.next_offset)
+        progress = Progress(names.group, {self._places[number]: log.next_offset})
         seconds = transaction_seconds(batches)
         with closing(client.writer(names.transactional_id(number), seconds)) as writer:
             if client.end_offsets([state])[state] != self._state_ends[state]:

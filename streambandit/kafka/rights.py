@@ -23,6 +23,14 @@ def to_change(names: Names) -> str:
     return f"Read on {names.topics.state}, and Read and Write on {names.changes}"
 
 
+def to_ingest(sources: list[str], names: Names) -> str:
+    return (
+        f"Read on {', '.join(sources)}, Write on {names.topics.events} and "
+        f"{names.topics.rejected}, Read on the group {names.ingest_group}, and Write on the "
+        "transactional id of that name"
+    )
+
+
 def to_inspect(names: Names) -> str:
     return f"Read on {names.topics.state}"
 

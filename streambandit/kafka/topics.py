@@ -73,6 +73,15 @@ def prepare_topics(
     return found
 
 
+def create_missing(
+    client: Client, topics: list[str], partitions: int | None, replicas: int | None
+) -> None:
+    """Some of the public topics, as `prepare_topics` would."""
+    found = retry(lambda: client.find_topics(topics))
+    for topic in (topic for topic in topics if topic not in found):
+        _create(client, topic, partitions or DEFAULT_PARTITIONS, replicas, dict(_UNCOMPACTED))
+
+
 def prepare_changes(client: Client, names: Names, replicas: int | None) -> None:
     """If this login may."""
     with suppress(RefusedError):

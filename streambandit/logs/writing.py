@@ -21,8 +21,7 @@ from streambandit.model.storage.files import replacing, unwritable
 from streambandit.stream.events import LATEST_EXTRAS, Outcome, in_version
 
 if TYPE_CHECKING:
-    from streambandit.logs.files import paths_in
-from streambandit.model.batch import Batch
+    from streambandit.model.batch import Batch
 
 STANDARD_OUTPUT = ("-", "/dev/stdout")
 

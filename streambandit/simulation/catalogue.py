@@ -32,6 +32,20 @@ _NEWS = Scenario(
 )
 
 SCENARIOS = {
+    "shop": Scenario(
+        users=200,
+        activity_spread=0.4,
+        arms=["clearance", "new-in", "kids-shoes", "free-delivery", "gift-cards"],
+        shares=[45, 35, 20],
+        types=[
+            [0.45, 0.05, 0.08, 0.20, 0.04],
+            [0.05, 0.42, 0.04, 0.18, 0.08],
+            [0.12, 0.05, 0.50, 0.22, 0.10],
+        ],
+        history=20,
+        context=Contexts(key="via", clues=["deal", "feed", "mail"], accuracy=0.8),
+        feedback=Feedback(mean_delay=8, window=120),
+    ),
     "paper": _PAPER,
     "paper-mixed": replace(_PAPER, order="mixed"),
     "wide": _WIDE,

@@ -3,18 +3,20 @@
 import heapq
 import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
+from typing import Any
 
 import msgspec
 import numpy as np
 
-from streambandit.errors import InputError, StreambanditError
-from streambandit.kafka.clients.interface import Client, Record
+from streambandit.errors import InputError, StreambanditError, quoted
+from streambandit.kafka.clients.interface import Client
 from streambandit.kafka.names import Names
 from streambandit.kafka.sending import Pace, Sender, fresh_id_prefix
 from streambandit.kafka.topics import await_topic
 from streambandit.learning.state import Floats
+from streambandit.model.fields import ARRIVAL, FIELDS_OF, REWARD
 from streambandit.simulation.world import World, reward_of
 from streambandit.stream.events import Arrival, DecisionEvent, Event, Reward
 
@@ -55,11 +57,23 @@ class LiveUsers:
                 arrivals = [self._arrive() for _ in range(pace.take(room))]
                 sender.send([*rewards, *self._clicks_due(self._arrived), *arrivals])
                 before, fetched = self.answered, reader.poll(0.01).values()
-                rewards = [each for records in fetched for each in self._answer(records)]
+                rewards = [*self._answer(_decode(r.value or b"") for run in fetched for r in run)]
                 silence.check(is_waiting=self.answered == before and bool(self._unanswered))
                 if self.answered > before:
                     yield
             sender.send([*rewards, *self._clicks_due(np.inf)])
+
+    def call(self, post: Callable[..., Any], rate: float | None) -> Iterator[None]:
+        """The same through the API, a visit at a time. `post` takes a route, a body and a type."""
+        pace = Pace(rate)
+        while self.answered < len(self._world):
+            while not pace.take(1):
+                time.sleep(pace.wait_seconds)
+            decision = post("choose", _body_of(self._arrive(), ARRIVAL), DecisionEvent)
+            due = self._arrived if self._arrived < len(self._world) else np.inf
+            for reward in [*self._answer([decision]), *self._clicks_due(due)]:
+                post("reward", _body_of(reward, REWARD), object)
+            yield
 
     def _arrive(self) -> Arrival:
         world, visit = self._world, self._arrived
@@ -81,9 +95,9 @@ class LiveUsers:
             candidates=world.candidates(world.phases[self._phase], visit),
         )
 
-    def _answer(self, records: list[Record]) -> Iterator[Reward]:
+    def _answer(self, decisions: Iterable[DecisionEvent]) -> Iterator[Reward]:
         world = self._world
-        for decision in (_decode(record.value or b"") for record in records):
+        for decision in decisions:
             if decision.id not in self._unanswered:
                 continue
             visit, phase = self._unanswered.pop(decision.id)
@@ -100,6 +114,8 @@ class LiveUsers:
     def _react(self, decision: DecisionEvent, visit: int, rates: Floats) -> Iterator[Reward]:
         world, luck = self._world, np.atleast_1d(self._world.luck[visit])
         for place, ranked in enumerate(decision.ranked()):
+            if ranked.arm not in self._arm_numbers:
+                raise InputError(f"The scenario has no arm {quoted(ranked.arm)}.", "Use its own.")
             arm = self.shown[visit, place] = self._arm_numbers[ranked.arm]
             earned = reward_of(rates[arm], luck[place], world.scenario.rewards == "fractional")
             reward = Reward(id=decision.id, user=decision.user, reward=float(earned))
@@ -114,6 +130,11 @@ class LiveUsers:
     def _clicks_due(self, visit: float) -> Iterator[Reward]:
         while self._late_clicks and self._late_clicks[0][0] <= visit:
             yield heapq.heappop(self._late_clicks)[-1]
+
+
+def _body_of(event: Event, kind: int) -> dict[str, Any]:
+    names = (field.name for field in FIELDS_OF[kind] if kind in field.http)
+    return {name: value for name in names if (value := getattr(event, name)) is not None}
 
 
 class _Silence:

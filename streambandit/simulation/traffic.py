@@ -9,6 +9,7 @@ from streambandit.model.batch import Batch, texts_of
 from streambandit.simulation.runner import Run, by_position
 from streambandit.simulation.world import Phase, World
 from streambandit.stream.columns import id_at
+from streambandit.stream.encoding import delimited_lines
 from streambandit.stream.events import Arrival, Reward
 
 START_TIME = 1_767_225_600.0
@@ -66,6 +67,22 @@ def events(world: World, run: Run) -> Iterator[Arrival | Reward]:
                     reward = Reward(id=name, user=user, time=time, reward=earned)
                     heapq.heappush(on_the_way, (time, visit, place, reward))
     yield from (reward for *_, reward in sorted(on_the_way))
+
+
+def company_table(world: World, run: Run, kind: type[Arrival | Reward]) -> bytes:
+    """The arrivals or the rewards as CSV, with a column for each key of the context."""
+    rows = [
+        {"id": each.id, "user": each.user, "time": each.time}
+        | (
+            {"arm": each.shown, "probability": each.probability, **(each.context or {})}
+            if isinstance(each, Arrival)
+            else {"reward": each.reward}
+        )
+        for each in events(world, run)
+        if isinstance(each, kind)
+    ]
+    names = list(rows[0] if rows else ["id"])
+    return delimited_lines([[name, *(str(row[name]) for row in rows)] for name in names], ",")
 
 
 def _chunks(world: World) -> Iterator[tuple[Phase, range]]:

@@ -1,7 +1,7 @@
 """`streambandit change`: add, describe and block arms, and set settings, wherever a model is."""
 
 import time
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -13,24 +13,21 @@ from streambandit.cli.options import (
     Json,
     Reading,
     Sets,
+    Url,
     read_token,
     text_option,
 )
 from streambandit.cli.printing import note, printable, show, show_json
 from streambandit.cli.values import parse_names, parse_range, parse_seconds
-from streambandit.errors import InputError, StreambanditError, quoted, suggestion
+from streambandit.errors import InputError, quoted, suggestion
 
 if TYPE_CHECKING:
     from streambandit.stream.changes import Change
 
-_WAIT_SECONDS = 60.0
-
 
 def change(
     *,
-    url: Annotated[
-        str | None, text_option("--url", "URL", "A running API, such as http://127.0.0.1:8080.")
-    ] = None,
+    url: Url = None,
     state: Annotated[
         Path | None, text_option("--state", "FILE", "A state that nothing is using.")
     ] = None,
@@ -80,7 +77,7 @@ def change(
     checked = msgspec.structs.replace(change_in(msgspec.json.encode(body)), time=time.time())
     if url:
         token = read_token(admin_token_file, "--admin-token-file", ADMIN_VARIABLE)
-        _post(url, msgspec.json.encode(body), token)
+        _post(url, body, token)
     elif state:
         _change_file(state, checked)
     else:
@@ -146,38 +143,10 @@ def _send(cluster: Cluster, change: "Change") -> None:
         feed.send(change)
 
 
-def _post(url: str, body: bytes, token: str | None) -> None:
-    """With no proxy and no redirect, so that the token goes nowhere else."""
-    from http.client import HTTPConnection, HTTPException, HTTPSConnection
-    from urllib.parse import urlsplit
-
-    import msgspec
-
-    from streambandit.web.access import check_token
+def _post(url: str, body: object, token: str | None) -> None:
+    from streambandit.cli.api_client import ApiClient
     from streambandit.web.api.changes import Done
-    from streambandit.web.errors import Problem
 
-    headers = {"Content-Type": "application/json"}
-    headers |= {} if token is None else {"Authorization": f"Bearer {check_token(token)}"}
-    try:
-        address = urlsplit(url if "://" in url else f"http://{url}")
-        kind = {"http": HTTPConnection, "https": HTTPSConnection}[address.scheme]
-        connection = kind(address.hostname or " ", address.port, timeout=_WAIT_SECONDS)
-    except (KeyError, ValueError, HTTPException):
-        raise InputError(
-            f"--url is {quoted(url)}.", "Give one such as http://127.0.0.1:8080."
-        ) from None
-    try:
-        connection.request("POST", f"{address.path.rstrip('/')}/v1/change", body, headers)
-        status, answer = (reply := connection.getresponse()).status, reply.read(1 << 20)
-        if status != 200:
-            problem = msgspec.json.decode(answer, type=Problem)
-            error = StreambanditError if status >= 500 or status == 429 else InputError
-            raise error(f"{url} answered {status}: {printable(problem.error)}")
-        for warning in msgspec.json.decode(answer, type=Done).warnings:
+    with closing(ApiClient(url, token)) as api:
+        for warning in api.post("change", body, Done).warnings:
             note(f"Warning: {printable(warning)}")
-    except (OSError, HTTPException, UnicodeError, msgspec.DecodeError) as failure:
-        cure = "Check --url, and that `streambandit api` runs there. A change may be made twice."
-        raise StreambanditError(f"{url} did not confirm the change ({failure}).", cure) from None
-    finally:
-        connection.close()

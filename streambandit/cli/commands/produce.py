@@ -1,14 +1,15 @@
 """`streambandit produce`: traffic for a deployment, from a log or from simulated users."""
 
 import math
-from contextlib import closing
+import os
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
 from streambandit.cli.kafka_options import Cluster
-from streambandit.cli.options import Json, Matching, OtherTables, Reading, text_option
+from streambandit.cli.options import Json, Matching, OtherTables, Reading, Url, text_option
 from streambandit.cli.printing import counted, note, progress, show, show_json
 from streambandit.errors import InputError
 
@@ -33,6 +34,7 @@ def produce(
         str | None,
         text_option("--unread-of", "NAME", "Or send the events that this deployment has not read."),
     ] = None,
+    url: Url = None,
     cluster: Cluster,
     reading: Reading,
     tables: OtherTables,
@@ -47,8 +49,9 @@ def produce(
     """Send a log to a deployment, or play a scenario as live users who answer its decisions.
 
     \b
-    Example:
+    Examples:
       streambandit produce wide --bootstrap localhost:9092 --rate 2000
+      streambandit produce shop --url http://127.0.0.1:8080
     """
     from streambandit.simulation.catalogue import SCENARIOS
 
@@ -67,7 +70,7 @@ def produce(
     is_log = source == "-" or path.suffix or path.is_file() or "*" in source
     is_log = is_log or (path.is_dir() and source not in SCENARIOS)
     if sources[1:] or (is_log and path.suffix.lower() != ".toml"):
-        _warn_unused("a log", seed=seed)
+        _warn_unused("a log", seed=seed, url=url)
         return _send_log(sources, cluster, reading, tables.beside(matching.rules()), rate, as_json)
     _warn_unused("a scenario", **vars(reading) | {"positions": None}, **vars(tables))
 
@@ -80,7 +83,7 @@ def produce(
     scenario = load_scenario(source)
     if positions := reading.options().positions:
         scenario = replace(scenario, positions=usual_position_bias(positions))
-    return _play(draw_world(scenario, seed), cluster, rate, as_json)
+    return _play(draw_world(scenario, seed), url, cluster, rate, as_json)
 
 
 def _warn_unused(source: str, **values: object) -> None:
@@ -158,19 +161,30 @@ def _send_log(
         show(f"Sent {counted(sender.sent, 'event')} to {topic}.{set_aside}")
 
 
-def _play(world: "World", cluster: Cluster, rate: float | None, as_json: bool) -> None:
+def _play(
+    world: "World", url: str | None, cluster: Cluster, rate: float | None, as_json: bool
+) -> None:
+    from streambandit.cli.api_client import ApiClient
     from streambandit.kafka import rights
     from streambandit.kafka.deployment import open_deployment
     from streambandit.simulation.live_users import LiveUsers
+    from streambandit.web.access import TOKEN_VARIABLE
 
     users = LiveUsers(world)
     best = float((world.regrets(users.shown) + world.expected_rewards(users.shown)).mean())
     reported, reported_total = 0, 0.0
-    with open_deployment(cluster.connection(), cluster.names(), rights.to_produce) as deployment:
+    with ExitStack() as stack:
+        if url:
+            api = stack.enter_context(closing(ApiClient(url, os.getenv(TOKEN_VARIABLE))))
+            steps = users.call(api.post, rate)
+        else:
+            opened = open_deployment(cluster.connection(), cluster.names(), rights.to_produce)
+            deployment = stack.enter_context(opened)
+            steps = users.play(deployment.client, deployment.names, rate)
         note(
             f"Simulated visits and their mean reward. A full bar is {best:.3f}, the best possible."
         )
-        for _ in users.play(deployment.client, deployment.names, rate):
+        for _ in steps:
             if users.answered * REPORTS // len(world) > reported * REPORTS // len(world):
                 mean = (users.reward_total - reported_total) / (users.answered - reported)
                 reported, reported_total = users.answered, users.reward_total

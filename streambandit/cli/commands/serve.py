@@ -6,7 +6,14 @@ from typing import Annotated
 
 from typer import Option
 
-from streambandit.cli.kafka_options import AcceptRetention, Cluster, Replicas, check_count
+from streambandit.cli.kafka_options import (
+    AcceptRetention,
+    Cluster,
+    Http,
+    Partitions,
+    Replicas,
+    check_count,
+)
 from streambandit.cli.options import (
     ArmFeatures,
     Arms,
@@ -39,15 +46,10 @@ def serve(
     state: Annotated[
         Path | None, text_option("--state", "FILE", "Start a new deployment from this saved state.")
     ] = None,
-    partitions: Annotated[
-        int | None, text_option("--partitions", "N", "For a new deployment.  [default: 4]")
-    ] = None,
+    partitions: Partitions = None,
     replicas: Replicas = None,
     accept_retention: AcceptRetention = False,
-    http: Annotated[
-        str | None,
-        text_option("--http", "[HOST:]PORT", "Status, metrics and health. HOST is 127.0.0.1."),
-    ] = None,
+    http: Http = None,
     commit_timeout: Annotated[
         str | None,
         text_option("--commit-timeout", "TIME", "Give up on a hung commit.  [default: 30s]"),

@@ -61,10 +61,18 @@ class Outputs:
         Path | None,
         Option("--write-history", metavar="FILE", help="Write that run's history, as CSV."),
     ] = None
+    write_views: Annotated[
+        Path | None,
+        Option("--write-views", metavar="FILE", help="Write that run's impressions, as CSV."),
+    ] = None
+    write_clicks: Annotated[
+        Path | None,
+        Option("--write-clicks", metavar="FILE", help="Write their rewards, as CSV for --rewards."),
+    ] = None
 
     @property
     def logs(self) -> list[Path]:
-        return list(filter(None, [self.write_log, self.write_events, self.write_history]))
+        return [path for name, path in vars(self).items() if path and name != "plot"]
 
 
 def simulate(
@@ -162,7 +170,7 @@ def _write_logs(scenario: "Scenario", logger: "Settings", outputs: Outputs) -> N
     from streambandit.simulation.runner import play
     from streambandit.simulation.world import draw_world
     from streambandit.stream.encoding import delimited_lines
-    from streambandit.stream.events import Arrival, Outcome, extra_fields
+    from streambandit.stream.events import Arrival, Outcome, Reward, extra_fields
 
     world = draw_world(scenario, logger.seed)
     run = play(world, logger)
@@ -171,6 +179,9 @@ def _write_logs(scenario: "Scenario", logger: "Settings", outputs: Outputs) -> N
             raise InputError("The scenario has no history.", "Add a line such as: history = 20")
         rows = delimited_lines(list(world.history), ",")
         write_file(outputs.write_history, b"user,arm\n" + rows)
+    for path, kind in [(outputs.write_views, Arrival), (outputs.write_clicks, Reward)]:
+        if path:
+            write_file(path, traffic.company_table(world, run, kind))
     if outputs.write_events:
         events = traffic.events(world, run)
         with open_writer(outputs.write_events, Arrival) as out:

@@ -4,7 +4,7 @@ import logging
 import math
 import time
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from functools import partial
 from itertools import groupby, islice
 from operator import itemgetter
@@ -165,7 +165,7 @@ class ConfluentWriter:
             if progress:
                 self._offsets_sent_at = time.monotonic()
                 self._producer.send_offsets_to_transaction(
-                    [TopicPartition(*progress.place, progress.offset)],
+                    [TopicPartition(*place, offset) for place, offset in progress.offsets.items()],
                     self._client.outsider_of(progress.group),
                     LONGEST_TRANSACTION_SECONDS,
                 )
@@ -353,6 +353,13 @@ class ConfluentClient:
         with self._admin.use() as admin, _our_errors():
             answer = admin.list_consumer_group_offsets(wanted, **_IN_TIME)[group].result()
         return {(at.topic, at.partition): at.offset for at in answer.topic_partitions}
+
+    def stable_offsets(self, group: str, places: Collection[Place]) -> dict[Place, int]:
+        with closing(self._consumer(group, {})) as consumer, _our_errors():
+            found = consumer.committed([TopicPartition(*at) for at in places], REQUEST_SECONDS)
+            for each in (each for each in found if each.error):
+                raise KafkaException(each.error)
+        return {(at.topic, at.partition): at.offset for at in found if at.offset >= 0}
 
     def delete_before(self, place: Place, offset: int) -> None:
         wanted = [TopicPartition(*place, offset)]

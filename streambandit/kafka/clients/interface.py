@@ -43,11 +43,10 @@ class Batch(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """The next offset that a consumer group will read."""
+    """The next offsets that a consumer group will read."""
 
     group: str
-    place: Place
-    offset: int
+    offsets: Mapping[Place, int]
 
 
 class Reader(Protocol):
@@ -123,6 +122,9 @@ class Client(Protocol):
 
     def group_offsets(self, group: str) -> dict[Place, int]:
         """Those that the group has committed."""
+
+    def stable_offsets(self, group: str, places: Collection[Place]) -> dict[Place, int]:
+        """The same for these places, once no transaction that holds them is unsettled."""
 
     def delete_before(self, place: Place, offset: int) -> None: ...
 

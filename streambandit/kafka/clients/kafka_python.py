@@ -177,7 +177,8 @@ class PythonWriter:
             first_offsets = self._deliver(batches)
             if progress:
                 offsets = {
-                    TopicPartition(*progress.place): OffsetAndMetadata(progress.offset, "", -1)
+                    TopicPartition(*place): OffsetAndMetadata(offset, "", -1)
+                    for place, offset in progress.offsets.items()
                 }
                 self._producer.send_offsets_to_transaction(offsets, progress.group)
             self._producer.commit_transaction()
@@ -322,12 +323,14 @@ class PythonClient:
         return PythonReader(self._consumer(auto_offset_reset="none"))
 
     def member(self, group: str, topic: str) -> PythonMember:
-        consumer = self._consumer(
+        return PythonMember(self._consumer_in(group), topic)
+
+    def _consumer_in(self, group: str) -> Any:
+        return self._consumer(
             group_id=group,
             session_timeout_ms=int(interface.SESSION_SECONDS * 1000),
             heartbeat_interval_ms=int(interface.HEARTBEAT_SECONDS * 1000),
         )
-        return PythonMember(consumer, topic)
 
     def writer(
         self, transactional_id: str | None = None, timeout_seconds: float = TRANSACTION_SECONDS
@@ -411,6 +414,15 @@ class PythonClient:
         with self._admin.use() as admin, _our_errors():
             found = admin.list_group_offsets(group)[group]
         return {place: each.offset for place, each in found.items()}
+
+    def stable_offsets(self, group: str, places: Collection[Place]) -> dict[Place, int]:
+        """Only a consumer asks the broker for stable ones."""
+        wait_ms = interface.REQUEST_SECONDS * 1000
+        with closing(self._consumer_in(group)) as consumer, _our_errors():
+            found = {
+                at: consumer.committed(TopicPartition(*at), timeout_ms=wait_ms) for at in places
+            }
+        return {place: offset for place, offset in found.items() if offset is not None}
 
     def delete_before(self, place: Place, offset: int) -> None:
         with self._admin.use() as admin, _our_errors(place[0]):

@@ -19,7 +19,7 @@ from streambandit.stream.parsing import marked_encoding
 _SURELY_FITS_BYTES = MAX_RECORD_BYTES // 10
 
 # A schema registry's serializers write a zero and the schema's id first.
-_PREFIX_BYTES = 5
+PREFIX_BYTES = 5
 _PREFIXED_JSON = re.compile(rb"\0.{4}\s*\{", re.DOTALL)
 _BINARY = re.compile(rb"[\0-\x08\x0e-\x1f]")
 _SEND_JSON = "Send JSON in UTF-8, with or without a schema registry's prefix."
@@ -33,6 +33,10 @@ _CURES = {
 
 
 def decode_events(records: Sequence[Record], reading: ReadOptions) -> Decoded:
+    return decode_values([record.value for record in records], reading)
+
+
+def decode_values(given: Sequence[bytes | None], reading: ReadOptions) -> Decoded:
     flags = reading.anonymous, reading.time_format, reading.context, reading.positions
 
     def decode_one(value: bytes) -> Event:
@@ -49,7 +53,7 @@ def decode_events(records: Sequence[Record], reading: ReadOptions) -> Decoded:
             _check_size(msgspec.json.encode(event), " as JSON in UTF-8")
         return event
 
-    values = [record.value or b"" for record in records]
+    values = [value or b"" for value in given]
     data = b"\n".join([*values, b""])
     if b"\0" in data:
         values = list(map(without_prefix, values))
@@ -62,12 +66,12 @@ def decode_events(records: Sequence[Record], reading: ReadOptions) -> Decoded:
         *flags,
         may_be_plain=bool(lengths.max() <= _SURELY_FITS_BYTES),
     )
-    errors = [(at, _explain(records[at].value, why)) for at, why in decoded.errors]
+    errors = [(at, explain(given[at], why)) for at, why in decoded.errors]
     return decoded._replace(errors=errors)
 
 
 def without_prefix(value: bytes) -> bytes:
-    return value[_PREFIX_BYTES:] if _PREFIXED_JSON.match(value) else value
+    return value[PREFIX_BYTES:] if _PREFIXED_JSON.match(value) else value
 
 
 def _check_size(value: bytes, form: str = "") -> None:
@@ -79,7 +83,8 @@ def _check_size(value: bytes, form: str = "") -> None:
         )
 
 
-def _explain(value: bytes | None, error: InputError) -> InputError:
+def explain(value: bytes | None, error: InputError, if_binary: str | None = None) -> InputError:
+    """`if_binary` is the cure for Avro and Protobuf."""
     if value is None:
         cause = "the record is a tombstone: it has no value."
         return InputError(cause, "To remove a user, send a forget event.")
@@ -87,11 +92,11 @@ def _explain(value: bytes | None, error: InputError) -> InputError:
         return InputError("the record is empty.", _SEND_JSON)
     is_text = marked_encoding(value) or _PREFIXED_JSON.match(value) or value.lstrip()[0] in b"{["
     if not is_text and len(value) <= MAX_RECORD_BYTES:
-        if value[0] == 0 and len(value) >= _PREFIX_BYTES:
+        if value[0] == 0 and len(value) >= PREFIX_BYTES:
             return InputError(
                 "the record has a schema registry's prefix, for schema "
-                f"{int.from_bytes(value[1:_PREFIX_BYTES])}, and is Avro or Protobuf.",
-                _SEND_JSON,
+                f"{int.from_bytes(value[1:PREFIX_BYTES])}, and is Avro or Protobuf.",
+                if_binary or f"{_SEND_JSON} Or convert it, with `streambandit ingest`.",
             )
         if _BINARY.search(value):
             return InputError("the record is binary, as Avro and Protobuf are.", _SEND_JSON)

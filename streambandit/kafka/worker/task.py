@@ -117,7 +117,7 @@ class Task:
         """Write all or nothing. A newer owner's fence makes it fail, and it may hang."""
         shared, state = self._shared, transaction.state
         place = (self._topics.events, self.number)
-        progress = Progress(shared.deployment.names.group, place, transaction.next_offset)
+        progress = Progress(shared.deployment.names.group, {place: transaction.next_offset})
         first_offsets = self._writer.commit(transaction.batches, progress)
         # Only now may it be counted, and what a whole snapshot has replaced be deleted.
         shared.metrics.note_commit(transaction.results, shared.clock.now())
