@@ -6,7 +6,8 @@ from pathlib import Path
 
 project = tomllib.loads(Path("pyproject.toml").read_text())["project"]
 extras = project["optional-dependencies"]
-for requirement in project["dependencies"] + extras["confluent"] + extras["crc32c"]:
+installed = (each for name in ("confluent", "crc32c", "registry") for each in extras[name])
+for requirement in [*project["dependencies"], *installed]:
     floor = re.match(r"([^<>=]+)>=([\d.]+)", requirement)
     if not floor:
         raise SystemExit(f"Give {requirement} a floor in pyproject.toml, as NAME>=VERSION.")

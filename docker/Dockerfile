@@ -4,7 +4,7 @@ WORKDIR /source
 COPY pyproject.toml README.md LICENSE ./
 COPY streambandit streambandit
 RUN python -m venv /opt/streambandit \
-    && /opt/streambandit/bin/pip install --no-cache-dir ".[confluent]"
+    && /opt/streambandit/bin/pip install --no-cache-dir ".[confluent,registry]"
 
 FROM python:3.11-slim-bookworm
 COPY --from=build /opt/streambandit /opt/streambandit

@@ -1,9 +1,10 @@
-# A trial: Kafka, two workers, the API and simulated users. Nothing is kept after `down`.
+# A trial: Kafka, two workers, the API, ingest and simulated users. Nothing is kept after `down`.
 #   export STREAMBANDIT_API_TOKEN=$(openssl rand -hex 32)
 #   export STREAMBANDIT_ADMIN_TOKEN=$(openssl rand -hex 32)  # To change arms and settings.
 #   docker compose --file docker/compose.yaml up --build
 # The API is at http://127.0.0.1:8080/.
-# The workers' status pages are at http://127.0.0.1:8001/ and http://127.0.0.1:8002/.
+# The workers' status pages are at http://127.0.0.1:8001/ and http://127.0.0.1:8002/,
+# and that of ingest at http://127.0.0.1:8003/.
 name: streambandit
 
 x-streambandit: &streambandit
@@ -65,6 +66,29 @@ services:
       STREAMBANDIT_API_TOKEN: ${STREAMBANDIT_API_TOKEN:?Set STREAMBANDIT_API_TOKEN for the API}
       STREAMBANDIT_ADMIN_TOKEN:
     ports: ["127.0.0.1:8080:8000"]
+
+  topics:
+    image: apache/kafka:4.1.0
+    command:
+      - sh
+      - -c
+      - >-
+        for topic in page-views clicks; do /opt/kafka/bin/kafka-topics.sh
+        --bootstrap-server kafka:9092 --create --if-not-exists --topic $$topic || exit; done
+    depends_on:
+      kafka: {condition: service_healthy}
+
+  # It waits for JSON on those two topics. For Avro or Protobuf, set STREAMBANDIT_SCHEMA_REGISTRY.
+  ingest:
+    <<: *worker
+    command: [ingest, --config, /etc/ingest.toml, --http, "0.0.0.0:8000"]
+    environment:
+      STREAMBANDIT_BOOTSTRAP: kafka:9092
+      STREAMBANDIT_SCHEMA_REGISTRY:
+    volumes: ["./ingest.toml:/etc/ingest.toml:ro"]
+    depends_on:
+      topics: {condition: service_completed_successfully}
+    ports: ["127.0.0.1:8003:8000"]
 
   traffic:
     <<: *streambandit

@@ -35,7 +35,11 @@ def examples(page):
 # These pages' examples need a broker or a server, and run with those tests.
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if page.name not in ("kafka.md", "api.md") and any(examples(page))],
+    [
+        page
+        for page in PAGES
+        if page.stem not in ("kafka", "api", "tutorial") and any(examples(page))
+    ],
     ids=lambda page: page.name,
 )
 def test_examples_run(page, cli, tmp_path):  # noqa: F811

@@ -65,6 +65,15 @@ def test_a_state_with_a_history_opens_whole():
     assert engine.finish()[0].candidates == {"i5": {"score": 2}, "i6": {}}
 
 
+def test_a_state_with_a_control_group_opens_whole():
+    engine = Engine.from_bytes(gzip.decompress((SAMPLES / "v3/control.state.gz").read_bytes()))
+    report, configuration = engine.report(), engine.configuration
+    assert report.groups.control.visits + report.groups.treatment.visits == 200
+    assert report.lift.low < 0.5 < report.lift.high and engine.finish()[0].control
+    assert (configuration.blocked, configuration.settings.half_life) == ({"c"}, 600)
+    assert "Blocked 'c'" in configuration.recent[0].text
+
+
 def test_a_released_state_with_many_arms_gains_tastes_from_the_counts_that_it_holds():
     """Release 0.1 wrote it, after 200 users saw 10 of 12 arms each. Odd users like odd arms."""
     bandit = Bandit.from_bytes(gzip.decompress((SAMPLES / "many-arms-0.1.state.gz").read_bytes()))

@@ -17,6 +17,7 @@ from streambandit.logs.files import check_apart, files_of, is_files
 from streambandit.logs.formats import json_lines
 from streambandit.logs.formats.opening import Part
 from streambandit.logs.joining.rewards import join_rewards
+from streambandit.logs.joining.spelling import warn_of_spelling
 from streambandit.logs.joining.spool import Spool, Table, open_spool
 from streambandit.logs.joining.summary import Joined
 from streambandit.logs.joining.users import with_user_features
@@ -219,6 +220,8 @@ class Log:
         if beside.user_features is not None:
             users = stored("users", beside.user_features, self._options.for_catalogue("user"))
         table = spool.store("visits", self._origin, chain(first, chunks))
+        for other in filter(None, [rewards, users]):
+            warn_of_spelling(spool, table, other)
         if rewards:
             table, self.joined = join_rewards(spool, table, rewards, beside.rules)
             for warning in self.joined.warnings(beside.rules):

@@ -69,7 +69,7 @@ def events(world: World, run: Run) -> Iterator[Arrival | Reward]:
     yield from (reward for *_, reward in sorted(on_the_way))
 
 
-def company_table(world: World, run: Run, kind: type[Arrival | Reward]) -> bytes:
+def company_table(world: World, run: Run, kind: type) -> bytes:
     """The arrivals or the rewards as CSV, with a column for each key of the context."""
     rows = [
         {"id": each.id, "user": each.user, "time": each.time}
@@ -82,7 +82,8 @@ def company_table(world: World, run: Run, kind: type[Arrival | Reward]) -> bytes
         if isinstance(each, kind)
     ]
     names = list(rows[0] if rows else ["id"])
-    return delimited_lines([[name, *(str(row[name]) for row in rows)] for name in names], ",")
+    columns = [[name, *(str(row[name]) for row in rows)] for name in names]
+    return bytes(delimited_lines(columns, ","))
 
 
 def _chunks(world: World) -> Iterator[tuple[Phase, range]]:

@@ -236,3 +236,11 @@ def test_doubtful_users_features_are_reported(cli):
     assert "u.csv, line 4: the user '7' has another row" in clash.err
     unlike = cli("replay", log, "--user-features", write("u.csv", "user,age\n007,1\n"))
     assert "describes the users of only 0 of 1 visits" in unlike.err
+
+
+@pytest.mark.parametrize("flag", ["--rewards", "--user-features"])
+@pytest.mark.parametrize(("name", "is_warned"), [("7", True), ("zoe\u0308", True), ("zoe", False)])
+def test_a_user_who_is_spelt_almost_alike_gets_a_warning(cli, flag, name, is_warned):
+    write("t.csv", "user,arm,reward,time\n007,a,1,5\nzo\u00eb,a,1,5\nu,a,1,5\n")
+    other = write("o.csv", f"user,arm,time\n{name},a,6\nu,a,6\n")
+    assert ("spell them alike." in cli("replay", "t.csv", flag, other).err) == is_warned

@@ -2,12 +2,13 @@
 
 from benchmarks import live_changes
 from broker.rig import Rig, wait_for
+from streambandit.kafka.changelog import feed
 from streambandit.kafka.changelog.log import Heard, Position
 from streambandit.kafka.clients.interface import Batch
 from streambandit.kafka.front.fallback import fall_back
 from streambandit.stream.changes import Change
 from streambandit.stream.events import Arrival, Reward
-from tests.kafka.bench import TOPICS, Bench
+from tests.kafka.bench import SAMPLES, TOPICS, Bench
 from tests.kafka.conftest import get
 from tests.kafka.events import AS_MADE, START, new_engine
 
@@ -83,3 +84,10 @@ def test_a_restart_with_other_flags_reaches_every_partition(quick_rig):
         worker.drain()
     assert [each.bandit.settings.explore for each in rig.engines()] == [0.3, 0.3]
     assert rig.state().pending == 2
+
+
+def test_the_first_version_of_a_change_is_read():
+    [record] = (SAMPLES / "changes-v1.jsonl").read_bytes().splitlines()
+    assert feed._decoded(record) == Change(
+        ("new",), features={"new": {"k": 3}}, blocked=("old",), settings={"explore": 0.1}, time=5.0
+    )

@@ -3,6 +3,7 @@
 import base64
 import json
 import tomllib
+from pathlib import Path
 
 import pytest
 from hypothesis import given
@@ -158,3 +159,13 @@ def test_backlogs_come_out_whole_and_in_time_order_however_they_are_fetched(time
             assert len(out) == 2 * sum(each.resume_at for each in lanes)
     assert sorted(out) == sorted([(n, i) for n, t in enumerate(times) for i in range(len(t))] * 2)
     assert [times[n][i] for n, i in out] == sorted(times[n][i] for n, i in out)
+
+
+@pytest.mark.parametrize("name", ["docs/ingest.md", "docker/ingest.toml"])
+def test_the_sources_that_we_show_work(name):
+    text = (Path(__file__).parents[2] / name).read_text().split("```toml")[-1].split("```")[0]
+    mapper = Mapper(sources=sources_in(tomllib.loads(text)["ingest"]["sources"], ()))
+    click = {"action": "click", "request_id": "r", "visitor_id": "u"}
+    for topic, value in [("page-views", VIEW), ("clicks", click)]:
+        rows = mapper.rows((topic, 0), [Record(None, json.dumps(value).encode(), 0, NOW * 1000)])
+        assert (rows.kinds.tolist(), rows.keys.tolist()) == ([EVENT], [b"u"])

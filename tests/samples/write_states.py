@@ -8,6 +8,7 @@ from pathlib import Path
 
 from streambandit import Bandit, Engine, JoinRules
 from streambandit.model.storage import state_file
+from streambandit.stream.changes import Change
 from streambandit.stream.events import Arrival, Reward
 from tests.features.traffic import mixed_rows
 from tests.history.shop import fitted
@@ -68,6 +69,17 @@ def engine_with_history():
     return engine
 
 
+def engine_with_control():
+    """Has a comparison, a block, a change, and a window open in the control group."""
+    engine = Engine(Bandit(ARMS, "fixed:b"), JoinRules(control=0.5, baseline="a"))
+    engine.change(Change(blocked=("c",), settings={"half_life": 600}, time=1000.0))
+    for visit in range(200):
+        [decision] = engine.handle(Arrival(f"e{visit}", f"u{visit}", 1000.0))
+        engine.handle(Reward(id=decision.id, time=1000.0, reward=visit % 4 > 2 * decision.control))
+    engine.handle(Arrival("open", "u7", 1000.0))
+    return engine
+
+
 if __name__ == "__main__":
     folder = Path(__file__).parent / f"v{state_file.VERSION}"
     folder.mkdir(exist_ok=True)
@@ -77,5 +89,6 @@ if __name__ == "__main__":
         ("features", engine_with_features()),
         ("rankings", engine_with_rankings()),
         ("history", engine_with_history()),
+        ("control", engine_with_control()),
     ]:
         (folder / f"{name}.state.gz").write_bytes(gzip.compress(engine.to_bytes(), mtime=0))

@@ -1,4 +1,5 @@
 import gzip
+from pathlib import Path
 
 import pytest
 from hypothesis import given
@@ -30,6 +31,11 @@ def test_a_file_can_say_what_a_named_scenario_says(tmp_path):
         window = 5000
     """
     assert world_from(tmp_path, "own.toml", text).scenario == SCENARIOS["slow-arm"]
+
+
+def test_the_named_shop_is_that_of_the_samples():
+    sample = Path(__file__).parents[2] / "replay_data/shop.toml"
+    assert load_scenario(str(sample)) == load_scenario("shop")
 
 
 @pytest.mark.parametrize(

@@ -194,7 +194,7 @@ def _write_logs(scenario: "Scenario", logger: "Settings", outputs: Outputs) -> N
         with open_writer(outputs.write_log, Outcome, extras) as out:
             for table in traffic.outcome_tables(world, run):
                 out.write_columns(table)
-    paths = " and ".join(map(str, outputs.logs))
+    paths = ", ".join(map(str, outputs.logs))
     visits = printing.counted(len(world), "simulated visit")
     printing.note(f"Wrote {visits}, served by {logger.policy}, to {paths}.")
 

@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, NoReturn
 
 import fastavro
 from confluent_kafka.schema_registry import SchemaRegistryClient, SchemaRegistryError
@@ -118,7 +118,7 @@ class Registry:
         return decode
 
 
-def _refuse(cause: str, payload: bytes) -> Any:
+def _refuse(cause: str, payload: bytes) -> NoReturn:
     raise InputError(cause, "Check its producer, and that both use one registry.")
 
 

@@ -16,7 +16,7 @@ from streambandit.logs.values import arrays
 from streambandit.model.batch import NUMBER_FIELDS, SMALL_FIELDS, TEXT_FIELDS, Batch
 from streambandit.model.text.spans import Texts
 
-_SETTINGS = {
+_SETTINGS: dict[str, Any] = {
     "memory_limit": "320MiB",
     "threads": 2,  # Each needs its share of that memory.
     "preserve_insertion_order": False,

@@ -38,7 +38,8 @@ def with_user_features(
     for chunk, [profiles] in spool.in_time_order(replace(visits, name="described"), "profile"):
         is_visit = (chunk.batch.rows["kind"] <= ARRIVAL) & (chunk.batch.rows["user"] != 0)
         profiles = Texts(profiles.data, profiles.spans * is_visit)
-        named, described = named + is_visit.sum(), described + np.count_nonzero(profiles.spans)
+        named += int(is_visit.sum())
+        described += int(np.count_nonzero(profiles.spans))
         if len(chunk := _merged(chunk, profiles, reject)):
             yield chunk
     if 2 * described < named:

@@ -6,7 +6,7 @@ from streambandit.learning.jit.calls import callback
 from streambandit.learning.jit.compiled import kernel
 from streambandit.learning.state import Floats, State, array
 
-_PERIODS = 64
+_PERIODS, _FEW_VISITS = 64, 10.0
 
 
 class Periods(State):
@@ -17,6 +17,8 @@ class Periods(State):
     (None, None)
     >>> periods.means(2.9, 0)
     [0.5, None, 0.25]
+    >>> periods.add(3.5, 0, 30.0, 3.0), periods.means(3.9, 0)
+    (None, [None, None, 0.25, 0.1])
     """
 
     length_seconds: float = 1.0
@@ -44,7 +46,8 @@ class Periods(State):
             )
 
     def means(self, seconds: float, curve: int) -> list[float | None]:
-        """Of the periods until then."""
+        """Of the periods until then. One that has only a few stray visits would be a spike."""
         self.reach(seconds)
-        sums = self.sums[: int(seconds / self.length_seconds) + 1, curve].tolist()
-        return [reward / visits if visits else None for visits, reward in sums]
+        sums = self.sums[: int(seconds / self.length_seconds) + 1, curve]
+        least = min(_FEW_VISITS, sums[:, 0].max() / _FEW_VISITS)
+        return [reward / visits if visits > least else None for visits, reward in sums.tolist()]
