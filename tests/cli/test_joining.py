@@ -244,3 +244,14 @@ def test_a_user_who_is_spelt_almost_alike_gets_a_warning(cli, flag, name, is_war
     write("t.csv", "user,arm,reward,time\n007,a,1,5\nzo\u00eb,a,1,5\nu,a,1,5\n")
     other = write("o.csv", f"user,arm,time\n{name},a,6\nu,a,6\n")
     assert ("spell them alike." in cli("replay", "t.csv", flag, other).err) == is_warned
+
+
+@pytest.mark.slow
+def test_wide_rows_do_not_fill_the_memory_of_the_sort():
+    rows, note = 250_000, "x" * 1000
+    views = (
+        {"id": n, "user": 1, "arm": 1, "time": START + n * 7919 % rows, "note": f"{n}{note}"}
+        for n in range(rows)
+    )
+    with open_log(views, ReadOptions(context=["all"]), beside=Beside(rewards=[{"id": 7}])) as log:
+        assert sum(map(len, log.tables())) == rows

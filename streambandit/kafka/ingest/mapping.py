@@ -110,7 +110,7 @@ class _Run:
             found = self._objects
             for key in path.split("."):
                 found = list(map(dict.get, found, repeat(key)))
-            if "." not in path or None not in found:
+            if "." not in path or all(found):
                 return found
         return list(map(value_at, self._objects, repeat(path)))
 

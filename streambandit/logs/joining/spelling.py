@@ -20,7 +20,7 @@ def warn_of_spelling(spool: Spool, visits: Table, other: Table) -> None:
         if found := spool.run(_ALIKE.format(field=field, visits=visits.name, other=other.name)):
             theirs, ours = (quoted(name.decode()) for name in found)
             logging.getLogger("streambandit").warning(
-                f"{other.origin.name} has the {field} {theirs}, and {visits.origin.name} has {ours}. "
-                "They differ in leading zeros or in how accents are encoded, and so do not match. "
-                "If they are the same, spell them alike."
+                f"{other.origin.name} has the {field} {theirs}, and {visits.origin.name} has "
+                f"{ours}. They differ in leading zeros or in how accents are encoded, and so do "
+                "not match. If they are the same, spell them alike."
             )

@@ -22,20 +22,19 @@ def with_user_features(
     spool: Spool, visits: Table, users: Table, reject: Reject
 ) -> Iterator[Chunk]:
     """In time order. Where both have a key, the visit's value is used."""
-    spool.run(f"CREATE TABLE profiles AS SELECT DISTINCT user, context FROM {users.name}")
-    if clash := spool.run(
-        f"SELECT user, max(line) AS line FROM {users.name} WHERE user IN "
-        "(SELECT user FROM profiles GROUP BY user HAVING count(*) > 1) GROUP BY user "
-        "ORDER BY line LIMIT 1"
-    ):
-        cause = f"the user {quoted(clash[0].decode())} has another row, which differs."
-        raise InputError(cause, "Keep one row for each user.").at(users.origin.place(clash[1]))
+    _check_one_row_each(spool, users)
     spool.run(
-        "CREATE VIEW described AS SELECT v.*, coalesce(profiles.context, '') AS profile "
+        f"CREATE TABLE profiles AS SELECT user, min(context) AS context "
+        f"FROM {users.name} GROUP BY user;"
+        "CREATE VIEW described AS SELECT v.*, coalesce(profiles.context, 0) AS profile "
         f"FROM {visits.name} v LEFT JOIN profiles ON v.user = profiles.user"
     )
+    row_bytes = users.size_bytes // max(users.rows, 1)
+    visits = replace(
+        visits, name="described", size_bytes=visits.size_bytes + visits.rows * row_bytes
+    )
     named = described = 0
-    for chunk, [profiles] in spool.in_time_order(replace(visits, name="described"), "profile"):
+    for chunk, [profiles] in spool.in_time_order(visits, "profile"):
         is_visit = (chunk.batch.rows["kind"] <= ARRIVAL) & (chunk.batch.rows["user"] != 0)
         profiles = Texts(profiles.data, profiles.spans * is_visit)
         named += int(is_visit.sum())
@@ -48,6 +47,22 @@ def with_user_features(
             "Users are matched as text, so spell them alike, and name their column with --columns "
             "user=COLUMN or call it user."
         )
+
+
+def _check_one_row_each(spool: Spool, users: Table) -> None:
+    """A row may be repeated as it is."""
+    for rows in spool.batches(
+        "SELECT user, line, context, lag(context) OVER (PARTITION BY user ORDER BY line) "
+        f"AS earlier FROM {users.name} QUALIFY earlier IS NOT NULL ORDER BY line",
+        rows=1024,
+    ):
+        own, earlier = (
+            unpacked(spool.cells.get(rows[n].to_numpy())) for n in ("context", "earlier")
+        )
+        for row in (row for row in range(len(rows)) if own[row] != earlier[row]):
+            user, line = rows["user"][row].as_py().decode(), rows["line"][row].as_py()
+            cause = f"the user {quoted(user)} has another row, which differs."
+            raise InputError(cause, "Keep one row for each user.").at(users.origin.place(line))
 
 
 def _merged(chunk: Chunk, profiles: Texts, reject: Reject) -> Chunk:

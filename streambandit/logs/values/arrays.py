@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from streambandit.learning.state import Floats
 from streambandit.limits import MAX_ID_CHARACTERS
 from streambandit.model.batch import texts_of
-from streambandit.model.text.spans import LENGTH_BITS, Texts
+from streambandit.model.text.spans import Texts, packed_spans
 from streambandit.stream.times import cast_column, moments
 
 Column = Any
@@ -115,8 +115,7 @@ def as_texts(column: Column) -> Texts:
     _, offsets, data = column.buffers()
     edges = np.frombuffer(offsets, np.int64 if column.type == pa.large_string() else np.int32)
     edges = edges[column.offset :][: len(column) + 1].astype(np.int64)
-    lengths = np.diff(edges)
-    spans = np.where(lengths, (edges[:-1] - edges[0]) << LENGTH_BITS | lengths, 0)
+    spans = packed_spans(np.diff(edges))
     return Texts(np.frombuffer(data or b"", np.uint8)[edges[0] : edges[-1]], spans)
 
 

@@ -94,9 +94,7 @@ class Texts(NamedTuple):
 
     def compacted(self) -> "Texts":
         """The same column in a buffer of its own."""
-        lengths = self.lengths
-        spans = np.where(lengths, (lengths.cumsum() - lengths) << LENGTH_BITS | lengths, 0)
-        return Texts(bytes_of(self.joined()), spans)
+        return Texts(bytes_of(self.joined()), packed_spans(self.lengths))
 
     def take(self, rows: Any) -> "Texts":
         return Texts(self.data, self.spans[rows])
@@ -115,6 +113,11 @@ def _join(data: Bytes, spans: Ints, ending: int, joined: Bytes) -> None:
         end += len(text)
         if ending >= 0:
             joined[end], end = ending, end + 1
+
+
+def packed_spans(lengths: Ints) -> Ints:
+    """Of texts that stand end to end."""
+    return np.where(lengths, (lengths.cumsum() - lengths) << LENGTH_BITS | lengths, 0)
 
 
 def moved(spans: Ints, offset: int) -> Ints:
