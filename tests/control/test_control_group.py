@@ -150,7 +150,7 @@ def test_it_says_when_the_sizes_do_not_fit_the_share(users, words):
 
 @pytest.mark.slow
 def test_the_interval_holds_for_one_who_always_looks_and_finds_a_large_lift():
-    none, large = ([trial(lift, 0.5, 20_000, s) for s in range(15)] for lift in (0.0, 1.0))
+    none, large = ([trial(lift, 0.5, 20_000, 50_000, s) for s in range(15)] for lift in (0.0, 1.0))
     assert sum(missed for missed, _, _ in none + large) <= 1
     assert all(np.isfinite(needed) for _, _, needed in large)
 

@@ -118,7 +118,7 @@ class Spool:
         return next(iter(self._database.execute(statement, parameters or None).fetchall()), None)
 
     def batches(self, query: str, rows: int = 65_536) -> Iterator[Any]:
-        return iter(self._database.sql(query).to_arrow_reader(rows))
+        yield from self._database.sql(query).to_arrow_reader(rows)
 
     def in_time_order(self, table: Table, *extra: str) -> Iterator[tuple[Chunk, list[Texts]]]:
         """Each chunk comes with its `extra` columns of cells. Equal times keep the files' order."""
