@@ -6,6 +6,7 @@ python -m benchmarks.ingest_speed
 import json
 import subprocess
 import time
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -16,7 +17,13 @@ from broker.rig import Rig
 from streambandit.kafka.clients.interface import Batch
 from streambandit.kafka.connection import CLIENTS
 
-SOURCES = """
+PLAIN = """
+[[ingest.sources]]
+topic = "{0}"
+type = "arrival"
+columns = {{ id = "request.id", user = "visitor.id", time = "ts" }}
+"""
+FILTERED = """
 [[ingest.sources]]
 topic = "{0}"
 type = "arrival"
@@ -51,23 +58,26 @@ def fill(rig: Rig) -> None:
         writer.write([Batch(rig.topics.events, 0, keyed)])
 
 
-def start_ingest(rig: Rig) -> subprocess.Popen[bytes]:
+def start_ingest(sources: str, rig: Rig) -> subprocess.Popen[bytes]:
     roles = f"events={rig.topics.decisions},decisions=unused"
-    return rig.start_ingest(SOURCES.format(rig.topics.events), "--topics", roles)
+    return rig.start_ingest(sources.format(rig.topics.events), "--topics", roles)
 
 
 def main() -> None:
+    starts = [start_copy_loop, partial(start_ingest, PLAIN), partial(start_ingest, FILTERED)]
     with TemporaryDirectory() as folder, Cluster(Path(folder)) as cluster:
-        print_header(["Client", "Copy loop, records a second", "`ingest`", "Ratio"])
+        print_header(
+            ["Client", "Copy loop", "One source", "Two sources, with filters and a context"]
+        )
         for client in CLIENTS:
             rates = []
-            for start in [start_copy_loop, start_ingest] * TRIES:
+            for start in starts * TRIES:
                 with Rig(cluster.address, Path(folder), client) as rig:
                     fill(rig)
-                    group = rig.names.ingest_group if start is start_ingest else rig.names.group
+                    group = rig.names.group if start is start_copy_loop else rig.names.ingest_group
                     rates.append(rate_of(rig, start, group))
-            copy, ours = max(rates[::2]), max(rates[1::2])
-            print_row([client, f"{copy:,.0f}", f"{ours:,.0f}", f"{ours / copy:.2f}"])
+            copy, *ours = (max(rates[number :: len(starts)]) for number in range(len(starts)))
+            print_row([client, f"{copy:,.0f}", *(f"{r:,.0f} ({r / copy:.2f} ×)" for r in ours)])
 
 
 if __name__ == "__main__":

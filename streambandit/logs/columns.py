@@ -73,7 +73,7 @@ def find_layout(header: Sequence[str], options: ReadOptions) -> Layout:
         columns = {**columns, "candidates": "none"}
     layout: Layout = {}
     missing, required = [], _REQUIRED_OF.get(options.holds, _REQUIRED)
-    if options.holds == "impressions":  # --columns reward= is for the other table.
+    if options.holds == "impressions" and not has_column(columns.get("reward", ""), header):
         columns = {field: name for field, name in columns.items() if field != "reward"}
     for field in _OF_HISTORY if options.holds == "history" else options.fields:
         if columns.get(field) == "none" and field not in required[1:]:

@@ -4,12 +4,15 @@ import glob
 import os
 import re
 from collections.abc import Iterable, Iterator
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import unquote
 
 from streambandit.errors import InputError
+from streambandit.logs.text.source import open_source
 
+_PACKED_NOTHING_BYTES = 300
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 _TABLE_MARKS = {"Delta Lake": "_delta_log", "Hudi": ".hoodie", "Iceberg": "metadata/*.avro"}
 _MANIFEST = re.compile(r"manifest(\.json)?|.*[._]manifest", re.IGNORECASE)
@@ -36,6 +39,8 @@ def files_of(source: Any) -> list[File]:
                 raise InputError(f"{file.path} is given twice.", "Give each file once.")
     if not found:
         raise InputError(f"{names[0]} has no file to read.", "Check the path.")
+    if [*map(os.fspath, names)] != [file.path for file in found.values()][:1]:  # Not one by name.
+        _check_is_plain({folder for file in found.values() for folder in Path(file.path).parents})
     return list(found.values())
 
 
@@ -48,11 +53,12 @@ def check_apart(impressions: list[File], rewards: list[File]) -> None:
     """After `--rewards clicks-*.csv`, the shell passes all files but the first as impressions."""
 
     def family(file: File) -> str:
-        return re.sub(r"\d+", "0", os.path.realpath(file.path))
+        path = Path(file.path).resolve()
+        return str(path.with_name(re.sub(r"\d+", "0", path.name)))
 
-    families, own = set(map(family, rewards)), os.path.realpath(rewards[0].path)
+    own = os.path.realpath(rewards[0].path)
     for file in impressions:
-        is_stray = len(impressions) > 1 and family(file) in families
+        is_stray = len(impressions) > len(rewards) == 1 and family(file) == family(rewards[0])
         if is_stray or os.path.realpath(file.path) == own:
             raise InputError(
                 f"{file.path} is given as impressions, but seems to hold rewards.",
@@ -61,39 +67,47 @@ def check_apart(impressions: list[File], rewards: list[File]) -> None:
 
 
 def _named_by(name: str, is_alone: bool) -> Iterator[File]:
+    """One of several may come from a pattern that the shell has expanded."""
     path = Path(name)
     if name not in ("-", "") and path.is_dir():
-        yield from _in_folder(path)
+        for entry in _entries_of(path) if is_alone or not _is_marker(path) else ():
+            yield from _named_by(str(entry), is_alone=False)
     elif not path.exists() and (matches := sorted(glob.glob(name, recursive=True))):  # noqa: PTH207
         for match in matches:
             yield from _named_by(match, is_alone=False)
-    else:  # One of several may come from a pattern that the shell has expanded.
-        yield from [File(name, {})] if is_alone else _data_file(path)
+    elif is_alone:
+        yield File(name, {})
+    elif not (_is_marker(path) or "_temporary" in path.parts or _is_empty(path)):
+        yield File(name, _partition_of(path.parent))
 
 
-def _in_folder(folder: Path) -> Iterator[File]:
-    for kind, mark in _TABLE_MARKS.items():
+def _entries_of(folder: Path) -> list[Path]:
+    try:
+        return sorted(folder.iterdir())
+    except OSError as error:
+        raise InputError(f"Cannot read {folder}: {error.strerror}.", "Check its rights.") from None
+
+
+def _is_marker(path: Path) -> bool:
+    """Exports leave such as `_SUCCESS`."""
+    is_hidden = path.name.startswith((".", "_")) and path.name != ".." and "=" not in path.name
+    return is_hidden or bool(_MANIFEST.fullmatch(path.name))
+
+
+def _is_empty(path: Path) -> bool:
+    if not (path.is_file() and path.stat().st_size < _PACKED_NOTHING_BYTES):
+        return False
+    with open_source(path) as source:
+        return not source.start
+
+
+def _check_is_plain(folders: Iterable[Path]) -> None:
+    for folder, (kind, mark) in product(folders, _TABLE_MARKS.items()):
         if any(folder.glob(mark)):
             raise InputError(
                 f"{folder} is a {kind} table, whose files may hold rows that were deleted.",
                 "Export it as plain Parquet.",
             )
-    try:
-        entries = sorted(folder.iterdir())
-    except OSError as error:
-        raise InputError(f"Cannot read {folder}: {error.strerror}.", "Check its rights.") from None
-    for entry in entries:
-        if not entry.is_dir():
-            yield from _data_file(entry)
-        elif not entry.name.startswith((".", "_")) or "=" in entry.name:
-            yield from _in_folder(entry)
-
-
-def _data_file(path: Path) -> Iterator[File]:
-    """Unless it is empty, or one of the markers that exports leave, such as `_SUCCESS`."""
-    is_marker = path.name.startswith((".", "_")) or _MANIFEST.fullmatch(path.name)
-    if not (is_marker or (path.is_file() and not path.stat().st_size)):
-        yield File(str(path), _partition_of(path.parent))
 
 
 def _partition_of(folder: Path) -> dict[str, str]:

@@ -159,9 +159,11 @@ def test_orders_with_no_arm_go_to_the_users_latest_impression_if_asked(cli, view
     assert [(row["arm"], row["reward"]) for row in rows if row["reward"]] == [("b", 1)]
 
 
-def test_an_impressions_own_reward_is_neither_used_nor_context(cli):
-    write("v.csv", "id,user,arm,reward,device\ne,u,a,1,phone\nf,u,a,,desk\n")
-    run, rows = outcomes(cli, "v.csv", "--rewards", write("c.csv", "id\nf\n"), "--context", "all")
+@pytest.mark.parametrize("name", ["reward", "click"])
+def test_an_impressions_own_reward_is_neither_used_nor_context(cli, name):
+    write("v.csv", f"id,user,arm,{name},device\ne,u,a,1,phone\nf,u,a,,desk\n")
+    flags = ["--rewards", write("c.csv", f"id,{name}\nf,1\n"), f"--columns=reward={name}"]
+    run, rows = outcomes(cli, "v.csv", *flags, "--context", "all")
     assert [(row["reward"], list(row["context"])) for row in rows] == [
         (0, ["device"]),
         (1, ["device"]),
@@ -213,6 +215,9 @@ def test_rewards_that_the_shell_passed_as_impressions_are_refused(cli, views):
     first, second = (write(f"c-{n}.csv", "id,user,arm,time\ne0,u0,a,5\n") for n in (1, 2))
     assert "seems to hold rewards" in cli("replay", views, "--rewards", first, second).err
     assert cli("replay", views, "--rewards", "c-*.csv").status == 0
+    for name in ("t=1/0.csv", "t=1/1.csv", "t=2/0.csv"):
+        write(name, Path(first).read_text())
+    assert cli("replay", "t=1", "--rewards", "t=2").status == 0
 
 
 def test_users_features_join_the_context_of_tables_and_events(cli):

@@ -1,5 +1,6 @@
 """A log as a warehouse exports it."""
 
+import gzip
 import json
 from pathlib import Path
 
@@ -31,8 +32,9 @@ def test_a_hive_folder_is_the_whole_log_in_time_order(cli, wanted, kind):
     for marker in ("_SUCCESS", ".part-0.crc", "_temporary/part-0.csv", "manifest"):
         write(f"export/{marker}", "x")
     write("export/part-9.csv", "")
+    Path("export/part-8.csv.gz").write_bytes(gzip.compress(b""))
     files = [str(path) for path in Path("export").glob("a*/*/*")]
-    for given in (["export"], [f"export/*/*/*.{kind}"], files):
+    for given in (["export"], ["export/*"], [f"export/**/*.{kind}"], files):
         assert outcomes(cli, *given, "--context", "all")[1] == wanted
     assert (
         evaluate(files, "uniform").rows == cli("fit", "export", "--state=s", "--json").json["rows"]
@@ -76,7 +78,7 @@ def test_a_fault_names_its_own_file_even_after_sorting(cli):
 def test_a_folder_that_would_be_misread_is_refused(cli, name, text, words):
     write("logs/1.csv", "user,arm,reward,time\nu,a,1,9\n")
     write(f"logs/{name}", text)
-    assert words in cli("replay", "logs").err
+    assert words in cli("replay", "logs").err and words in cli("replay", "logs/*").err
 
 
 def test_no_file_and_a_file_twice_are_refused(cli, wanted):

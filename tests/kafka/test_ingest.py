@@ -225,6 +225,8 @@ def test_schemas_may_refer_to_others_and_protobuf_may_be_source_text(registry, r
     with closing(our.Registry(registry.url, {})) as ours:
         read = ours.decoder(register("outer", outer, inner="View"))
         assert read(b"\2r\2u") == {"view": {"id": "r", "user": "u"}}
+        either = ours.decoder(register("either", ["View", "Outer"], inner="View", outer="Outer"))
+        assert either(b"\2\2r\2u") == {"view": either(b"\0\2r\2u")}
         for damaged in (b"\2r", b"\2r\2u\0"):
             with pytest.raises(InputError, match="fits its schema"):
                 read(damaged)
@@ -243,6 +245,18 @@ def test_a_wrong_path_is_no_reason_to_reject_a_record(registry):
     ):
         ours.decoder(1)
     assert "secret" not in str(caught.value)
+    with pytest.raises(InputError, match="%2F") as caught:
+        our.Registry(url.replace("secret", "a/secret"), {})
+    assert "secret" not in str(caught.value)
+
+
+def test_a_full_disk_is_no_reason_to_reject_a_record(registry, register, monkeypatch):
+    number = register("plain", 'syntax = "proto3"; message Plain { string id = 1; }', "PROTOBUF")
+    with closing(our.Registry(registry.url, {})) as ours:
+        with monkeypatch.context() as patch, pytest.raises(RegistryError, match="TMPDIR"):
+            patch.setattr("tempfile.tempdir", "no-such-folder")
+            ours.decoder(number)
+        assert ours.decoder(number)(b"\0\x0a\1r") == {"id": "r"}
 
 
 def test_produce_joins_a_file_of_rewards(quick_rig, cli, tmp_path):

@@ -3,10 +3,11 @@
 import base64
 import json
 import tomllib
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streambandit.errors import InputError
@@ -14,7 +15,9 @@ from streambandit.kafka.clients.interface import Record
 from streambandit.kafka.ingest import merging
 from streambandit.kafka.ingest.mapping import Mapper
 from streambandit.kafka.ingest.merging import EVENT, Lane, Rows, release
+from streambandit.kafka.ingest.shape import Shape
 from streambandit.kafka.ingest.sources import sources_in
+from streambandit.logs.nested import value_at
 
 NOW = 1_766_000_000
 VIEWS = 'type = "arrival"\ncolumns = { id = "request.id", user = "visitor.id", time = "ts" }'
@@ -27,9 +30,9 @@ def sources(*tables):
     return sources_in(tomllib.loads(text)["sources"], ("ours",))
 
 
-def mapped(tables, values, key=None, **options):
+def mapped(tables, values, key=None, written=NOW, **options):
     encoded = [json.dumps(each).encode() if isinstance(each, dict) else each for each in values]
-    records = [Record(key, value, 1000 * n, NOW * 1000) for n, value in enumerate(encoded)]
+    records = [Record(key, value, 1000 * n, written * 1000) for n, value in enumerate(encoded)]
     rows = Mapper(sources=sources(*tables), **options).rows(("t", 2), records)
     return rows, [json.loads(value) for value in rows.values]
 
@@ -42,7 +45,7 @@ def mapped(tables, values, key=None, **options):
         VIEW | {"ts": str(NOW * 1000 - 500)},
         {"request.id": "r", "visitor.id": "u", "ts": NOW - 0.5},
         {"schema": None, "payload": VIEW},
-        VIEW | {"payload": 1},
+        VIEW | {"payload": 1, "arms": [], "probability": 0.0},
         b"\0\0\0\0\7" + json.dumps(VIEW).encode(),
     ],
 )
@@ -66,7 +69,7 @@ def test_sources_filter_one_topic_and_fill_in_values():
 def test_an_arrival_takes_its_context_and_the_arm_that_was_shown():
     view = VIEW | {"arm": 3, "probability": 0.5, "context": {"secret": 1}, "count": 9}
     _, [event] = mapped([VIEWS + '\ncontext = ["visitor.os", "absent"]'], [view])
-    context = {"visitor.os": "ios", "absent": None}
+    context = {"visitor.os": "ios"}
     assert event == ARRIVAL | {"shown": "3", "probability": 0.5, "context": context}
 
 
@@ -91,6 +94,8 @@ def test_connects_dates_and_decimals_are_read_by_their_schema():
         (VIEW | {"visitor": None}, "user is missing: the record has no 'visitor.id'"),
         (VIEW | {"request": "r"}, "id is missing"),
         (VIEW | {"ts": 0}, "time is missing"),
+        (VIEW | {"ts": "1970-01-01T00:00:00Z"}, "time is missing"),
+        (VIEW | {"ts": 10**400}, "time is"),
         (VIEW | {"ts": "soon"}, "time is 'soon'"),
         (VIEW | {"ts": "01/02/2025"}, "--date-order"),
         (VIEW | {"visitor": {"id": [1]}}, "user"),
@@ -117,9 +122,10 @@ def test_anonymous_arrivals_are_keyed_by_their_id():
     assert mapped([VIEWS], [VIEW | {"visitor": {}}], anonymous=True)[0].keys.tolist() == [b"r"]
 
 
-def test_a_time_from_the_future_does_not_move_its_partition():
-    lane = Lane(0, 3)
-    lane.add(mapped([VIEWS], [VIEW | {"ts": ts} for ts in (NOW - 9, NOW * 2, NOW - 8)])[0], 3)
+@pytest.mark.parametrize("written", [NOW, 3 * NOW])
+def test_a_time_from_the_future_does_not_move_its_partition(written):
+    lane, views = Lane(0, 3), [VIEW | {"ts": ts} for ts in (NOW - 9, NOW * 3, NOW - 8)]
+    lane.add(mapped([VIEWS], views, written=written)[0], 3)
     assert lane.rows.times.tolist() == [NOW - 9, NOW - 9, NOW - 8]
 
 
@@ -169,3 +175,15 @@ def test_the_sources_that_we_show_work(name):
     for topic, value in [("page-views", VIEW), ("clicks", click)]:
         rows = mapper.rows((topic, 0), [Record(None, json.dumps(value).encode(), 0, NOW * 1000)])
         assert (rows.kinds.tolist(), rows.keys.tolist()) == ([EVENT], [b"u"])
+
+
+KEYS = st.sampled_from(["a", "b", "a.b", "b.a", "a.b.a", "x y"])
+VALUES = st.recursive(st.none() | st.integers(0, 3), lambda inner: st.dictionaries(KEYS, inner))
+
+
+@settings(max_examples=300)
+@given(st.sets(KEYS, min_size=1), st.dictionaries(KEYS, VALUES))
+def test_the_fast_reader_agrees_with_the_plain_one_or_refuses(paths, record):
+    with suppress(ValueError):
+        found = (shape := Shape(paths)).decode(json.dumps(record))
+        assert [shape.getters[p](found) for p in paths] == [value_at(record, p) for p in paths]

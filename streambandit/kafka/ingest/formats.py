@@ -2,11 +2,7 @@
 
 import base64
 from collections.abc import Callable, Sequence
-from contextlib import suppress
-from itertools import repeat
 from typing import Any
-
-import msgspec
 
 from streambandit.errors import InputError
 from streambandit.kafka.worker.decoding import PREFIX_BYTES, explain, without_prefix
@@ -16,7 +12,6 @@ Decode = Callable[[bytes], dict[str, Any]]
 """It is given what follows the prefix."""
 FindSchema = Callable[[int], Decode]
 
-_decode = msgspec.json.Decoder(dict[str, Any]).decode
 _ENVELOPE = {"schema", "payload"}
 _DATES = ("org.apache.kafka.connect.data.Date", "io.debezium.time.Date")
 _DECIMAL = "org.apache.kafka.connect.data.Decimal"
@@ -26,11 +21,8 @@ def objects_in(
     values: Sequence[Any], find_schema: FindSchema | None
 ) -> tuple[list[dict[str, Any]], dict[int, InputError]]:
     """One for each value. A bad value's is empty, and its error is under its position."""
-    with suppress(msgspec.DecodeError, UnicodeError, TypeError, RecursionError):
-        objects = list(map(_decode, values))
-        if not any(map(dict.__contains__, objects, repeat("payload"))):
-            return objects, {}
-    objects, errors = [], {}
+    objects: list[dict[str, Any]] = []
+    errors = {}
     for position, value in enumerate(values):
         try:
             objects.append(_object_in(value, find_schema))

@@ -1,12 +1,13 @@
 """From one partition's records to the records that `ingest` writes, a column at a time."""
 
+import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, partial
-from itertools import repeat
+from itertools import compress, repeat
 from operator import attrgetter
-from typing import Any
+from typing import Any, NamedTuple
 from uuid import UUID
 
 import msgspec
@@ -17,6 +18,7 @@ from streambandit.errors import InputError, quoted
 from streambandit.kafka.clients.interface import Place, Record
 from streambandit.kafka.ingest.formats import FindSchema, objects_in
 from streambandit.kafka.ingest.merging import EVENT, REJECTED, UNKEYED, Rows
+from streambandit.kafka.ingest.shape import Shape
 from streambandit.kafka.ingest.sources import RECORD_KEY, Source
 from streambandit.kafka.worker.decoding import decode_values
 from streambandit.kafka.worker.encoding import split_texts
@@ -72,65 +74,91 @@ class Mapper:
             return Rows.join([self.rows(place, [record]) for record in records])
 
     def _rows(self, place: Place, records: Sequence[Record]) -> Rows:
-        objects, errors = objects_in([record.value for record in records], self.find_schema)
+        sources = [source for source in self.sources if source.topic == place[0]]
+        shape = _shape_of(frozenset(path for source in sources for path in source.every_path()))
+        whole, errors = _Records.of(records, shape, self.find_schema)
         parts, faults = [], list(errors.items())
-        for source in (source for source in self.sources if source.topic == place[0]):
-            run = _Run(self, source, records, objects)
-            run.keep(np.delete(np.arange(len(records)), list(errors)))
+        for source in sources:
+            taken = whole
             for path, allowed in source.where.items():
-                run.keep(np.flatnonzero(list(map(allowed.__contains__, run.column(path)))))
-            parts += [run.events()] if run.records else []
-            faults += [(int(run.positions[row]), error) for row, error in run.errors.items()]
+                taken = taken.where(list(map(allowed.__contains__, taken.column(path))))
+            if len(taken.positions):
+                parts.append((run := _Run(self, source, taken)).events())
+                faults += [(int(taken.positions[row]), error) for row, error in run.errors.items()]
         parts += (_rejection(place, records[position], error) for position, error in faults)
         return Rows.by_offset(parts)
+
+
+class _Records(NamedTuple):
+    """Some of one fetch's records, at these `positions` in it."""
+
+    fetched: Sequence[Record]
+    positions: Ints
+    offsets: Ints
+    written: Floats
+    objects: list[Any]
+    shape: Shape | None
+    """If the objects are of one, and not dictionaries."""
+
+    @classmethod
+    def of(
+        cls, records: Sequence[Record], shape: Shape | None, find_schema: FindSchema | None
+    ) -> tuple["_Records", dict[int, InputError]]:
+        """Those that can be read, and why the others cannot."""
+        values: list[Any] = list(map(attrgetter("value"), records))
+        offsets = np.fromiter(map(attrgetter("offset"), records), np.int64)
+        written = np.fromiter(map(attrgetter("timestamp_ms"), records), np.float64) / 1000
+        fields = records, np.arange(len(records)), offsets, written
+        if shape:
+            with suppress(msgspec.DecodeError, UnicodeError, TypeError, RecursionError):
+                return cls(*fields, list(map(shape.decode, values)), shape), {}
+        objects, errors = objects_in(values, find_schema)
+        return cls(*fields, objects, None).where(
+            [n not in errors for n in range(len(values))]
+        ), errors
+
+    def where(self, passes: list[bool]) -> "_Records":
+        rows = np.flatnonzero(bytearray(passes))
+        numbers = self.positions[rows], self.offsets[rows], self.written[rows]
+        return _Records(self.fetched, *numbers, list(compress(self.objects, passes)), self.shape)
+
+    def column(self, path: str) -> list[Any]:
+        if path == RECORD_KEY:
+            keys = (self.fetched[at].key or b"" for at in self.positions.tolist())
+            texts = (key.decode(errors="surrogateescape") for key in keys)
+            return [text if text.isprintable() else None for text in texts]
+        if self.shape:
+            return list(map(self.shape.getters[path], self.objects))
+        return list(map(value_at, self.objects, repeat(path)))
 
 
 class _Run:
     """The records that one source takes."""
 
-    def __init__(
-        self, mapper: Mapper, source: Source, records: Sequence[Record], objects: list[Any]
-    ) -> None:
-        self.records, self.positions = records, np.arange(len(records))
+    def __init__(self, mapper: Mapper, source: Source, records: _Records) -> None:
         self.errors: dict[int, InputError] = {}
-        self._mapper, self._source, self._objects = mapper, source, objects
-
-    def keep(self, rows: Ints) -> None:
-        if len(rows) < len(self.records):
-            kept, self.positions = rows.tolist(), self.positions[rows]
-            self.records, self._objects = (
-                [x[n] for n in kept] for x in (self.records, self._objects)
-            )
-
-    def column(self, path: str) -> list[Any]:
-        if path == RECORD_KEY:
-            keys = ((record.key or b"").decode(errors="surrogateescape") for record in self.records)
-            return [key if key.isprintable() else None for key in keys]
-        with suppress(TypeError):  # A step is missing, or is not an object.
-            found = self._objects
-            for key in path.split("."):
-                found = list(map(dict.get, found, repeat(key)))
-            if "." not in path or all(found):
-                return found
-        return list(map(value_at, self._objects, repeat(path)))
+        self._mapper, self._source, self._records = mapper, source, records
+        self.column = records.column
 
     def events(self) -> Rows:
         source = self._source
-        offsets = np.fromiter(map(attrgetter("offset"), self.records), np.int64)
-        written = np.fromiter(map(attrgetter("timestamp_ms"), self.records), np.float64) / 1000
+        offsets, written = self._records.offsets, self._records.written
         fields = {name: self._field(name, path) for name, path in source.paths().items()}
+        fields = {name: column for name, column in fields.items() if column}
         fields |= {name: [value] * len(offsets) for name, value in source.values.items()}
         if source.context:
-            rows = zip(*map(self.column, source.context), strict=True)
-            fields["context"] = list(map(dict, map(zip, repeat(source.context), rows)))
+            kind = _object_type(None, tuple(source.context))
+            fields["context"] = list(map(kind, *map(self.column, source.context)))
         is_reward, times = source.type == "reward", self._times(fields.get("time"))
+        for row in np.flatnonzero(times == 0).tolist():
+            self.errors.setdefault(row, _missing("time", source.paths().get("time", "time")))
         np.copyto(
             times, told_apart(written, offsets) if is_reward else written, where=np.isnan(times)
         )
         fields["time"] = times.tolist()
         if source.type == "arrival" and "arm" in fields:
             fields["shown"] = fields.pop("arm")
-        events = list(map(_event_type(source.type, tuple(fields)), *fields.values()))
+        events = list(map(_object_type(source.type, tuple(fields)), *fields.values()))
         good, keys, values, has_user = self._checked(events)
         kinds = np.where(has_user | (not is_reward), EVENT, UNKEYED)
         order = _believed(times, written)[good] + is_reward * _REWARD_DELAY_SECONDS
@@ -151,6 +179,7 @@ class _Run:
         return good, keys, values, users != 0
 
     def _field(self, name: str, path: str) -> list[Any]:
+        """Empty if no record has it, and none needs it."""
         source = self._source
         first, *others = parts = list(map(self.column, path.split("+")))
         if name == "time" and name not in source.columns and not any(first):
@@ -161,7 +190,11 @@ class _Run:
         is_needed = is_named or name in _NEEDED[source.type]
         if name == "user" and source.type in ("arrival", "reward") and self._mapper.anonymous:
             is_needed = False
-        # Protobuf leaves out empty text and a time of 0, as it does a missing field.
+        if not is_needed and first.count(None) == len(first):
+            return []
+        # Protobuf cannot tell empty text, an empty list or 0 from a missing field.
+        if name in ("arms", "probability"):
+            return [each or None for each in first]
         if is_needed and not all(first):
             for row, value in enumerate(first):
                 if is_blank(value) or (name == "time" and value == 0):
@@ -174,7 +207,7 @@ class _Run:
         """NaN where there is none."""
         mapper, times = self._mapper, None
         if not (column and any(column)):
-            return np.full(len(self.records), np.nan)
+            return np.full(len(self._records.offsets), np.nan)
         if all(column) and (numbers := arrays.as_floats(column)) is not None:
             times = epoch_seconds(numbers, mapper.time_format)
         elif all(column) and arrays.are_names(column):
@@ -182,7 +215,7 @@ class _Run:
         if times is not None:
             return times
         read = partial(read_time, date_order=mapper.date_order, time_format=mapper.time_format)
-        return np.array(self._each(lambda time: read(time) if time else None, column), np.float64)
+        return np.array(self._each(lambda each: read(each) if each else None, column), np.float64)
 
     def _each(self, read: Callable[[Any], Any], values: list[Any]) -> list[Any]:
         """None where it fails."""
@@ -203,6 +236,7 @@ def _rejection(place: Place, record: Record, error: InputError) -> Rows:
 
 def _believed(times: Floats, written: Floats) -> Floats:
     """One time from the future must not send the rest of its partition to the back of the merge."""
+    written = np.minimum(written, time.time())  # A wrong clock dates the record too.
     is_future = times > written + MAX_SKEW_SECONDS
     return np.where(is_future, written if is_future.all() else -np.inf, times)
 
@@ -232,10 +266,18 @@ def _missing(field: str, path: str) -> InputError:
 
 
 @cache
-def _event_type(kind: str, fields: tuple[str, ...]) -> Any:
-    return msgspec.defstruct(
-        "Event", [(name, Any, None) for name in fields], tag=kind, omit_defaults=True, gc=False
-    )
+def _shape_of(paths: frozenset[str]) -> Shape | None:
+    with suppress(ValueError):
+        return Shape(paths)
+    return None
+
+
+@cache
+def _object_type(tag: str | None, keys: tuple[str, ...]) -> Any:
+    """It is written as JSON with these keys, less those that are None."""
+    names = {f"key{number}": key for number, key in enumerate(keys)}
+    fields = [(name, Any, None) for name in names]
+    return msgspec.defstruct("Object", fields, tag=tag, rename=names, omit_defaults=True, gc=False)
 
 
 @cache

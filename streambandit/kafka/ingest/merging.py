@@ -60,6 +60,11 @@ class Rows:
     def __getitem__(self, rows: Any) -> Self:
         return type(self)(*(column[rows] for column in vars(self).values()))
 
+    @property
+    def sources(self) -> int:
+        """How many records they came from, if those are of one partition."""
+        return int(np.count_nonzero(np.diff(self.offsets, prepend=-1)))
+
     def records(self) -> list[tuple[bytes | None, bytes]]:
         return list(zip(self.keys.tolist(), self.values.tolist(), strict=True))
 

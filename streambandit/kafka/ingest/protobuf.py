@@ -77,6 +77,8 @@ def _compiled(text: str, files: Mapping[str, Any]) -> Any:
         flags = ["-I.", "--descriptor_set_in=known", "--descriptor_set_out=out", _MAIN]
         command = [sys.executable, "-m", "grpc_tools.protoc", *flags]
         done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+        if done.returncode and _MAIN not in done.stderr:
+            raise OSError(f"protoc ended with {done.returncode}: {done.stderr[-200:]}")
         if done.returncode:
             raise ValueError(done.stderr.replace(_MAIN, "line").partition("\n")[0])
         return FileDescriptorSet.FromString(Path(folder, "out").read_bytes()).file[0]

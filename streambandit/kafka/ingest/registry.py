@@ -33,6 +33,9 @@ class Registry:
     def __init__(self, url: str, settings: Mapping[str, object]) -> None:
         """`settings` are those of Confluent's client."""
         self.url = re.sub(r"//[^/,]*@", "//", url)
+        if "@" in self.url:
+            cure = "Give it with --schema-registry-user, or write its / and , as %2F and %2C."
+            raise InputError("The login in --schema-registry cannot be told from its host.", cure)
         self._decoders: dict[int, Decode] = {}
         self._unknown: dict[int, float] = {}
         fixed = {"url": url, "timeout": REQUEST_SECONDS, "max.retries": 0}
@@ -105,6 +108,9 @@ class Registry:
         references = self._references(schema, {})
         try:
             read = (protobuf.reader if kind == "PROTOBUF" else _avro_reader)(text, references)
+        except OSError as error:  # This machine's fault, and not the record's.
+            cause = f"Schema {number} could not be compiled ({error})."
+            raise RegistryError(cause, "Check that TMPDIR can be written to.") from None
         except Exception as error:  # Neither library has one kind of error.
             reason = str(error).strip()[:300]
             return partial(_refuse, f"the record's schema {number} cannot be read ({reason}).")
@@ -124,7 +130,11 @@ def _refuse(cause: str, payload: bytes) -> NoReturn:
 
 def _avro_reader(text: str, references: Mapping[str, str]) -> Callable[[bytes], Any]:
     named: dict[str, Any] = {}
-    *_, schema = (fastavro.parse_schema(json.loads(t), named) for t in (*references.values(), text))
+    known = {name: fastavro.parse_schema(json.loads(t), named) for name, t in references.items()}
+    # A topic of several types has a union of references, whose bare names fastavro would not find.
+    members = given if isinstance(given := json.loads(text), list) else [given]
+    members = [known.get(each, each) if isinstance(each, str) else each for each in members]
+    schema = fastavro.parse_schema(members if isinstance(given, list) else members[0], named)
 
     def read(payload: bytes) -> Any:
         found = fastavro.schemaless_reader(stream := io.BytesIO(payload), schema)

@@ -16,7 +16,7 @@ from streambandit.kafka.deployment import describe
 from streambandit.kafka.errors import BrokerError, OutOfRangeError, RegistryError
 from streambandit.kafka.front.records import BROADCAST
 from streambandit.kafka.ingest.mapping import Mapper
-from streambandit.kafka.ingest.merging import REJECTED, UNKEYED, Lane, Rows, release
+from streambandit.kafka.ingest.merging import REJECTED, RELEASED_ROWS, UNKEYED, Lane, Rows, release
 from streambandit.kafka.names import Names
 from streambandit.kafka.topics import places_of
 from streambandit.kafka.watchdog import Watched
@@ -79,9 +79,13 @@ class Session:
             self._shared.looped_at = time.monotonic()
             if self._is_due("topics", TOPICS_SECONDS):
                 self._find_partitions()
-            self._read()
+            has_read = self._read()
             if self._is_due("ends", ENDS_SECONDS):
                 self._find_ends()
+            is_committing = self._commit and not self._commit[0].has_ended
+            held = sum(len(lane.rows) for lane in self._lanes.values())
+            if has_read and is_committing and held < RELEASED_ROWS:
+                continue
             if self._finish_commit() or not any(each.is_behind for each in self._lanes.values()):
                 self._shared.note_progress()
             self._start_commit()
@@ -131,7 +135,8 @@ class Session:
             )
         return max(offset, firsts[place])
 
-    def _read(self) -> None:
+    def _read(self) -> bool:
+        """Says whether anything came."""
         for place, lane in self._lanes.items():
             fullness = lane.fullness(len(self._lanes))
             if place in self._reading and fullness > 1:
@@ -147,8 +152,9 @@ class Session:
         for place, records in fetched.items():
             rows = self._mapped(place, records)
             self._lanes[place].add(rows, records[-1].offset + 1)
-            self._shared.filtered[place[0]] += len(records) - len(set(rows.offsets.tolist()))
+            self._shared.filtered[place[0]] += len(records) - rows.sources
             self._moved_at = time.monotonic()
+        return bool(fetched)
 
     def _mapped(self, place: Place, records: list[Record]) -> Rows:
         while True:

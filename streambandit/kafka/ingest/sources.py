@@ -1,5 +1,6 @@
 """The `[[ingest.sources]]` of a config file."""
 
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -42,6 +43,11 @@ class Source:
         given = (usual | self.columns).items()
         return {name: path for name, path in given if path != "none" and name not in self.values}
 
+    def every_path(self) -> set[str]:
+        """All that may be looked for in a record's value."""
+        named = (part for path in self.paths().values() for part in path.split("+"))
+        return {*named, "timestamp", *self.where, *self.context} - {RECORD_KEY}
+
 
 def sources_in(tables: Any, own_topics: tuple[str, ...]) -> list[Source]:
     if not (tables and isinstance(tables, list) and all(isinstance(t, dict) for t in tables)):
@@ -74,7 +80,7 @@ def _source_in(table: Mapping[str, Any]) -> Source:
         if name not in _FIELDS[kind]:
             cause = f"an event of type {kind} has no field {quoted(name)}."
             raise InputError(cause, suggestion(name, _FIELDS[kind]))
-    context = _names("context", table.get("context", []))
+    context = [*dict.fromkeys(_names("context", table.get("context", [])))]
     given = [*columns, *values, *["context"] * bool(context)]
     if twice := [name for name in given if given.count(name) > 1]:
         raise InputError(f"{twice[0]} is given twice.", "Keep one.")
@@ -103,7 +109,10 @@ def _table_in(table: Mapping[str, Any], key: str) -> dict[str, Any]:
 
 def _names(key: str, given: Any) -> list[str]:
     names = given if isinstance(given, list) else [given]
-    if not all(isinstance(each, str) and each for each in names) or not (names or key == "context"):
+    are_paths = all(
+        isinstance(each, str) and re.fullmatch(r'[^"\\\x00-\x1f]+', each) for each in names
+    )
+    if not are_paths or not (names or key == "context"):
         raise InputError(f"{key} is {quoted(given)}.", 'Give a path in quotes, as "visitor.id".')
     return names
 

@@ -128,7 +128,7 @@ def as_floats(column: Column) -> Floats | None:
     if isinstance(column, list):
         try:
             return np.array(msgspec.convert(column, list[float]), np.float64)
-        except (msgspec.ValidationError, UnicodeError):
+        except (msgspec.ValidationError, UnicodeError, SystemError):  # The last, on a huge integer.
             return None
     return cast_column(column, pa.float64())
 
