@@ -188,12 +188,16 @@ def _without_clashes(layout: Layout, columns: Mapping[str, str]) -> Layout:
 def _explain_missing(
     missing: list[str], header: Sequence[str], columns: Mapping[str, str], options: ReadOptions
 ) -> str:
+    is_loose = columns.get("id") == "none"
+    if options.holds == "rewards":
+        columns = {field: name for field, name in columns.items() if name != "none"}
     wanted = ", ".join(quoted(columns.get(field, field)) for field in missing)
     guesses = {field: _guess(field, columns.get(field, field), header) for field in missing}
     to_type = ",".join(f"{field}={name}" for field, name in {**columns, **guesses}.items())
     hint = NO_USERS if "user" in missing and options.holds != "history" else ""
     if options.holds == "rewards":
         hint = "A reward needs its impression's id, or else a user, an arm and a time. "
+        hint += "If the impressions have ids, name them with --columns id=COLUMN. " * is_loose
     return (
         f"there is no column {wanted}. The columns are {listed(header)}. {hint}"
         f"Say which to use, for example: {options.columns_flag} {shlex.quote(to_type)}"

@@ -177,6 +177,7 @@ def test_an_impressions_own_reward_is_neither_used_nor_context(cli, name):
         ("id,time\ne0,\ne1,5\n", [], "c.csv, line 2: time is missing"),
         ("id,user\n,u0\n", [], "c.csv, line 2: the reward says nothing of its impression"),
         ("id,reward\ne0,7\n", [], "c.csv, line 2: reward is 7"),
+        ("req\ne0\n", ["--columns=id=none"], "name them with --columns id=COLUMN"),
         ("id\ne0\n", ["--reward-range=2:5"], "--reward-columns reward=COLUMN"),
         ("id\ne0\n", ["--columns=reward=amount"], "no column 'amount'"),
         ("id\ne0\n", ["--columns=id=none", "--reward-columns=id=id"], "impressions have none"),

@@ -69,7 +69,7 @@ def test_a_fault_names_its_own_file_even_after_sorting(cli):
 @pytest.mark.parametrize(
     ("name", "text", "words"),
     [
-        ("2.csv", "user,arm,reward\nu,a,1\n", "Only some files of logs have times"),
+        ("2.csv", "user,arm,reward\nu,a,1\n", "have times: logs/2.csv has none"),
         ("2.jsonl", '{"type": "forget", "user": "u"}\n', "mixes event logs and tables"),
         ("_delta_log/0.json", "{}", "is a Delta Lake table"),
         ("README.md", "# About\nThese files\n", "logs/README.md, line"),

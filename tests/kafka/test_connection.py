@@ -188,6 +188,27 @@ def test_a_login_without_rights_is_told_what_it_needs_and_that_is_enough(rig, lo
     assert read_deployment(guest, rig.names).counts.rewards == 9
 
 
+def test_ingest_needs_only_the_rights_that_it_names(rig, login, monkeypatch):
+    monkeypatch.setenv("STREAMBANDIT_SASL_PASSWORD", login.sasl_password)
+    guest = ["--bootstrap", login.bootstrap, "--tls-ca", login.tls_ca]
+    guest += ["--sasl-user", "guest", "--sasl-mechanism", "PLAIN"]
+    rig.create_topics(2)
+    rig.client.create_topic(source := f"{rig.name}-views", 1, None, {})
+    with rig.writer() as writer:
+        rig.places(source)
+        writer.write([interface.Batch(source, 0, [(None, b"junk"), (None, b'{"id":1,"user":2}')])])
+    sources = f'[[ingest.sources]]\ntopic = "{source}"\ntype = "arrival"'
+    assert rig.start_ingest(sources, *guest).wait(120) == 1
+    assert f"The login needs Read on {source}, Write on" in rig.workers.pop().log
+    allow(rig, ResourceType.TOPIC, [source], "READ")
+    allow(rig, ResourceType.TOPIC, [rig.topics.events, rig.topics.rejected], "WRITE")
+    allow(rig, ResourceType.GROUP, [rig.names.ingest_group], "READ")
+    allow(rig, ResourceType.TRANSACTIONAL_ID, [rig.names.ingest_group], "WRITE")
+    ingest = rig.start_ingest(sources, *guest)
+    assert (rig.ids(rig.topics.events, 1), len(rig.read(rig.topics.rejected))) == (["1"], 1)
+    ingest.drain()
+
+
 def test_the_api_needs_only_the_rights_that_it_and_the_docs_name(rig, login, cli, monkeypatch):
     monkeypatch.setenv("STREAMBANDIT_SASL_PASSWORD", login.sasl_password)
     guest = ["--bootstrap", login.bootstrap, "--tls-ca", login.tls_ca]

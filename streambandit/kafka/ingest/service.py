@@ -78,7 +78,7 @@ class Ingest:
                 with closing(client.member(group, self._topics.events)) as self._member:
                     while not is_done():
                         self._member.poll(_ROUND_SECONDS)
-            except BrokerError:  # A session reports the outage.
+            except BrokerError:  # The main thread reports the outage.
                 self._member = None
                 time.sleep(RETRY_SECONDS)
             except Exception as error:
@@ -87,12 +87,17 @@ class Ingest:
     def _stand_by(self, should_stop: Callable[[], bool]) -> None:
         shared, has_said = self._shared, False
         while not should_stop() and 0 not in ((share := self._share) or ()):
-            shared.looped_at = shared.answered_at = time.monotonic()
+            shared.looped_at, shared.lags = time.monotonic(), {}
+            try:
+                if shared.looped_at > shared.answered_at + RETRY_SECONDS:
+                    shared.client.find_topics([self._topics.events])
+                    shared.answered_at = time.monotonic()
+                    shared.note_progress()
+            except BrokerError as error:
+                shared.note_trouble(f"Kafka failed ({error}).")
             if share is not None and not has_said:
-                _log.info(
-                    "Standing by: another ingest leads the group %s.", shared.names.ingest_group
-                )
-                shared.trouble, shared.lags, has_said = None, {}, True
+                _log.info("Standing by, until it leads the group %s.", shared.names.ingest_group)
+                has_said = True
             time.sleep(_ROUND_SECONDS)
 
     def _lead(self, should_stop: Callable[[], bool]) -> None:
