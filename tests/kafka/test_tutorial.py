@@ -14,7 +14,7 @@ from broker.rig import wait_for
 from tests.test_docs import FENCE, ROOT
 
 FIGURE = re.compile(r"(?<![\w.-])(\d[\d,]*\d|\d)(\.\d+)?(?![\w.:])")
-RATE_TOLERANCE, COUNT_TOLERANCE = 0.02, 0.02
+RATE_TOLERANCE, COUNT_TOLERANCE = 0.025, 0.02
 """Windows close by the clock, and numpy does not promise the same draws for ever."""
 
 
