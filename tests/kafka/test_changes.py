@@ -87,7 +87,7 @@ def test_a_restart_with_other_flags_reaches_every_partition(quick_rig):
 
 
 def test_the_first_version_of_a_change_is_read():
-    [record] = (SAMPLES / "changes-v1.jsonl").read_bytes().splitlines()
+    [record] = (SAMPLES / "change-records-1.jsonl").read_bytes().splitlines()
     assert feed._decoded(record) == Change(
         ("new",), features={"new": {"k": 3}}, blocked=("old",), settings={"explore": 0.1}, time=5.0
     )
