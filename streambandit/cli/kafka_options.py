@@ -19,6 +19,9 @@ if TYPE_CHECKING:
 
 MAX_PARTITIONS = 1024
 
+Anonymous = Annotated[
+    bool, Option("--anonymous", help="An arrival with no user is an anonymous visitor.")
+]
 Partitions = Annotated[
     int | None, text_option("--partitions", "N", "For a new deployment.  [default: 4]")
 ]

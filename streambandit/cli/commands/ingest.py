@@ -9,7 +9,14 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Context, Option
 
 from streambandit.cli.config import SOURCES
-from streambandit.cli.kafka_options import Cluster, Http, Partitions, Replicas, check_count
+from streambandit.cli.kafka_options import (
+    Anonymous,
+    Cluster,
+    Http,
+    Partitions,
+    Replicas,
+    check_count,
+)
 from streambandit.cli.options import DateOrder, Json, TimeFormat, read_token, text_option
 from streambandit.cli.printing import counted, note, printable, show, show_json
 from streambandit.cli.stopping import stop_requests
@@ -77,9 +84,7 @@ def ingest(
     start_at: Annotated[
         str, Option("--start-at", metavar="start|end", help="For a topic that it has never read.")
     ] = "start",
-    anonymous: Annotated[
-        bool, Option("--anonymous", help="An arrival with no user is an anonymous visitor.")
-    ] = False,
+    anonymous: Anonymous = False,
     date_order: DateOrder = None,
     time_format: TimeFormat = None,
     partitions: Partitions = None,

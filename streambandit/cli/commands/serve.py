@@ -4,10 +4,9 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
-
 from streambandit.cli.kafka_options import (
     AcceptRetention,
+    Anonymous,
     Cluster,
     Http,
     Partitions,
@@ -60,9 +59,7 @@ def serve(
             "--max-clock-skew", "TIME", "How far ahead an event may be dated.  [default: 60s]"
         ),
     ] = None,
-    anonymous: Annotated[
-        bool, Option("--anonymous", help="An arrival with no user is an anonymous visitor.")
-    ] = False,
+    anonymous: Anonymous = False,
     time_format: TimeFormat = None,
     context: Annotated[
         str | None, text_option("--context", "all|A,B", "The keys of an arrival's context to use.")

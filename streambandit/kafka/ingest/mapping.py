@@ -21,7 +21,7 @@ from streambandit.kafka.ingest.merging import EVENT, REJECTED, UNKEYED, Rows
 from streambandit.kafka.ingest.shape import Shape
 from streambandit.kafka.ingest.sources import RECORD_KEY, Source
 from streambandit.kafka.worker.decoding import decode_values
-from streambandit.kafka.worker.encoding import split_texts
+from streambandit.kafka.worker.encoding import keys_of
 from streambandit.kafka.worker.routing import Rejected
 from streambandit.kafka.worker.timing import told_apart
 from streambandit.learning.state import Floats, Ints
@@ -31,7 +31,6 @@ from streambandit.logs.nested import value_at
 from streambandit.logs.options import ReadOptions
 from streambandit.logs.values import arrays
 from streambandit.model.clock import MAX_SKEW_SECONDS
-from streambandit.model.text.spans import Texts
 from streambandit.settings import ALL_KEYS
 from streambandit.stream.parsing import is_blank, read_name, read_time
 from streambandit.stream.times import epoch_seconds, moments
@@ -174,9 +173,7 @@ class _Run:
             is_good = ~np.isin(good, list(self.errors))
             batch, good = batch.take(is_good), good[is_good]
             values = [values[row] for row in good.tolist()]
-        users = batch.rows["user"]
-        keys = split_texts(Texts(batch.text, np.where(users, users, batch.rows["id"])))
-        return good, keys, values, users != 0
+        return good, keys_of(batch), values, batch.rows["user"] != 0
 
     def _field(self, name: str, path: str) -> list[Any]:
         """Empty if no record has it, and none needs it."""

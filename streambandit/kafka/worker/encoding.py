@@ -11,12 +11,10 @@ from streambandit.stream.encoding import extras_by_row, json_lines, result_colum
 def keyed_records(
     batches: list[Batch], kind: type[msgspec.Struct], extras: tuple[str, ...]
 ) -> list[tuple[bytes, bytes]]:
-    """Records of JSON, each keyed by its user, or else by its id."""
+    """Records of JSON."""
     records: list[tuple[bytes, bytes]] = []
     for batch in batches:
-        users = batch.rows["user"]
-        keys = split_texts(Texts(batch.text, np.where(users, users, batch.rows["id"])))
-        records += zip(keys, _lines(batch, kind, extras), strict=True)
+        records += zip(keys_of(batch), _lines(batch, kind, extras), strict=True)
     return records
 
 
@@ -29,6 +27,12 @@ def _lines(batch: Batch, kind: type[msgspec.Struct], extras: tuple[str, ...]) ->
             return [next(with_it if each else without) for each in is_needed.tolist()]
     slices = result_columns(batch, kind, extras=extras)
     return b"".join(json_lines(each, kind) for each in slices).split(b"\n")[:-1]
+
+
+def keys_of(batch: Batch) -> list[bytes]:
+    """Each row's user, or else its id."""
+    users = batch.rows["user"]
+    return split_texts(Texts(batch.text, np.where(users, users, batch.rows["id"])))
 
 
 def split_texts(texts: Texts) -> list[bytes]:
