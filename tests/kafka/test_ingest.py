@@ -144,6 +144,11 @@ def test_a_dry_run_prints_and_writes_nothing(quick_rig, cli, tmp_path):
     kinds = [json.loads(line)["type"] for line in run.out.splitlines()]
     assert (kinds, "\x1b" in run.out) == (["arrival"] * 10 + ["rejected", "reward"], False)
     assert "of the first 3 records, 1 would be filtered out and 1 rejected" in run.err
+    with rig.writer() as writer:  # At offsets that the other partition has too.
+        writer.write(
+            [Batch(f"{rig.name}-clicks", 1, [(None, b'{"action": "click", "id": 2}')] * 2)]
+        )
+    assert "of the first 5 records, 1 would be filtered out" in cli("ingest", *flags).err
     assert not rig.client.find_topics([rig.topics.events])
     assert "[[ingest.sources]]" in cli("ingest", *rig.flags).err
 

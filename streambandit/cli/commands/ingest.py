@@ -139,13 +139,14 @@ def ingest(
 def _show_preview(deployment: "Deployment", mapper: "Mapper") -> None:
     import json
 
-    from streambandit.kafka.ingest.merging import REJECTED
+    from streambandit.kafka.ingest.merging import REJECTED, Rows
     from streambandit.kafka.ingest.service import preview
 
-    for topic, read, rows in preview(deployment, mapper, _PREVIEW_RECORDS):
+    for topic, read, by_record in preview(deployment, mapper, _PREVIEW_RECORDS):
+        rows = Rows.join(by_record)
         for value in rows.values:
             show(json.dumps(json.loads(value)))  # In ASCII, so that no record steers the terminal.
-        rejected, taken = int((rows.kinds == REJECTED).sum()), len(set(rows.offsets.tolist()))
+        rejected, taken = int((rows.kinds == REJECTED).sum()), len(by_record)
         note(
             f"{printable(topic)}: of the first {counted(read, 'record')}, {read - taken:,} would "
             f"be filtered out and {rejected:,} rejected."

@@ -158,8 +158,10 @@ def _check_sources(deployment: Deployment, mapper: Mapper) -> None:
         raise InputError(f"There is no topic {topic}.", "Check its name in [[ingest.sources]].")
 
 
-def preview(deployment: Deployment, mapper: Mapper, count: int) -> Iterator[tuple[str, int, Rows]]:
-    """For each topic, how many of its first records were read, and up to `count` rows of theirs."""
+def preview(
+    deployment: Deployment, mapper: Mapper, count: int
+) -> Iterator[tuple[str, int, list[Rows]]]:
+    """For each topic, how many records were read, and the rows of up to `count` of them."""
     _check_sources(deployment, mapper)
     for topic in mapper.topics:
         parts: list[Rows] = []
@@ -171,4 +173,4 @@ def preview(deployment: Deployment, mapper: Mapper, count: int) -> Iterator[tupl
                 parts += filter(len, [mapper.rows(place, [record])])
                 if len(parts) >= count:
                     break
-        yield topic, read, Rows.join(parts)
+        yield topic, read, parts
